@@ -1,0 +1,1 @@
+"""Sweeps that apply a telescoped form to vectors."""

@@ -1,0 +1,187 @@
+"""Products with Dask arrays: sweep each chunk up, finish the tree in one task, sweep each down.
+
+The tree is cut at one level. A chunk sends up what its whole nodes at that level send, and the raw
+*fringe* entries of nodes that it shares with a neighbour. The cut minimizes that traffic; for
+chunks of one power-of-two size there is no fringe, and each chunk sends one node's numbers.
+"""
+
+import operator
+import uuid
+from typing import Any, NamedTuple
+
+import dask
+import dask.array
+import numpy as np
+from dask.graph_manipulation import bind
+
+from hssop._apply.partial import Sparse, descend, rise
+from hssop._apply.product import Multiplier
+from hssop._apply.selection import Selection
+from hssop._apply.sweep import roots_below, sweep
+from hssop._core import checks
+from hssop._core.form import Array, Form
+
+
+class _Chunk(NamedTuple):
+    rows: range  # of the operator
+    entries: range  # of the sweeps' real vector
+    inner: range  # those under whole nodes
+    nodes: range
+
+
+class _Message(NamedTuple):
+    """Between a chunk and the top of the tree, in either direction."""
+
+    nodes: Array
+    fringe: Array
+    fingerprint: Array
+
+
+def product(multiplier: Multiplier, x: Any, name: str, finite: bool) -> Any:
+    """The lazy product, chunked as ``x`` is. With ``finite``, computing it checks ``x``."""
+    if np.isnan(x.shape).any():
+        raise ValueError(f"{name} has unknown chunk sizes; call .compute_chunk_sizes() on it")
+    checks.require_rows(x.shape, multiplier.matrix.n, name)
+    dtype = np.result_type(checks.as_numbers(np.empty(0, x.dtype), name), multiplier.matrix.dtype)
+    if not x.size:
+        return x.astype(dtype)
+    height, chunks = _plan(multiplier, x.chunks[0])
+    shared = dask.delayed(multiplier, name=f"hssop-operator-{uuid.uuid4().hex}", traverse=False)
+    up, top, down, pick = (dask.delayed(f) for f in (_up, _top, _down, operator.getitem))
+    grid = len(chunks), -1
+    replies = []
+    for column in x.to_delayed(optimize_graph=False).reshape(grid).T:
+        pairs = zip(chunks, column, strict=True)
+        messages = [up(shared, height, chunk, block, name, finite) for chunk, block in pairs]
+        replies.append(top(shared, height, chunks, messages))
+
+    # The second pass reads a copy of x's graph that waits for the top of the tree, so that workers
+    # drop each chunk after the first pass and make it again.
+    blocks = bind(x, replies).to_delayed(optimize_graph=False).reshape(grid)
+    label = f"hssop-product-{uuid.uuid4().hex}"
+    tasks = [
+        down(shared, height, chunks[i], blocks[i, j], pick(replies[j], i), name, dask_key_name=key)
+        for i, j in np.ndindex(blocks.shape)
+        for key in [(label, i, j)[: 1 + x.ndim]]
+    ]
+    graph = dict(dask.base.collections_to_expr(tasks, optimize_graph=False).__dask_graph__())
+    return dask.array.Array(graph, label, x.chunks, meta=np.empty((0,) * x.ndim, dtype))
+
+
+def take(y: Any, rows: Selection) -> Any:
+    """Rows of a lazy product. Chunks that hold none of them are never swept down."""
+    index = rows.indices
+    if isinstance(index, range):
+        return y[index.start : index.stop if index.stop >= 0 else None : index.step]
+    return y[index].reshape(rows.shape + y.shape[1:]) if rows.shape else y[int(index[0])]
+
+
+def _plan(multiplier: Multiplier, sizes: tuple[int, ...]) -> tuple[int, list[_Chunk]]:
+    matrix = multiplier.matrix
+    n, rows = matrix.form.n, np.cumsum([0, *sizes])
+    edges = rows if matrix.keep is None else np.append(matrix.keep, n)[rows] * (rows > 0)
+    height = min(range(len(matrix.form.levels)), key=lambda h: _traffic(matrix.form, edges, h))
+    width, scale = matrix.form.levels[0][0].size << height, 1 + multiplier.sweeper.is_complex
+    chunks = []
+    for i in range(len(sizes)):
+        start, stop = int(edges[i]), int(edges[i + 1])
+        nodes = range(-(-start // width), -(-n // width) if stop == n else stop // width)
+        inner = (nodes.start * width, min(nodes.stop * width, n)) if nodes else (stop, stop)
+        spans = range(scale * start, scale * stop), range(scale * inner[0], scale * inner[1])
+        chunks.append(_Chunk(range(rows[i], rows[i + 1]), *spans, nodes))
+    return height + 1, chunks
+
+
+def _traffic(form: Form, edges: Array, height: int) -> int:
+    width = form.levels[0][0].size << height
+    cut = np.unique(edges[(edges % width > 0) & (edges < form.n)] // width)
+    return len(cut) * width + sum(run.count * run.rank for run in form.levels[height])
+
+
+def _places(multiplier: Multiplier, chunk: _Chunk) -> Array | None:
+    keep, rows = multiplier.matrix.keep, slice(chunk.rows.start, chunk.rows.stop)
+    start = chunk.entries.start // (1 + multiplier.sweeper.is_complex)
+    return None if keep is None else keep[rows] - start
+
+
+def _read(multiplier: Multiplier, chunk: _Chunk, block: Any, name: str) -> tuple[Array, Array]:
+    """A block as a clean matrix, and as the sweeps take it."""
+    x = checks.as_numbers(block, name)
+    x = spread = x if x.ndim == 2 else x[:, None]
+    if (places := _places(multiplier, chunk)) is not None:
+        length = len(chunk.entries) // (1 + multiplier.sweeper.is_complex)
+        spread = np.zeros((length, x.shape[1]), x.dtype)
+        spread[places] = x
+    return x, multiplier.sweeper.to_real(spread)
+
+
+def _split(chunk: _Chunk, values: Array) -> list[Array]:
+    return np.split(
+        values, [end - chunk.entries.start for end in (chunk.inner.start, chunk.inner.stop)]
+    )
+
+
+def _fingerprint(x: Array) -> Array:
+    return x[:: len(x) // 8 + 1].copy()
+
+
+def _up(
+    multiplier: Multiplier, height: int, chunk: _Chunk, block: Any, name: str, finite: bool
+) -> _Message:
+    x, real = _read(multiplier, chunk, block, name)
+    if finite:
+        checks.require_finite(x if block.ndim == 2 else x[:, 0], name, chunk.rows.start)
+    head, u, tail = _split(chunk, real)
+    bands = multiplier.sweeper.cut(0, height)
+    if chunk.nodes:
+        for band, roots in zip(bands, roots_below(bands, chunk.nodes), strict=True):
+            u = band.up(roots, u)
+    return _Message(u.copy(), np.concatenate([head, tail]), _fingerprint(x))
+
+
+def _top(
+    multiplier: Multiplier, height: int, chunks: list[_Chunk], messages: list[_Message]
+) -> list[_Message]:
+    sweeper = multiplier.sweeper
+    bands, above = sweeper.cut(0, height), sweeper.cut(height, len(sweeper.levels))
+    spans = [(c.entries.start, c.inner.start, c.inner.stop, c.entries.stop) for c in chunks]
+    fringe = np.concatenate([np.r_[a:b, c:d] for a, b, c, d in spans]).astype(np.int64)
+    *inputs, sent = rise(bands, Sparse(fringe, np.concatenate([m.fringe for m in messages])))
+    last = bands[-1]
+    u = np.zeros((last.total["u"], messages[0].fringe.shape[1]))
+    u[sent[0]] = sent[1]
+    for chunk, message in zip(chunks, messages, strict=True):
+        u[chunk.nodes.start * last.width["u"] :][: len(message.nodes)] = message.nodes
+    g = sweep(above, u)
+    ends = np.cumsum([len(message.fringe) for message in messages])
+    pieces = np.split(descend(bands, inputs, fringe, g), ends[:-1])
+    replies = []
+    for chunk, piece, message in zip(chunks, pieces, messages, strict=True):
+        length = last.length("g", np.arange(chunk.nodes.start, chunk.nodes.stop))
+        own = g[chunk.nodes.start * last.width["g"] :][:length]
+        replies.append(_Message(own.copy(), piece.copy(), message.fingerprint))
+    return replies
+
+
+def _down(
+    multiplier: Multiplier, height: int, chunk: _Chunk, block: Any, reply: _Message, name: str
+) -> Array:
+    x, real = _read(multiplier, chunk, block, name)
+    slack = 1e-13 * np.abs(np.nan_to_num(reply.fingerprint)).max(initial=0.0)
+    if not np.allclose(_fingerprint(x), reply.fingerprint, rtol=0, atol=slack, equal_nan=True):
+        raise ValueError(
+            f"{name} changed between the two passes over it; make its graph deterministic, "
+            "or .persist() it"
+        )
+    y = np.empty(real.shape, order="F")
+    head, inner, tail = _split(chunk, y)
+    head[:], tail[:] = np.split(reply.fringe, [len(head)])
+    if chunk.nodes:
+        bands = multiplier.sweeper.cut(0, height)
+        sweep(bands, _split(chunk, real)[1], inner, chunk.nodes, reply.nodes)
+    y = multiplier.sweeper.from_real(y, x.dtype)
+    if (places := _places(multiplier, chunk)) is not None:
+        y = y[places]
+    if (extra := multiplier.matrix.extra) is not None:
+        y = y + extra[chunk.rows.start : chunk.rows.stop, None] * x
+    return y.reshape(block.shape)

@@ -1,0 +1,93 @@
+"""The full sweep: up through bands of levels to the root, and back down."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hssop._apply.band import Band, pack_level
+from hssop._core.form import Array, Form
+
+_SUBTREE = 1024  # a band's subtrees take at least this many entries
+_REDUCTION = 16  # and send on at most this fraction of them
+_LAST_BAND = 1 << 14  # an input this short goes to the root in one band
+
+
+class Sweeper:
+    """A form, ready to apply. Inside, vectors are real arrays of shape ``(length, columns)``."""
+
+    def __init__(self, form: Form) -> None:
+        self.is_complex = form.dtype.kind == "c"
+        self.levels = [pack_level(level) for level in form.levels]
+        self._bands: dict[tuple[int, int], Band] = {}
+        self.bands = self.cut(0, len(self.levels))
+
+    def band(self, start: int, stop: int) -> Band:
+        if (start, stop) not in self._bands:
+            self._bands[start, stop] = Band(self.levels[start:stop])
+        return self._bands[start, stop]
+
+    def cut(self, start: int, stop: int) -> list[Band]:
+        """Levels ``start`` to ``stop`` as bands that suit dense vectors."""
+        bands = []
+        while start < stop:
+            first, end = self.levels[start][0], start + 1
+            short = first.count * first.widths["x"] <= _LAST_BAND
+            while end < stop:
+                enough = max(_SUBTREE, _REDUCTION * self.levels[end - 1][0].widths["u"])
+                if not short and first.widths["x"] << (end - 1 - start) >= enough:
+                    break
+                end += 1
+            bands.append(self.band(start, end))
+            start = end
+        return bands
+
+    @property
+    def arrays(self) -> list[Array]:
+        runs = (run for level in self.levels for run in level)
+        return [product.data for run in runs for product in run.keep + run.up + run.down]
+
+    def to_real(self, x: Array) -> Array:
+        """A float64 or complex128 matrix as the engine takes it; a view where possible."""
+        if self.is_complex:
+            return np.ascontiguousarray(x.T, np.complex128).view(np.float64).T
+        return np.ascontiguousarray(x).view(np.float64) if x.dtype.kind == "c" else x
+
+    def from_real(self, y: Array, dtype: np.dtype[Any]) -> Array:
+        """The inverse of `to_real`, for the image of a matrix of type ``dtype``."""
+        if self.is_complex:
+            return np.ascontiguousarray(y.T).view(np.complex128).T
+        return np.ascontiguousarray(y).view(np.complex128) if dtype.kind == "c" else y
+
+    def apply(self, x: Array) -> Array:
+        """The product with a float64 or complex128 matrix."""
+        real = self.to_real(x)
+        by_rows = real.shape[1] > 1 and abs(real.strides[1]) < abs(real.strides[0])
+        y = np.empty(real.shape, order="C" if by_rows else "F")
+        return self.from_real(sweep(self.bands, real, y), x.dtype)
+
+
+def roots_below(bands: Sequence[Band], nodes: range) -> list[Array]:
+    """Each band's roots under some adjacent roots of the last."""
+    roots, height = [], 0
+    for band in reversed(bands):
+        roots.append(np.arange(nodes.start << height, min(nodes.stop << height, band.count)))
+        height += len(band.levels)
+    return roots[::-1]
+
+
+def sweep(
+    bands: Sequence[Band],
+    x: Array,
+    y: Array | None = None,
+    nodes: range = range(1),
+    top: Array | None = None,
+) -> Array:
+    """The output under some ``nodes`` that get ``top`` from above; by default, under the root."""
+    roots, inputs = roots_below(bands, nodes), [x]
+    for i, band in enumerate(bands[:-1]):
+        inputs.append(band.up(roots[i], inputs[i]))
+    g = x[:0] if top is None else top
+    for i in reversed(range(len(bands))):
+        g = bands[i].down(roots[i], inputs.pop(), g, None if i else y)
+    return g

@@ -1,0 +1,1 @@
+"""From lag values to a checked, level-shared form."""

@@ -1,0 +1,135 @@
+"""The entries of a Toeplitz matrix by lag, from arrays or kernels."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hssop._core import checks
+from hssop._core.form import EPS, Array
+
+MAX_N = 2**50
+TABULATED = 65_536  # a kernel is evaluated, and later checked, at every lag up to this
+
+Kernel = Callable[[Array], Any]
+
+
+class Lags:
+    """``c(k)`` and ``conj(r(k))``, the two *sides*, divided by the power of two ``scale``.
+
+    There is one side if the second would equal the first away from lag 0.
+    """
+
+    def __init__(self, c_or_cr: Any, n: Any, t0: Any) -> None:
+        if isinstance(c_or_cr, tuple) and len(c_or_cr) != 2:
+            raise ValueError(
+                f"a tuple c_or_cr must be (c, r), but has {len(c_or_cr)} items; "
+                "pass a single column as a list or an array"
+            )
+        given = dict(zip("cr", c_or_cr if isinstance(c_or_cr, tuple) else [c_or_cr], strict=False))
+        self.precision = EPS  # of the coarsest type among the values
+        self._kernels = {name: side for name, side in given.items() if callable(side)}
+        arrays = {name: self._read(given[name], name) for name in given if name not in self._kernels}
+        self.n = _order(n, arrays)
+        known = self.n if arrays else min(self.n, TABULATED + 1)
+
+        sides = []
+        for name in given:
+            first = 0 if name == "c" and t0 is None else 1
+            lags = np.arange(first, known)
+            side = arrays[name][first:] if name in arrays else self._evaluate(name, lags)
+            _require_finite(side, lags, name)
+            sides.append(side)
+        if t0 is not None:
+            sides[0] = np.concatenate([[checks.as_scalar(t0, "t0")], sides[0]])
+        if len(sides) == 2:
+            sides[1] = np.concatenate([sides[0][:1], sides[1]]).conj()
+        table = np.stack(sides)
+        if known == self.n and np.array_equal(table[0, 1:], table[-1, 1:]):
+            table = table[:1]
+        peak = float(np.abs(table).max())
+        self.scale = math.ldexp(1.0, math.frexp(peak)[1] - 1)
+        self.peak = peak / self.scale  # of the table
+        self.table: Array = (table.view(np.float64) / self.scale).view(table.dtype)
+        self.dtype = table.dtype
+
+    def __call__(self, lags: Array) -> Array:
+        """Each side at integer lags from 1 to ``n - 1``; the sides are the first axis."""
+        values = self.table.take(lags, axis=1, mode="clip")
+        if lags.size and lags.max() >= self.table.shape[1]:
+            far = lags >= self.table.shape[1]
+            wanted = lags[far]
+            for side, name in zip(values, self._kernels, strict=True):
+                found = self._evaluate(name, wanted)
+                _require_finite(found, wanted, name)
+                if found.dtype.kind == "c" and self.dtype.kind != "c":
+                    raise TypeError(
+                        f"{name} returned real values at short lags and complex ones at long "
+                        "lags; make it return complex values throughout"
+                    )
+                side[far] = (found if name == "c" else found.conj()) / self.scale
+        return values
+
+    def diagonal_block(self, size: int) -> Array:
+        """The leading ``size × size`` block."""
+        lags = np.arange(size)
+        column, row = self(lags)[[0, -1]]
+        both = np.concatenate([row[:0:-1].conj(), column])
+        return np.lib.stride_tricks.sliding_window_view(both, size)[:, ::-1].copy()
+
+    def _read(self, values: Any, name: str) -> Array:
+        array = checks.as_array(values, name)
+        if array.dtype.kind in "fc":
+            self.precision = max(self.precision, float(np.finfo(array.dtype).eps))
+        return checks.as_numbers(array, name)
+
+    def _evaluate(self, name: str, lags: Array) -> Array:
+        kernel, label = self._kernels[name], f"the result of the kernel {name}"
+        if not len(lags):
+            return np.empty(0)
+        with np.errstate(all="ignore"):  # np.where(k == 0, 1, 1 / k) divides by zero
+            try:
+                result = kernel(lags.astype(np.float64))
+            except (TypeError, ValueError, AttributeError) as error:
+                if not _may_want_scalars(error):
+                    raise
+                result = 0
+            values = self._read(result, label)
+            # One number for many lags may be a constant, or a reduction such as norm(k).
+            if values.ndim == 0:
+                values = self._read([kernel(lag) for lag in lags.astype(np.float64)], label)
+        if values.shape != lags.shape:
+            raise ValueError(
+                f"the kernel {name} must return one value for each lag: it returned shape "
+                f"{values.shape} for lags of shape {lags.shape}"
+            )
+        return values
+
+
+def _may_want_scalars(error: Exception) -> bool:
+    """Whether an error looks like NumPy's complaint at an array used as one number."""
+    signs = ("array", "scalar", "sequence", "vector")
+    return any(sign in str(error) for sign in signs)
+
+
+def _require_finite(values: Array, lags: Array, name: str) -> None:
+    if checks.first_not_finite(values) is not None:
+        bad = np.flatnonzero(~np.isfinite(values))
+        first = bad[lags[bad].argmin()]
+        hint = "; pass the diagonal value as t0" if lags[first] == 0 else ""
+        raise ValueError(f"{name} must be finite, but is {values[first]} at lag {lags[first]}{hint}")
+
+
+def _order(n: Any, arrays: dict[str, Array]) -> int:
+    if n is None and not arrays:
+        raise TypeError("n is required when c_or_cr is a kernel")
+    order = None if n is None else checks.as_integer(n, "n", 1, MAX_N)
+    for name, array in arrays.items():
+        if array.ndim != 1 or not array.size:
+            raise ValueError(f"{name} must be a kernel or a nonempty 1-D array, not {array.shape}")
+        if order not in (None, len(array)):
+            source = "c has" if n is None else "n is"
+            raise ValueError(f"{name} has {len(array)} entries, but {source} {order}")
+        order = len(array)
+    return int(order or 0)

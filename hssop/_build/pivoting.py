@@ -1,0 +1,124 @@
+"""Rank-revealing QR: truncated column pivoting, and Gu and Eisenstat's strong variant."""
+
+import numpy as np
+
+from hssop._core.form import EPS, Array, adjoint
+from hssop._core.jit import jit
+
+_IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
+_BLOCK = 96
+
+
+@jit
+def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array, dots: Array) -> int:
+    """Pivot on columns of ``A``, in place, until none is longer than ``floor`` or ``Q`` is full.
+
+    The rows of ``Q`` receive the basis. The long loops run along rows of ``A``.
+    """
+    rows, columns = A.shape
+    for j in range(columns):
+        norms[j] = 0.0
+    for i in range(rows):
+        for j in range(columns):
+            norms[j] += A[i, j].real ** 2 + A[i, j].imag ** 2
+    for rank in range(len(Q)):
+        pivot, longest = 0, 0.0
+        for j in range(columns):
+            if norms[j] > longest:
+                pivot, longest = j, norms[j]
+        if not longest > floor * floor:
+            return rank
+        q = Q[rank]
+        for i in range(rows):
+            q[i] = A[i, pivot]
+        for _ in range(2):  # the residual has lost its orthogonality as it shrank
+            for k in range(rank):
+                overlap = q[0] * 0
+                for i in range(rows):
+                    overlap += Q[k, i].conjugate() * q[i]
+                for i in range(rows):
+                    q[i] -= overlap * Q[k, i]
+        square = 0.0
+        for i in range(rows):
+            square += q[i].real ** 2 + q[i].imag ** 2
+        if not square > 0:
+            return rank
+        for i in range(rows):
+            q[i] *= 1 / np.sqrt(square)
+        pivots[rank] = pivot
+        for j in range(columns):
+            dots[j] = norms[j] = 0.0
+        for i in range(rows):
+            weight = q[i].conjugate()
+            for j in range(columns):
+                dots[j] += weight * A[i, j]
+        for i in range(rows):
+            weight = q[i]
+            for j in range(columns):
+                rest = A[i, j] - weight * dots[j]
+                A[i, j] = rest
+                norms[j] += rest.real**2 + rest.imag**2
+    return len(Q)
+
+
+def _unblocked(A: Array, floor: float, most: int) -> tuple[Array, Array]:
+    Q, pivots = np.empty((most, len(A)), A.dtype), np.empty(most, np.int64)
+    scratch = np.empty(A.shape[1]), np.empty(A.shape[1], A.dtype)
+    rank = _gram_schmidt(np.array(A, order="C"), float(floor), Q, pivots, *scratch)
+    return Q[:rank].T, pivots[:rank]
+
+
+def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
+    """An orthonormal basis that leaves no column of ``A`` a residual longer than ``floor``.
+
+    Returns the basis, cut short at ``most`` vectors, and the columns that span it.
+    """
+    most = min(most, *A.shape)
+    if A.size <= _IN_CACHE:
+        return _unblocked(A, floor, most)
+    # Pivot within a sample of the longest columns, then update the rest by matrix products.
+    Q, pivots, columns = A[:, :0], np.empty(0, np.int64), np.arange(A.shape[1])
+    while len(pivots) < most:
+        norms = np.linalg.norm(A, axis=0)
+        if (alive := norms > floor).sum() < len(alive):
+            A, norms, columns = A[:, alive], norms[alive], columns[alive]
+        if not len(columns):
+            break
+        order = np.argsort(-norms, kind="stable")
+        long = order[: np.count_nonzero(norms >= norms.max() / 4)]
+        block = long[:: -(-len(long) // (2 * _BLOCK))]
+        sample = A[:, block] - Q @ (adjoint(Q) @ A[:, block])
+        new, found = _unblocked(sample, max(floor, norms.max() / 8), min(_BLOCK, most - len(pivots)))
+        new = np.linalg.qr(new - Q @ (adjoint(Q) @ new))[0]
+        Q, pivots = np.hstack([Q, new]), np.concatenate([pivots, columns[block[found]]])
+        A = A - new @ (adjoint(new) @ A)
+        if not len(found):  # what was left of these columns was rounding, within the basis
+            A[:, block] = 0
+    return Q, pivots
+
+
+def strong_rrqr(A: Array, rank: int, bound: float = 2.0) -> tuple[Array, Array]:
+    """Columns ``chosen`` and a matrix ``X`` with ``A ≈ A[:, chosen] @ X`` and ``|X| <= bound``.
+
+    Starts from column pivoting, and swaps columns while that raises the volume of the chosen ones
+    by more than ``bound`` (Gu and Eisenstat, 1996). Past the numerical rank fewer are chosen.
+    """
+    floor = EPS * np.linalg.norm(A, axis=0).max() / 8
+    chosen = pivoted_basis(A, floor, rank)[1]
+    for _ in range(4 * len(chosen) + 1):  # only rounding could make the swaps cycle
+        Q, R = np.linalg.qr(A[:, chosen])
+        projected = adjoint(Q) @ A
+        X = np.linalg.solve(R, projected)
+        rest = A - Q @ projected
+        residuals = np.linalg.norm(rest - Q @ (adjoint(Q) @ rest), axis=0)
+        gains = np.hypot(np.abs(X), np.outer(np.linalg.norm(np.linalg.inv(R), axis=1), residuals))
+        gains[:, chosen] = 0
+        X[:, chosen] = np.eye(len(chosen))
+        slot, column = np.unravel_index(gains.argmax(), gains.shape)
+        if gains[slot, column] <= bound:
+            break
+        last, chosen = chosen, chosen.copy()
+        chosen[slot] = column
+    else:
+        chosen = last
+    return chosen, X

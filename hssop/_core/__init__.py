@@ -1,0 +1,1 @@
+"""Types, checks and policies that the rest of the package builds on."""

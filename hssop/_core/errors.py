@@ -1,0 +1,25 @@
+"""The package's exceptions and warnings."""
+
+import os
+import sys
+import warnings
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class AccuracyWarning(UserWarning):
+    """The operator is less accurate than ``rtol`` asked; ``error_estimate`` says how much."""
+
+
+class CompressionError(np.linalg.LinAlgError):
+    """The matrix has no HSS form of useful accuracy within ``max_rank``."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first frame outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

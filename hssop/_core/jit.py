@@ -1,0 +1,32 @@
+"""The JIT policy: how every loop in the package is compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import intrinsic as _intrinsic
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Loops release the GIL and allocate nothing. Without reference counts (`_nrt`) a slice costs no
+# atomic operation, and compilation is quicker. Sums may be reordered; NaN and infinity are kept.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def jit(function: F) -> F:
+    """Compile on first call, and cache on disk wherever a folder is writable."""
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Numba found no writable cache folder
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function that emits LLVM IR callable from jitted loops."""
+    return cast(Callable[..., Any], _intrinsic(prefer_literal=True)(function))

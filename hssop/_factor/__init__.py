@@ -1,0 +1,1 @@
+"""Eliminations, and the quantities that follow from them."""

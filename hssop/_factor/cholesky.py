@@ -1,0 +1,105 @@
+"""Symmetric elimination of a positive definite system: its inverse, and its square root.
+
+Each node rotates its basis into its first ``k`` coordinates and Cholesky-eliminates the others.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hssop._core.form import Array, Form, Run, adjoint
+from hssop._factor.blocks import LQ, eliminate_definite, lq
+from hssop._factor.walk import Block, Nodes, Result, System, total, walk
+
+
+class NotDefiniteError(Exception):
+    """A pivot is not positive, or is too small for a backward-stable solve."""
+
+
+class _Step(NamedTuple):
+    remainder: Block
+    rotation: LQ
+    T: Array
+    E: Array
+    logdet: Array
+    growth: float
+
+
+def _step(D: Array, U: Array) -> _Step:
+    rotation = lq(adjoint(U))
+    k = rotation.L.shape[2]
+    T = np.array(np.broadcast_to(D, (max(len(D), len(U)), *D.shape[1:])), order="C")
+    E, growth = np.empty_like(T), 1.0
+    if T.size:
+        growth = eliminate_definite(T, np.ascontiguousarray(rotation.P), k, E, np.empty_like(T[0]))
+    logdet = 2 * np.log(T.diagonal(0, 1, 2)[:, k:].real).sum(axis=1)
+    if not (growth < np.inf and np.isfinite(logdet).all()):
+        raise NotDefiniteError
+    remainder = Block(T[:, :k, :k], adjoint(rotation.L), rotation.L)
+    return _Step(remainder, rotation, T, E, logdet, growth**0.5)
+
+
+def inverse(system: System, most_growth: float) -> tuple[Form, float]:
+    """The inverse and the log-determinant. A solve's backward error is about ``eps * growth``."""
+
+    def eliminate(nodes: Nodes) -> Result:
+        step = _step(nodes.block.D, nodes.block.U)
+        if step.growth > most_growth:
+            raise NotDefiniteError
+        k = step.remainder.D.shape[1]
+        E = step.E if nodes.weights is None else step.E * nodes.weights[:, None, :]
+        return step.remainder, (step.logdet, E[:, :k], E[:, k:])
+
+    levels = walk(system, eliminate)
+    runs = (
+        tuple(Run(count, adjoint(E), adjoint(V), V, E) for count, (_, V, E) in level)
+        for level in levels
+    )
+    return Form(tuple(runs)), math.fsum([*total(levels, 0), system.logdet])
+
+
+class Root(NamedTuple):
+    """``W`` with ``W Wᴴ`` the matrix, its inverse, and ``det W = exp(logdet + i π angle)``."""
+
+    form: Form
+    inverse: Form
+    logdet: float
+    angle: float
+
+
+def root(system: System) -> Root:
+    def eliminate(nodes: Nodes) -> Result:
+        # With the rows that have no basis last, no reflector touches a dropped index, and the
+        # permutation back leaves it in its place: the root then restricts as the matrix does.
+        D, U, _ = nodes.block
+        order = np.argsort(~U.any(axis=2), axis=1, kind="stable")
+        shuffle = np.eye(U.shape[1], dtype=U.dtype)[order]
+        step = _step(shuffle @ D @ adjoint(shuffle), shuffle @ U)
+        k = step.remainder.D.shape[1]
+        P, E = step.rotation.P @ shuffle, step.E @ shuffle
+        lower = np.concatenate([adjoint(step.T[:, k:, :k]), np.tril(step.T[:, k:, k:])], axis=1)
+        Q, W = adjoint(P[:, :k]), adjoint(P) @ lower
+        if nodes.weights is not None:
+            undo = np.where(nodes.weights > 0, 1 / nodes.weights, 0)[:, :, None]
+            E, Q, W = E * nodes.weights[:, None, :], Q * undo, W * undo
+        return step.remainder, (step.logdet, step.rotation.angle, shuffle, Q, W, E)
+
+    levels = walk(system, eliminate)
+    forward, backward = [], []
+    for level in levels:
+        pairs = []
+        for count, (_, _, shuffle, Q, W, E) in level:
+            kept, done = np.split(shuffle, [Q.shape[2]], axis=1)
+            V, interior = np.split(E, [Q.shape[2]], axis=1)
+            pairs.append(
+                (
+                    Run(count, W @ done, Q, kept),
+                    Run(count, adjoint(done) @ interior, adjoint(kept), V),
+                )
+            )
+        forward.append(tuple(run for run, _ in pairs))
+        backward.append(tuple(run for _, run in pairs))
+    logdet = math.fsum([*total(levels, 0), system.logdet]) / 2
+    angle = -math.fsum(turns % 2 for turns in total(levels, 1))
+    return Root(Form(tuple(forward)), Form(tuple(backward)), logdet, angle)

@@ -1,0 +1,111 @@
+"""SciPy's BLAS and LAPACK, callable from cached jitted loops on row-major arrays.
+
+Routines are bound by symbol name, since a ctypes pointer would defeat Numba's cache. Matrices
+must have unit stride along their rows.
+"""
+
+from typing import Any
+
+import llvmlite.binding
+import scipy.linalg.cython_blas
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address
+
+from hssop._core.form import Array
+from hssop._core.jit import intrinsic, jit
+
+_ROUTINES = {
+    "blas": ["dgemm", "zgemm", "dtrsm", "ztrsm"],
+    "lapack": ["dpotrf", "zpotrf", "dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"],
+}
+for _library, _names in _ROUTINES.items():
+    for _name in _names:
+        _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
+        llvmlite.binding.add_symbol(f"hssop_{_name}", _address)
+
+if "int *" not in repr(getattr(scipy.linalg.cython_blas, "__pyx_capi__")["dgemm"]):  # noqa: B009
+    raise ImportError("hssop needs a SciPy whose cython_blas takes 32-bit integers")
+
+PLAIN, ADJOINT = ord("N"), ord("C")
+_RIGHT, _UPPER = ord("R"), ord("U")
+
+
+@intrinsic
+def _call(context: Any, name: Any, flags: Any, arguments: Any) -> Any:
+    """Call the real or complex routine that suits the first array; return its ``info``.
+
+    Flags are character codes, and everything is passed by reference. BLAS routines ignore ``info``.
+    """
+    if not isinstance(name, types.StringLiteral):
+        return None
+    scalar = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
+    is_complex = isinstance(scalar, types.Complex)
+    routine = (
+        ("z" + name.literal_value.replace("org", "ung")) if is_complex else "d" + name.literal_value
+    )
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def reference(value: Any, kind: Any, wanted: Any) -> Any:
+            return cgutils.alloca_once_value(builder, context.cast(builder, value, kind, wanted))
+
+        letters = zip(cgutils.unpack_tuple(builder, args[1]), flags, strict=True)
+        pointers = [reference(value, kind, types.uint8) for value, kind in letters]
+        for value, kind in zip(cgutils.unpack_tuple(builder, args[2]), arguments, strict=True):
+            if isinstance(kind, types.Array):
+                pointers.append(context.make_array(kind)(context, builder, value).data)
+            else:
+                wanted = types.int32 if isinstance(kind, types.Integer) else scalar
+                pointers.append(reference(value, kind, wanted))
+        if routine == "dgeqp3":
+            pointers.pop()  # only the complex routine takes a real workspace
+        info = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
+        pointers += [info] * (routine in _ROUTINES["lapack"])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"hssop_{routine}")
+        builder.call(function, [builder.bitcast(p, cgutils.voidptr_t) for p in pointers])
+        return builder.load(info)
+
+    return types.int32(name, flags, arguments), emit
+
+
+@jit
+def _lead(A: Array) -> int:
+    return max(A.strides[0] // A.itemsize, A.shape[1], 1)
+
+
+@jit
+def gemm(alpha: float, A: Array, how_a: int, B: Array, how_b: int, beta: float, C: Array) -> None:
+    """``C = alpha op(A) op(B) + beta C``, where each ``op`` is `PLAIN` or `ADJOINT`."""
+    depth = A.shape[1] if how_a == PLAIN else A.shape[0]
+    sizes = C.shape[1], C.shape[0], depth
+    _call("gemm", (how_b, how_a), (*sizes, alpha, B, _lead(B), A, _lead(A), beta, C, _lead(C)))
+
+
+@jit
+def solve_lower(L: Array, B: Array) -> None:
+    """``B = inv(L) B``, reading the lower triangle of ``L``."""
+    flags = _RIGHT, _UPPER, PLAIN, PLAIN
+    _call("trsm", flags, (B.shape[1], B.shape[0], 1.0, L, _lead(L), B, _lead(B)))
+
+
+@jit
+def cholesky(A: Array) -> bool:
+    """Overwrite the lower triangle with ``L``, where ``A = L Lᴴ``; say whether that exists."""
+    return bool(_call("potrf", (_UPPER,), (len(A), A, _lead(A))) == 0)
+
+
+@jit
+def reflect_rows(A: Array, pivots: Array, tau: Array, work: Array, real_work: Array) -> None:
+    """Householder LQ in place, pivoting on rows if ``pivots`` (zeros, then 1-based) has room."""
+    rows, columns = A.shape
+    if len(pivots):
+        _call("geqp3", (), (columns, rows, A, _lead(A), pivots, tau, work, len(work), real_work))
+    else:
+        _call("geqrf", (), (columns, rows, A, _lead(A), tau, work, len(work)))
+
+
+@jit
+def form_unitary(P: Array, count: int, tau: Array, work: Array) -> None:
+    """Replace the ``count`` reflectors in the first rows of square ``P`` by their product."""
+    _call("orgqr", (), (len(P), len(P), count, P, _lead(P), tau, work, len(work)))

@@ -1,0 +1,170 @@
+"""The walk that every elimination takes: up the tree, handing each node its reduced block.
+
+A node eliminates what it can and passes the *remainder* to its parent. Where nodes share their
+data, one stands for the whole run; otherwise they go in slabs, on all threads.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hssop._core.form import Array, Form, Level, Run, block_diagonal, children, part
+from hssop._core.matrix import Matrix
+from hssop._core.threads import for_each
+
+_SLAB = 1 << 16  # entries of D in a slab
+_SPREAD = 100  # a diagonal that spans more than this is equilibrated
+
+
+class Block(NamedTuple):
+    """Stacks for nodes whose share of the system is ``D + U (rest of the tree) V``."""
+
+    D: Array
+    U: Array
+    V: Array
+
+
+class System(NamedTuple):
+    """``diag(weights) @ form @ diag(weights) + diag(extra)``, as it is eliminated.
+
+    A dropped index has weight 0 and a positive pivot in ``extra``, which keeps all leaves one size.
+    Other weights scale down rows whose diagonal would swamp their neighbours' digits.
+    """
+
+    form: Form
+    weights: Array | None
+    extra: Array | None
+    scale: float  # about the norm
+    logdet: float  # what the matrix's own log-determinant adds to this one's
+
+
+def prepare(matrix: Matrix, form: Form, norm: float) -> System:
+    """The system for ``matrix``, given a plain version of its form and that form's norm."""
+    form = form.promoted(matrix.dtype)
+    weights, extra, scale, logdet = None, matrix.extra, norm or 1.0, 0.0
+    if extra is not None and len(extra):
+        sizes = np.abs(extra)
+        scale = max(norm, float(sizes.min())) or 1.0
+        if sizes.max() > _SPREAD * scale:
+            weights = np.sqrt(scale / np.maximum(sizes, scale))
+            extra, logdet = extra * weights * weights, -2 * float(np.log(weights).sum())
+        else:
+            scale = max(scale, float(sizes.max()))
+    if matrix.keep is not None:
+        weights = matrix.spread(np.ones(matrix.n) if weights is None else weights)
+        extra = matrix.spread(np.zeros(matrix.n) if extra is None else extra) + scale * (
+            weights == 0
+        )
+        logdet -= (form.n - matrix.n) * float(np.log(scale))
+    return System(form, weights, extra, scale, logdet)
+
+
+class Nodes(NamedTuple):
+    """Some nodes of a run, ready to eliminate."""
+
+    block: Block
+    own: Block  # the form's own stacks for these nodes
+    below: list[Block]  # each child's remainder; none for leaves
+    weights: Array | None  # of the leaves' indices, one row to a node
+
+
+# An elimination returns the remainder, and stacks of its own.
+Result = tuple[Block, Sequence[Array]]
+
+
+def walk(
+    system: System, eliminate: Callable[[Nodes], Result], slabs: bool = True
+) -> list[list[tuple[int, Sequence[Array]]]]:
+    """For each run of each level, its count and the stacks that ``eliminate`` gave for it.
+
+    Without ``slabs`` a run goes in one call, so that the sizes of its results may depend on it.
+    """
+    levels: list[list[tuple[int, Sequence[Array]]]] = []
+    below: list[list[Block]] = [[], []]
+    for level in system.form.levels:
+        weights, extra = (by_leaf(level, None if levels else a) for a in system[1:3])
+        results = [
+            _eliminate_run(run, below[i], weights[i], extra[i], eliminate, slabs)
+            for i, run in enumerate(level)
+        ]
+        levels.append([(run.count, own) for run, (_, own) in zip(level, results, strict=True)])
+        regrouped = [
+            children(level, stacks) for stacks in zip(*(r for r, _ in results), strict=True)
+        ]
+        below = [list(map(Block, *stacks)) for stacks in zip(*regrouped, strict=True)]
+    return levels
+
+
+def by_leaf(leaves: Level, values: Array | None) -> list[Array | None]:
+    """For each run, its share of ``values``, one row to a leaf."""
+    if values is None:
+        return [None] * len(leaves)
+    pieces = np.split(values, [leaves[0].count * leaves[0].size])
+    return [piece.reshape(run.count, run.size) for run, piece in zip(leaves, pieces, strict=False)]
+
+
+def _eliminate_run(
+    run: Run,
+    family: list[Block],
+    weights: Array | None,
+    extra: Array | None,
+    eliminate: Callable[[Nodes], Result],
+    slabs: bool,
+) -> Result:
+    def solve(nodes: slice) -> Result:
+        own = Block(*(part(stack, nodes) for stack in (run.D, run.U, run.V)))
+        below = [Block(*(part(stack, nodes) for stack in child)) for child in family]
+        scales, diagonal = (None if a is None else a[nodes] for a in (weights, extra))
+        with np.errstate(all="ignore"):  # a singular matrix overflows, and is refused afterwards
+            block = _parent(own, below) if below else weighted(own, scales, diagonal)
+            return eliminate(Nodes(block, own, below, scales))
+
+    stacks = [run.D, run.U, run.V, *(stack for child in family for stack in child)]
+    width = sum(child.D.shape[1] for child in family) if family else run.size
+    step = max(2, _SLAB // (width**2 + 1))
+    if not slabs or run.count <= step or (extra is None and all(len(s) == 1 for s in stacks)):
+        return solve(slice(None))
+
+    # Two nodes show the shape of each result, and whether the nodes share it.
+    remainder, own = solve(slice(2))
+    outputs = [
+        a if len(a) == 1 else np.empty((run.count, *a.shape[1:]), a.dtype)
+        for a in (*remainder, *own)
+    ]
+
+    def fill(start: int) -> None:
+        nodes = slice(start, start + step)
+        remainder, own = solve(nodes)
+        for output, values in zip(outputs, (*remainder, *own), strict=True):
+            if len(output) > 1:
+                output[nodes] = values
+
+    for_each(fill, range(0, run.count, step))
+    return Block(*outputs[:3]), outputs[3:]
+
+
+def weighted(own: Block, weights: Array | None, extra: Array | None) -> Block:
+    """Leaves with their rows and columns scaled, plus a diagonal; one row of each to a leaf."""
+    D, U, V = own
+    if weights is not None:
+        D = D * weights[:, None, :] * weights[:, :, None]
+        U, V = U * weights[:, :, None], V * weights[:, None, :]
+    if extra is not None:
+        D = np.array(np.broadcast_to(D, (len(extra), *D.shape[1:])), order="C")
+        D.reshape(len(D), -1)[:, :: D.shape[1] + 1] += extra
+    return Block(D, U, V)
+
+
+def _parent(own: Block, below: list[Block]) -> Block:
+    D, U, V = (block_diagonal(stacks) for stacks in zip(*below, strict=True))
+    return Block(D + U @ own.D @ V, U @ own.U, own.V @ V)
+
+
+def total(levels: list[list[tuple[int, Sequence[Array]]]], index: int) -> list[float]:
+    """For each run, the sum over its nodes of the number that elimination gave at ``index``."""
+    return [
+        float(own[index].sum()) * (count // len(own[index]))
+        for level in levels
+        for count, own in level
+    ]

@@ -1,0 +1,169 @@
+"""`ToeplitzHSSOperator`: arguments in, generators built."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from hssop._build.adaptive import MAX_LEAF, Built, build
+from hssop._build.lags import Lags
+from hssop._build.published import build_published
+from hssop._core import checks
+from hssop._core.form import EPS, Array
+from hssop._core.matrix import Matrix, is_hermitian
+from hssop._core.threads import serial_blas
+from hssop._factor.factors import Accuracy
+from hssop._generators import Generators, generators
+from hssop._operator import HSSOperator
+
+_MAX_RANK = 4096
+
+
+class ToeplitzHSSOperator(HSSOperator):
+    """A Toeplitz matrix in HSS form, with one set of generators for each level of the tree.
+
+    With a kernel, construction takes polylog time and memory. It checks itself: an array in full,
+    a kernel at every lag up to 65,536 and at random lags beyond.
+
+    Parameters
+    ----------
+    c_or_cr : array_like, callable, or a tuple of two
+        The first column ``c``, or ``(c, r)`` with the first row, as in
+        `scipy.linalg.solve_toeplitz`. Without ``r`` the row is ``conj(c)``; ``r[0]`` is ignored.
+        A callable is a kernel: it maps a 1-D float64 array of whole lags in ``[0, n - 1]``, or one
+        such lag, to as many values.
+    n : int, optional
+        The order, from 1 to 2**50. Needed with kernels only.
+    t0 : number, optional
+        The diagonal value. With it the kernel is never called at lag 0.
+    rtol : float, default 1e-12
+        The relative 2-norm error allowed, between 0 and 1. It is raised to 16 roundings of the
+        input's own type.
+    leaf_size : int, optional
+        The most rows in a leaf, from 1 to 4096; rounded down to a power of two, so that any two
+        trees nest. By default, whatever makes products fastest.
+    max_rank : int, default 1024
+        The largest rank to try, from 1 to 4096.
+
+    Raises
+    ------
+    CompressionError
+        If neither ``rtol`` nor 1e-5 can be reached within ``max_rank``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If 1e-5 is reached but ``rtol`` is not, as when the values are noisy.
+
+    References
+    ----------
+    M. Lepilov and J. Xia, *Accuracy Analysis of the Proxy Point Method with Applications to Some
+    Toeplitz Matrices*.
+
+    Examples
+    --------
+    >>> T = ToeplitzHSSOperator(lambda k: (1 + k) ** -0.4, n=100_000)
+    >>> x = np.ones(100_000)
+    >>> np.allclose(T.solve(T @ x), x)
+    True
+    """
+
+    def __init__(
+        self,
+        c_or_cr: Any,
+        n: int | float | None = None,
+        *,
+        t0: complex | None = None,
+        rtol: float = 1e-12,
+        leaf_size: int | None = None,
+        max_rank: int = 1024,
+    ) -> None:
+        rtol = checks.as_between(rtol, "rtol", 0, 1)
+        max_rank = checks.as_integer(max_rank, "max_rank", 1, _MAX_RANK)
+        if leaf_size is not None:
+            leaf_size = checks.as_integer(leaf_size, "leaf_size", 1, MAX_LEAF)
+        lags = Lags(c_or_cr, n, t0)
+        with serial_blas():
+            super().__init__(*_unscaled(build(lags, rtol, leaf_size, max_rank), lags, rtol))
+
+    @classmethod
+    def from_proxy_points(
+        cls,
+        c_or_cr: Any,
+        n: int | float | None = None,
+        *,
+        levels: int,
+        points: int,
+        rank: int,
+        t0: complex | None = None,
+    ) -> Self:
+        """The construction as published: bases that depend on no kernel, and no recompression.
+
+        It never refuses a kernel and never warns, so read `error_estimate`.
+
+        Parameters
+        ----------
+        c_or_cr, n, t0
+            As for the constructor.
+        levels : int
+            The tree has ``2**levels`` leaves. That must divide ``n``, leaving at most 8192 rows.
+        points : int
+            The proxy points on each node's circle, at most 4096.
+        rank : int
+            The rows kept of each node's middle half, at most ``points``. Fewer are kept where
+            the proxy matrix has a lower numerical rank.
+
+        Examples
+        --------
+        >>> cauchy = lambda k: 1 / k
+        >>> T = ToeplitzHSSOperator.from_proxy_points(
+        ...     cauchy, 1024, levels=3, points=32, rank=20, t0=0
+        ... )
+        >>> T.ranks, T.error_estimate < 1e-9
+        ((84, 104, 124), True)
+        """
+        levels = checks.as_integer(levels, "levels", 0, 50)
+        points = checks.as_integer(points, "points", 1, _MAX_RANK)
+        rank = checks.as_integer(rank, "rank", 1, points)
+        lags = Lags(c_or_cr, n, t0)
+        if lags.n % 2**levels:
+            raise ValueError(f"2**levels must divide n, but levels={levels} and n={lags.n}")
+        if lags.n >> levels > 2 * MAX_LEAF:
+            raise ValueError(
+                f"levels={levels} leaves {lags.n >> levels} rows in a leaf; "
+                f"the most is {2 * MAX_LEAF}"
+            )
+        with serial_blas():
+            return cls._of(*_unscaled(build_published(lags, levels, points, rank), lags, 1e-12))
+
+    @classmethod
+    def _of(cls, matrix: Matrix, accuracy: Accuracy) -> Self:
+        operator = cls.__new__(cls)
+        HSSOperator.__init__(operator, matrix, accuracy)
+        return operator
+
+    def _with(self, matrix: Matrix, accuracy: Accuracy) -> Self:
+        return self._of(matrix, accuracy)
+
+    def _diagonal(self) -> Array:
+        return np.full(self.shape[0], self._matrix.form.levels[0][0].D[0, 0, 0])
+
+    @property
+    def generators(self) -> tuple[Generators, ...]:
+        """Read-only ``D``, ``U``, ``R`` and ``B`` for each level, from the leaves to the root.
+
+        Examples
+        --------
+        >>> leaves, *_, root = ToeplitzHSSOperator(lambda k: 0.9**k, 64, leaf_size=16).generators
+        >>> leaves.count, leaves.D.shape, leaves.U.shape, root.B[0].shape
+        (4, (16, 16), (16, 2), (2, 2))
+        """
+        return generators(self._matrix.form)
+
+
+def _unscaled(built: Built, lags: Lags, rtol: float) -> tuple[Matrix, Accuracy]:
+    form, norm = built.form, built.norm * lags.scale
+    if not norm < np.inf:
+        raise ValueError("the values of c_or_cr are so large that the matrix's norm overflows")
+    hermitian = not lags.table[0, 0].imag and (len(lags.table) == 1 or is_hermitian(form))
+    matrix = Matrix(form if lags.scale == 1 else form.scaled(lags.scale), hermitian)
+    return matrix, Accuracy(norm, max(built.error, EPS) * norm, rtol)
