@@ -22,13 +22,15 @@ class Verdict(NamedTuple):
     worst_lags: Callable[[], list[int]]
 
 
-def check(form: Form, lags: Lags) -> Verdict:
+def check(form: Form, lags: Lags, enough: float = 0.0) -> Verdict:
+    """The error; or, sooner, an upper estimate of it that is below ``enough``."""
     leading = form if lags.table.shape[1] == lags.n else _leading(form)
-    verdicts = [_check_in_full(leading, lags)]
+    verdicts = [_check_in_full(leading, lags, enough / 2)]
     if leading.n < lags.n:
         verdicts += _check_samples(form, lags, leading.n)
     worst = max(verdicts, key=lambda verdict: verdict.error)
-    return Verdict(length(np.array([verdict.error for verdict in verdicts])), worst.worst_lags)
+    # Short power iterations estimate from below, by up to about half.
+    return Verdict(2 * length(np.array([v.error for v in verdicts])), worst.worst_lags)
 
 
 def _leading(form: Form) -> Form:
@@ -41,7 +43,7 @@ def _leading(form: Form) -> Form:
     return Form(tuple((run,) for run in runs))
 
 
-def _check_in_full(form: Form, lags: Lags) -> Verdict:
+def _check_in_full(form: Form, lags: Lags, enough: float) -> Verdict:
     n, real = form.n, lags.dtype.kind != "c"
     size = scipy.fft.next_fast_len(2 * n - 1, real)
     column, row = lags(np.arange(n))[[0, -1]] if n > lags.table.shape[1] else lags.table[[0, -1], :n]
@@ -58,10 +60,13 @@ def _check_in_full(form: Form, lags: Lags) -> Verdict:
         )
 
     forward = difference(form, spectrum)
-    backward = forward if len(lags.table) == 1 else difference(form.adjoint(), spectrum.conj())
-    # After s steps a lone singular value hides under n others by about n ** (1 / (2 s)) at most.
-    steps = max(3, -(-(n - 1).bit_length() // 6))
-    error, witness = power_iteration(forward, backward, probe(n), steps)
+    witness = forward(probe(n))
+    error = 10 * length(witness)  # the Frobenius norm, with room for an unlucky probe
+    if not error < enough:
+        backward = forward if len(lags.table) == 1 else difference(form.adjoint(), spectrum.conj())
+        # After s steps in all, one singular value hides under n others by n**(1 / (2 s)) at most.
+        steps = max(3, -(-(n - 1).bit_length() // 6))
+        error, witness = power_iteration(backward, forward, witness, steps - 1)
 
     def worst_lags() -> list[int]:
         by_lag = np.zeros(n)

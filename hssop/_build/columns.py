@@ -20,45 +20,56 @@ def _pattern() -> Array:
     return grid[far_skeleton(grid - 0.5, 2.0, 4 * _PER_SHELL, _PER_SHELL)[0]]
 
 
-def shells(size: int, reach: int, focus: tuple[int, ...], density: int) -> Array:
-    """The edges of shells that cover distances 1 to ``reach`` from a node of ``size`` rows.
+class Columns:
+    """Sampled distances from 1 to ``n - 1``, in shells that double in width away from the node.
 
-    They double in width away from the node, and from where its first and last rows meet each
-    troublesome lag in ``focus``.
+    Shells that are split for one level stay split for those above.
     """
-    edges = [np.array([1, reach + 1]), 1 << np.arange(3, reach.bit_length())]
-    steps = np.concatenate([[0, 1], 8 << np.arange(0, reach.bit_length(), 2)])
-    for lag in focus:
-        edges += [end + sign * steps for end in (lag - size + 1, lag) for sign in (-1, 1)]
-    result = np.unique(np.clip(np.concatenate(edges), 1, reach + 1))
-    return result if density == 1 else split(result, np.ones(len(result) - 1, bool), density)
 
+    def __init__(self, n: int, density: int) -> None:
+        self._n, self._rng = n, np.random.default_rng(density)
+        self._edges = np.append([1, *(1 << np.arange(3, (n - 1).bit_length()))], n)
+        self._split(np.diff(self._edges) > 0, density)
 
-def split(edges: Array, which: Array, parts: int) -> Array:
-    """Cut the chosen shells into ``parts``, but no finer than it takes to sample every column."""
-    starts, widths = edges[:-1][which, None], np.diff(edges)[which, None]
-    step = np.maximum(widths // parts, _PER_SHELL)
-    cuts = starts + np.minimum(step * np.arange(1, parts), widths)
-    return np.union1d(edges, cuts)
+    def within(self, reach: int) -> Array:
+        """The distances to sample on a side of a node that has ``reach`` columns."""
+        chosen = self._distances[: np.searchsorted(self._distances, reach) + (reach > 0)].copy()
+        chosen[-1:] = reach
+        return chosen
 
+    def focus(self, lags: tuple[int, ...], size: int) -> None:
+        """Grade shells toward where the first and last rows of a node meet each of ``lags``."""
+        if lags:
+            steps = np.append([0, 1], 8 << np.arange(0, self._n.bit_length(), 2))
+            ends = np.array([(lag - size + 1, lag) for lag in lags]).reshape(-1, 1)
+            self._cut(np.hstack([ends - steps, ends + steps]).clip(1, self._n))
 
-def distances(edges: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Increasing sampled distances, and the shell of each.
+    def refine(self, pivots: Array, quarters: Array) -> bool:
+        """Split the shells that gave so many ``pivots`` that they may hide more; say if any did.
 
-    The points are jittered so that no period of an oscillating kernel can hide between them.
-    """
-    starts, widths = edges[:-1, None], np.diff(edges)[:, None]
-    jitter = rng.uniform(-0.4, 0.4, (len(widths), _PER_SHELL)) / _PER_SHELL
-    offsets = np.sort(((_pattern() + jitter) % 1 * widths).astype(np.int64))
-    # Keep the points of a narrow shell apart, so that the narrowest is sampled in full.
-    order = np.arange(_PER_SHELL)
-    offsets = np.maximum.accumulate(np.clip(offsets - order, 0, widths - _PER_SHELL), axis=1) + order
-    inside = offsets >= 0
-    return (starts + offsets)[inside], np.nonzero(inside)[0]
+        Pivots count apart in each of four ``quarters``: left and right, of the row and the column.
+        """
+        shells = np.searchsorted(self._edges, pivots, "right") - 1
+        counts = np.bincount(4 * shells + quarters, minlength=4 * len(self._widths))
+        spent = (counts.reshape(-1, 4).max(axis=1) >= _PER_SHELL - 1) & (self._widths > _PER_SHELL)
+        if not spent.any():
+            return False
+        self._split(spent, 4)
+        return True
 
+    def _split(self, which: Array, parts: int) -> None:
+        starts, widths = self._edges[:-1][which, None], np.diff(self._edges)[which, None]
+        step = np.maximum(widths // parts, _PER_SHELL)
+        self._cut(starts + np.minimum(step * np.arange(1, parts), widths))
 
-def exhausted(edges: Array, used: Array) -> Array:
-    """The shells that gave so many pivots (``used`` holds their shells) that they may hide more."""
-    counts = np.bincount(used, minlength=len(edges) - 1)
-    result: Array = (counts >= _PER_SHELL - 1) & (np.diff(edges) > _PER_SHELL)
-    return result
+    def _cut(self, cuts: Array) -> None:
+        """Add edges and draw anew, with a jitter so that no period can hide between the points."""
+        self._edges = np.union1d(self._edges, cuts)
+        self._widths = np.diff(self._edges)
+        widths, order = self._widths[:, None], np.arange(_PER_SHELL)
+        jitter = self._rng.uniform(-0.4, 0.4, (len(widths), _PER_SHELL)) / _PER_SHELL
+        offsets = np.sort(((_pattern() + jitter) % 1 * widths).astype(np.int64))
+        # Keep the points of a narrow shell apart, so that the narrowest is sampled in full.
+        slack = np.minimum(np.maximum(offsets - order, 0), widths - _PER_SHELL)
+        offsets = np.maximum.accumulate(slack, axis=1) + order
+        self._distances = np.append((self._edges[:-1, None] + offsets)[offsets >= 0], self._n)

@@ -4,23 +4,25 @@ One basis serves a node's block row and block column, so ``V = Uᴴ``. A node is
 *skeleton* rows, from which a projector recovers the coordinates of any vector in its basis.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hssop._build import columns
+from hssop._build.columns import Columns
 from hssop._build.lags import Lags
 from hssop._build.pivoting import pivoted_basis
 from hssop._build.profile import octave
 from hssop._core.form import Array, Form, Run, adjoint, block_diagonal, parentage
+from hssop._core.jit import jit
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
 
 
 class RankExceededError(Exception):
-    """A node needs more than ``max_rank`` basis vectors."""
+    """A node needs more than ``max_rank`` vectors. The argument is its error, in tolerances."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class _Node:
 
 def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
     """Build the form from the leaves up. A level has at most two distinct nodes."""
-    rng = np.random.default_rng(effort.density)
+    columns = Columns(lags.n, min(effort.density, 4))
     n, levels = lags.n, []
     count, rest = divmod(n, leaf_size)
     runs = []
@@ -60,7 +62,7 @@ def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
             if levels and len(family) == 1:
                 transfer, node = np.eye(len(joined.projector), dtype=lags.dtype), joined
             else:
-                transfer = _transfer(lags, joined, reach, effort, rng)
+                transfer = _transfer(lags, joined, reach, effort, columns)
                 node = _skeletonize(joined, transfer, effort.density)
             D = _coupling(lags, family) if levels else lags.diagonal_block(joined.size)
             level.append(Run(count, D[None], transfer[None], adjoint(transfer[None])))
@@ -104,46 +106,63 @@ def _coupling(lags: Lags, family: Sequence[_Node]) -> Array:
 
 
 def _transfer(
-    lags: Lags, node: _Node, reach: tuple[int, int], effort: Effort, rng: np.random.Generator
+    lags: Lags, node: _Node, reach: tuple[int, int], effort: Effort, columns: Columns
 ) -> Array:
     """An orthonormal basis, in the children's coordinates, for the node's block row and column."""
     if not (max(reach) and len(node.projector)):
         return node.projector[:, :0]
-    edges = [columns.shells(node.size, far, effort.focus, effort.density) for far in reach]
+    columns.focus(effort.focus, node.size)
     while True:
-        blocks, owners = [], []
-        for end, rows in enumerate([node.rows, node.size - 1 - node.rows]):
-            distances, shells = columns.distances(edges[end], rng)
-            samples = _scaled_columns(lags, node, rows, distances, bool(end), effort)
-            blocks += list(samples)
-            owners += [2 * shells + end] * len(samples)
-        A = np.hstack(blocks)
+        left, right = columns.within(reach[0]), columns.within(reach[1])
+        A = _scaled_columns(lags, node, left, right, effort)
         basis, pivots = pivoted_basis(A, 1.0, effort.max_rank + 1)
         if len(pivots) > effort.max_rank:
-            raise RankExceededError
-        shells, ends = np.divmod(np.concatenate(owners)[pivots], 2)
-        hiding = [columns.exhausted(edges[end], shells[ends == end]) for end in (0, 1)]
-        if len(pivots) == len(A) or not any(which.any() for which in hiding):
+            raise RankExceededError(np.linalg.norm(A - basis @ (adjoint(basis) @ A), axis=0).max())
+        if len(pivots) == len(A):
             return basis
-        edges = [columns.split(edges[end], hiding[end], 4) for end in (0, 1)]
+        side, column = np.divmod(pivots, len(left) + len(right))
+        if not columns.refine(np.concatenate([left, right])[column], 2 * side + (column < len(left))):
+            return basis
 
 
-def _scaled_columns(
-    lags: Lags, node: _Node, rows: Array, distances: Array, right: bool, effort: Effort
-) -> Array:
+def _scaled_columns(lags: Lags, node: _Node, left: Array, right: Array, effort: Effort) -> Array:
     """Sampled columns in the children's coordinates, each in units of the error it may keep."""
-    at = rows[:, None] + distances
+    rows, distances = node.rows[:, None], np.concatenate([left, right])
+    at = np.concatenate([rows + left, (node.size - 1 - rows) + right], axis=1)
     values = lags(at)
-    projected = node.projector @ (values.conj() if right else values)
-    # A column stands for all in its octave, and its error recurs in every node that sees them.
-    repeats = distances * np.maximum(distances / node.size, 1)
-    allowed = effort.allowed[octave(np.maximum(distances, node.size))] / np.sqrt(repeats)
+    if values.dtype.kind == "c":
+        values.imag[:, :, len(left) :] *= -1
     gains = np.square(np.abs(node.projector)).sum(axis=0)
-    variance = (_ROUNDING * lags.precision) ** 2 * (gains @ np.square(np.abs(values)))
+    variance = np.zeros((len(values), len(distances)))
     if effort.noise.any():
-        variance += _NOISE**2 * (gains @ np.square(effort.noise)[octave(at)])
-    scaled: Array = projected / np.maximum(allowed, np.sqrt(variance))[:, None]
-    return scaled
+        margin = _NOISE if effort.density <= 4 else _NOISE / 2
+        variance += margin**2 * (gains @ np.square(effort.noise)[octave(at)])
+    A = np.empty((len(node.projector), *variance.shape), values.dtype)
+    np.matmul(node.projector, values, out=A.swapaxes(0, 1))
+    gains *= (_ROUNDING * lags.precision) ** 2
+    _divide_by_allowance(A, values, gains, variance, distances, node.size, effort.allowed)
+    return A.reshape(len(A), -1)
+
+
+@jit
+def _divide_by_allowance(
+    A: Array, values: Array, gains: Array, variance: Array, distances: Array, size: int,
+    allowed: Array,
+) -> None:  # fmt: skip
+    """Divide each column by the larger of its share of the tolerance and its noise."""
+    for side in range(len(values)):
+        scale = variance[side]
+        for i in range(len(gains)):
+            for j in range(len(scale)):
+                scale[j] += gains[i] * (values[side, i, j].real ** 2 + values[side, i, j].imag ** 2)
+        for j, distance in enumerate(distances):
+            # A column stands for all in its octave, and its error recurs in each node that sees it.
+            repeats = distance * max(distance / size, 1.0)
+            share = allowed[math.frexp(float(max(distance, size)))[1]] / math.sqrt(repeats)
+            scale[j] = 1 / max(share, math.sqrt(scale[j]))
+        for i in range(len(A)):
+            for j in range(len(scale)):
+                A[i, side, j] *= scale[j]
 
 
 def _skeletonize(node: _Node, transfer: Array, density: int) -> _Node:
@@ -152,22 +171,32 @@ def _skeletonize(node: _Node, transfer: Array, density: int) -> _Node:
     basis = node.basis @ transfer
     if not rank:
         return _Node(node.size, node.rows[:0], basis[:0], basis[:0])
-    leverage = np.square(np.abs(basis)).sum(axis=1)
-    weights = _row_weights(node.rows, node.size, leverage)
-    keep = np.zeros(len(basis), bool)
-    keep[pivoted_basis((weights[:, None] * basis).T, 0.0, rank)[1]] = True
-    if density > 1:
-        spare = np.flatnonzero(~keep)
-        wanted = min(len(spare), density**2 * (min(rank, 64) // 4 + 4))
-        keep[spare[np.linspace(0, len(spare) - 1, wanted).astype(int)]] = True
+    weights = _row_weights(node.rows, node.size, basis)
+    keep = np.sort(pivoted_basis(basis.T * weights, 0.0, rank)[1])
+    if density == 1:
+        projector = np.linalg.inv(weights[keep, None] * basis[keep]) * weights[keep]
+        return _Node(node.size, node.rows[keep], basis[keep], projector)
+    wanted = min(len(basis), density**2 * (min(rank, 64) // 4 + 4))
+    keep = np.union1d(keep, np.linspace(0, len(basis) - 1, wanted).astype(int))
     rows, basis = node.rows[keep], basis[keep]
-    weights = _row_weights(rows, node.size, leverage[keep])
+    weights = _row_weights(rows, node.size, basis)
     Q, R = np.linalg.qr(weights[:, None] * basis)
     return _Node(node.size, rows, basis, np.linalg.solve(R, adjoint(Q) * weights))
 
 
-def _row_weights(rows: Array, size: int, leverage: Array) -> Array:
-    """The root of how many rows each stands for: its neighbours, as far as the basis allows."""
-    ends = np.concatenate([[-0.5], (rows[:-1] + rows[1:]) / 2, [size - 0.5]])
-    weights: Array = np.maximum(1 / (ends[1:] - ends[:-1]), leverage) ** -0.5
+def _row_weights(rows: Array, size: int, basis: Array) -> Array:
+    weights = np.empty(len(rows))
+    _weigh_rows(rows, size, np.ascontiguousarray(basis), weights)
     return weights
+
+
+@jit
+def _weigh_rows(rows: Array, size: int, basis: Array, weights: Array) -> None:
+    """The root of how many rows each stands for: its neighbours, as far as its leverage allows."""
+    for i in range(len(rows)):
+        start = (rows[i - 1] + rows[i]) / 2 if i else -0.5
+        stop = (rows[i] + rows[i + 1]) / 2 if i + 1 < len(rows) else size - 0.5
+        leverage = 0.0
+        for value in basis[i]:
+            leverage += value.real**2 + value.imag**2
+        weights[i] = 1 / math.sqrt(max(1 / (stop - start), leverage))

@@ -82,7 +82,7 @@ class Profile:
         That rounding is nearly periodic and shows in few windows, so any sign of it counts for all.
         """
         noise, stepped, rounded = np.zeros(len(phase)), np.zeros(len(phase), bool), False
-        octaves = np.flatnonzero(self._spans >= 1 << (_FIRST - 1))
+        octaves = np.flatnonzero(self._spans >= 2 * _ORDERS[-1])
         previous = floors = np.zeros((len(octaves), _WINDOWS))
         for order in _ORDERS:
             if not len(octaves):
@@ -99,11 +99,15 @@ class Profile:
             floors[explained] = 0
             matters = floors.max(axis=1) * self.widths[octaves] > _NEGLIGIBLE * self.scale[octaves]
             octaves, previous, floors = octaves[matters], previous[matters], floors[matters]
+        if not len(octaves):
+            return phase * rounded
         # Noise keeps its level as the window grows; many harmonics do not.
-        for j, earlier, found in zip(octaves, previous, floors, strict=True):
-            found[found < np.median(earlier) / 8] = 0
-            # One high reading is a kink, unless it continues the noise of the octave below.
-            noise[j] = max(np.median(found), min(found.max(), 2 * noise[j - 1]))
+        readings = np.zeros((len(noise) + 1, _WINDOWS))
+        readings[octaves] = floors * (floors >= np.median(previous, axis=1, keepdims=True) / 8)
+        for j in range(_FIRST, len(noise)):
+            # One high reading is a kink; two in neighbouring octaves are noise that some miss.
+            nearby = np.sort(readings[j - 1 : j + 2], axis=None)[-2]
+            noise[j] = np.median(readings[j]) or nearby
         stepped[:_FIRST] = True
         for j in range(_FIRST, len(noise)):
             noise[j] = max(noise[j], noise[j - 1] * stepped[j])

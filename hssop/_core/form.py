@@ -51,11 +51,10 @@ class Run:
         """The length of ``g``."""
         return int(self.U.shape[2])
 
-    def plain(self) -> "Run":
-        if self.E is None:
-            return self
-        V = self.V if self.G is None else self.V + self.G @ self.E
-        return Run(self.count, self.D @ self.E, self.U, V)
+    @property
+    def one_basis(self) -> bool:
+        """Whether ``V = Uᴴ``."""
+        return np.array_equal(self.V, adjoint(self.U))
 
 
 Level = tuple[Run, ...]
@@ -92,7 +91,22 @@ class Form:
         return self.map(lambda run: Run(run.count, *(change(stack) for stack in run.stacks)))
 
     def plain(self) -> "Form":
-        return self.map(Run.plain)
+        """The same matrix without ``E`` and ``G``, to about ``eps`` times its condition number."""
+        if all(run.G is None for level in self.levels for run in level):
+            return self.map(lambda r: r if r.E is None else Run(r.count, r.D @ r.E, r.U, r.V))
+        # Forming V + G E outright would square the condition number. So each node runs its two
+        # stages on a basis for the inputs it can really get, and hands on such a basis.
+        levels, bases = [], [np.eye(run.size)[None] for run in self.levels[0]]
+        for level in self.levels:
+            runs, sent = [], []
+            for run, x in zip(level, bases, strict=True):
+                s = run.E @ x
+                Q, R = np.linalg.qr(adjoint(run.V @ x + run.G @ s))
+                runs.append(Run(run.count, run.D @ s, run.U, adjoint(Q)))
+                sent.append(adjoint(R))
+            levels.append(tuple(runs))
+            bases = merged(level, sent)
+        return Form(tuple(levels))
 
     def promoted(self, other: Any) -> "Form":
         """The form in a dtype that also holds ``other``."""
@@ -121,6 +135,8 @@ class Form:
             Run(run.count, D + U @ run.D @ V, U @ run.U, run.V @ V)
             for run, D, U, V in zip(parents, *below, strict=True)
         )
+        if all(run.one_basis for run in (*leaves, *parents)):  # keep it so, to the last bit
+            level = tuple(replace(run, V=adjoint(run.U)) for run in level)
         return Form((level, *above))
 
 

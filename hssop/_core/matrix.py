@@ -93,7 +93,7 @@ def is_hermitian(form: Form) -> bool:
     """Whether a form is plain, with ``V = Uᴴ`` and each ``D`` Hermitian to rounding."""
     return all(
         run.E is None
-        and np.array_equal(run.V, adjoint(run.U))
+        and run.one_basis
         and np.abs(run.D - adjoint(run.D)).max(initial=0) <= 64 * EPS * np.abs(run.D).max(initial=0)
         for level in form.levels
         for run in level

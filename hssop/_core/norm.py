@@ -51,31 +51,38 @@ def matrix_norm(matrix: Array) -> float:
     return power_iteration(matrix.__matmul__, other.__matmul__, other[:, peak].copy(), 2)[0]
 
 
-def shared_norm(form: Form, orthonormal: bool = False) -> float:
-    """The largest norm of a node's diagonal block, compressed to its children's bases.
+def orthonormal_norm(form: Form) -> float:
+    """For a shared HSS form with orthonormal bases: the largest norm of a node's diagonal block,
+    compressed to its children's bases. This is a lower bound, and close for smooth kernels."""
+    best, below = 0.0, [np.zeros(())] * 2
+    for level in form.levels:
+        blocks = [run.D + inherited for run, inherited in zip(level, below, strict=False)]
+        best = max(best, *(matrix_norm(block[0]) for block in blocks))
+        below = merged(level, [run.V @ D @ run.U for run, D in zip(level, blocks, strict=True)])
+    return best
 
-    This is a lower bound for HSS matrices and for the forms that eliminations give, and lies
-    within a small factor of the norm. It is polylog.
+
+def shared_norm(form: Form) -> float:
+    """For any shared form: the largest norm of one level's term, in polylog time.
+
+    This is a lower bound for HSS matrices and for the forms that eliminations give, and at least
+    the norm over the number of levels. Triangular factors stand in for the bases.
     """
-    best = 0.0
+    best, symmetric = 0.0, True
     below: list[list[Array]] = []
     for level in form.plain().levels:
-        states = []
+        factors = []
         for index, run in enumerate(level):
             D, U, V = run.D, run.U, run.V
-            if below and not orthonormal:
-                left, right = below[1][index], below[2][index]
-                D, U, V = left @ D @ right, left @ U, V @ right
+            symmetric = symmetric and run.one_basis
             if below:
-                D = D + below[0][index]
+                left, right = below[0][index], below[1][index]
+                D, U, V = left @ D @ right, left @ U, V @ right
             norm = matrix_norm(D[0])
-            if not np.isfinite(norm):
+            if not norm < np.inf:
                 return np.inf
             best = max(best, norm)
-            if orthonormal:
-                states.append([V @ D @ U])
-            else:
-                (Q, left), (P, right) = np.linalg.qr(U), np.linalg.qr(adjoint(V))
-                states.append([adjoint(Q) @ D @ P, left, adjoint(right)])
-        below = [merged(level, stacks) for stacks in zip(*states, strict=True)]
+            left = np.linalg.qr(U, "r")
+            factors.append((left, adjoint(left if symmetric else np.linalg.qr(adjoint(V), "r"))))
+        below = [merged(level, stacks) for stacks in zip(*factors, strict=True)]
     return best

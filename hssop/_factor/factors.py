@@ -72,7 +72,7 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     try:
         if not matrix.hermitian:
             raise cholesky.NotDefiniteError
-        (form, logdet), angle = cholesky.inverse(system, min(accuracy.rtol, 1e-12) / EPS), 0.0
+        (form, logdet), angle = cholesky.inverse(system, 4 * accuracy.rtol / EPS), 0.0
     except cholesky.NotDefiniteError:
         form, logdet, angle = ulv.inverse(system)
     inverse = Multiplier(Matrix(form, matrix.hermitian, matrix.keep))

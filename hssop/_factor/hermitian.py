@@ -11,7 +11,7 @@ def symmetric_form(form: Form) -> Form:
     Only a ULV inverse lacks that shape. It gets the bases ``[U, Vᴴ]``, of higher rank.
     """
     form = form.plain()
-    if all(np.array_equal(run.V, adjoint(run.U)) for level in form.levels for run in level):
+    if all(run.one_basis for level in form.levels for run in level):
         return form
     levels = []
     for height, level in enumerate(form.levels):
