@@ -1,0 +1,124 @@
+"""Hypothesis strategies for kernels, operators and indices."""
+
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import strategies as st
+from oracles import dense
+
+from hssop import HSSOperator, ToeplitzHSSOperator, kernels
+
+
+def floats(low, high):
+    return st.floats(low, high, allow_subnormal=False)
+
+
+lengths = floats(0, 3).map(lambda exponent: 10**exponent)
+scales = st.sampled_from([1.0, 1.0, 1e-100, 1e-7, 1e13, 1e100])
+seeds = st.integers(0, 2**32).map(np.random.default_rng)
+
+covariance_families = st.one_of(
+    st.builds(kernels.gaussian, lengths),
+    st.builds(kernels.matern, st.sampled_from([0.5, 0.8, 1.5, 2.5]), lengths),
+    st.builds(kernels.rational_quadratic, floats(0.2, 5), lengths),
+    st.builds(kernels.fgn, floats(0.1, 0.95)),
+    st.builds(kernels.arfima, floats(-0.45, 0.45)),
+    st.builds(kernels.fractional_laplacian, floats(0.2, 2)),
+    floats(0, 1).map(lambda omega: lambda k: np.cos(omega * k)),
+)
+waves = floats(-1, 1).map(lambda omega: lambda k: np.exp(1j * omega * k))
+other_families = st.one_of(
+    floats(-2, 1).map(lambda power: lambda k: (1 + k) ** power),
+    st.just(lambda k: np.log1p(k)),
+    st.integers(1, 12).map(lambda width: lambda k: np.maximum(0, 1 - k / width)),
+    st.just(kernels.grunwald(1.5)[0]),
+)
+
+
+def combinations(families):
+    def combine(f, g, product):
+        return lambda k: f(k) * g(k) if product else f(k) + g(k)
+
+    return st.recursive(families, lambda s: st.builds(combine, s, s, st.booleans()), max_leaves=3)
+
+
+covariances = combinations(covariance_families | waves)
+any_kernels = combinations(covariance_families | waves | other_families)
+
+
+class Case(NamedTuple):
+    A: HSSOperator
+    M: np.ndarray
+    size: float  # errors are relative to this: the largest norm on the way to M
+
+
+@st.composite
+def toeplitz_cases(draw, kind=None, n=None):
+    kind = kind or draw(st.sampled_from(["hermitian", "symmetric", "skew", "general", "lower"]))
+    n = n or draw(st.integers(1, 40) | st.integers(41, 400))
+    scale = draw(scales)
+    f = draw(covariances if kind == "definite" else any_kernels)
+    g = draw(any_kernels)
+    rows = {"symmetric": f, "skew": lambda k: -f(k), "general": g, "lower": lambda k: 0 * k}
+    sides = [f, *([rows[kind]] if kind in rows else [])]
+    sides = [lambda k, side=side: scale * side(k) for side in sides]
+    if draw(st.booleans()):
+        sides = [side(np.arange(n, dtype=float)) for side in sides]
+    given = tuple(sides) if len(sides) == 2 else sides[0]
+    diagonal = f(np.zeros(1))[0].real
+    t0 = scale * (diagonal + draw(floats(0.01, 2) if kind == "definite" else floats(-3, 3)))
+    leaf_size = draw(st.sampled_from([None, 1, 2, 5, 8, 16, 50]))
+    M = dense(given, n, t0)
+    return Case(ToeplitzHSSOperator(given, n, t0=t0, leaf_size=leaf_size), M, _size(M))
+
+
+def _size(M):
+    return float(np.abs(M).sum(axis=1).max(initial=0))
+
+
+@st.composite
+def derived_cases(draw, kind=None, n=None):
+    """Toeplitz operators after a chain of diagonals, restrictions, transposes and scalings."""
+    A, M, size = draw(toeplitz_cases(kind, n))
+    rng = draw(seeds)
+    for step in draw(st.lists(st.sampled_from("vvrrsTHa"), max_size=3)):
+        if step in "vs":
+            d = rng.uniform(0 if kind == "definite" else -1, 1, len(M) if step == "v" else ())
+            if kind is None and draw(st.booleans()):
+                d = d * (1 + 1j)
+            A, M = A.add_diagonal(size * d), M + size * d * np.eye(len(M))
+        elif step == "r" and n is None:
+            keep = rng.random(len(M)) < draw(st.sampled_from([0.1, 0.6, 0.95]))
+            start = rng.integers(len(M))
+            keep[start : start + draw(st.sampled_from([0, 40]))] = False
+            keep[rng.integers(len(M))] = True
+            A, M = A.restrict(keep), M[np.ix_(keep, keep)]
+        elif step in "TH":
+            A, M = (A.T, M.T) if step == "T" else (A.H, M.conj().T)
+        elif step == "a":
+            alpha = draw(st.sampled_from([0.5] if kind else [0.5, -1, 1j]))
+            A, M = alpha * A, alpha * M
+        size = max(size, _size(M))
+    return Case(A, M, size)
+
+
+@st.composite
+def right_hand_sides(draw, n):
+    rng = draw(seeds)
+    shape = (n, *draw(st.sampled_from([(), (), (1,), (3,), (35,)])))
+    x = rng.standard_normal(shape)
+    if draw(st.booleans()):
+        x = x + 1j * rng.standard_normal(shape)
+    return np.asarray(x, order=draw(st.sampled_from("CF")))
+
+
+def indices(n):
+    integers = st.integers(-n, n - 1)
+    return st.one_of(
+        integers,
+        st.slices(n),
+        st.slices(n).map(lambda s: range(n)[s]),
+        st.lists(integers, max_size=8),
+        st.lists(integers, min_size=6, max_size=6).map(lambda i: np.reshape(i, (2, 3))),
+        seeds.map(lambda rng: rng.random(n) < 0.1),
+    )

@@ -1,0 +1,117 @@
+"""Threads, processes, copies and interrupts."""
+
+import copy
+import multiprocessing
+import pickle
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import threadpoolctl
+from oracles import assert_close
+
+from hssop import ToeplitzHSSOperator, kernels
+
+N = 150_001  # long enough for products to use the pool
+
+
+def round_trip(A):
+    x = np.cos(np.arange(A.shape[0]))
+    return np.abs(A.solve(A @ x) - x).max()
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_eight_threads_race_to_the_first_solve(noisy, rng):
+    d, b = rng.random(N) if noisy else 0.5, rng.standard_normal((8, N))
+    alone, shared = (ToeplitzHSSOperator(kernels.matern(1.5, 90), N).add_diagonal(d) for _ in "ab")
+    barrier = threading.Barrier(8)
+
+    def solve(b):
+        barrier.wait()
+        return shared.solve(b)
+
+    with threadpoolctl.threadpool_limits(2):
+        before = threadpoolctl.threadpool_info()
+        with ThreadPoolExecutor(8) as pool:
+            results = list(pool.map(solve, b))
+        assert threadpoolctl.threadpool_info() == before
+    assert_close(results, [alone.solve(row) for row in b], 0)
+
+
+def test_blas_has_one_thread_while_building_and_its_own_after_an_error():
+    def threads():
+        return {
+            lib["num_threads"]
+            for lib in threadpoolctl.threadpool_info()
+            if lib["user_api"] == "blas"
+        }
+
+    def kernel(k):
+        if k.max() > 1e5:
+            raise RuntimeError(threads())
+        return 1 / (1 + k)
+
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        with pytest.raises(RuntimeError, match=r"\{1\}"):
+            ToeplitzHSSOperator(kernel, 10**6)
+        assert threads() == before
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(
+    "method", [m for m in multiprocessing.get_all_start_methods() if m != "forkserver"]
+)
+def test_multiprocessing_after_use(method):
+    T = ToeplitzHSSOperator(lambda k: (1 + k) ** -0.4, N)
+    assert round_trip(T) < 1e-9
+    with multiprocessing.get_context(method).Pool(2) as pool:
+        assert max(pool.map_async(round_trip, [T, T.inverse()]).get(timeout=300)) < 1e-9
+
+
+KINDS = {
+    "toeplitz": lambda T: T,
+    "scaled adjoint": lambda T: (1j * T).H,
+    "inverse": lambda T: T.inverse(),
+    "diagonal": lambda T: T.add_diagonal(np.arange(500)),
+    "gaps": lambda T: T.restrict(range(0, 500, 3)),
+    "inverse with gaps": lambda T: 2 * T.restrict(range(0, 500, 3)).inverse(),
+    "root": lambda T: T.add_diagonal(np.arange(500)).sqrt_factor(),
+    "published": lambda T: T.from_proxy_points(lambda k: 0.5**k, 512, levels=2, points=9, rank=9),
+}
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda A: pickle.loads(pickle.dumps(A))])
+@pytest.mark.parametrize("kind", KINDS)
+def test_copies_of_used_operators(kind, duplicate):
+    A = KINDS[kind](ToeplitzHSSOperator(lambda k: 1 / (1 + k), 500))
+    x = np.ones(A.shape[0])
+    expected, kind, twin = (A @ x, A.solve(x), A.matvec(x)), type(A), duplicate(A)
+    del A
+    assert type(twin) is kind
+    assert_close((twin @ x, twin.solve(x), twin.matvec(x)), expected, 1e-11)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
+@pytest.mark.parametrize("delay", [0.002, 0.02, 0.08])
+def test_an_interrupt_leaves_the_operator_usable(delay, rng):
+    A = ToeplitzHSSOperator(kernels.gaussian(20), N).add_diagonal(1 + rng.random(N))
+    round_trip(copy.deepcopy(A))  # compile first: Numba itself is not interruptible
+    before, b = threadpoolctl.threadpool_info(), np.ones((N, 8))
+
+    def work_until_interrupted():
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        while True:
+            A.solve(b)
+
+    handler = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            work_until_interrupted()
+    finally:
+        signal.signal(signal.SIGALRM, handler)
+    assert round_trip(A) < 1e-10
+    assert threadpoolctl.threadpool_info() == before

@@ -1,0 +1,206 @@
+"""The accuracy contract, on the kernels that are known to be hard."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+import scipy.special
+from oracles import FFTMatrix, assert_close, backward_error, dense, norm
+
+from hssop import AccuracyWarning, CompressionError, ToeplitzHSSOperator, kernels
+
+
+def hankel(k):
+    return scipy.special.hankel1(0, 0.3 * k)
+
+
+def textbook_fgn(k):
+    return 0.5 * ((k + 1) ** 1.6 - 2 * k**1.6 + np.abs(k - 1) ** 1.6)
+
+
+def banded(values):
+    return lambda k: np.append(values, 0)[np.minimum(k, len(values)).astype(int)]
+
+
+# Each maps n to c_or_cr and t0.
+MATRICES = {
+    "gaussian 1": lambda n: (kernels.gaussian(1), None),
+    "gaussian 30": lambda n: (kernels.gaussian(30), None),
+    "gaussian n/30": lambda n: (kernels.gaussian(n / 30), None),
+    "gaussian n": lambda n: (kernels.gaussian(n), None),
+    "matern": lambda n: (kernels.matern(0.7, 50), None),
+    "rational quadratic": lambda n: (kernels.rational_quadratic(0.5, 30), None),
+    "fgn": lambda n: (kernels.fgn(0.8), None),
+    "arfima": lambda n: (kernels.arfima(-0.3), None),
+    "laplacian": lambda n: (kernels.fractional_laplacian(1.5), None),
+    "grunwald": lambda n: (kernels.grunwald(1.5), None),
+    "logarithmic": lambda n: (kernels.logarithmic(), None),
+    "cauchy": lambda n: ((lambda k: -n / k, lambda k: n / k), 0),
+    "parabola": lambda n: (lambda k: (k - n / 2) ** 2, None),
+    "cosine": lambda n: (lambda k: np.cos(np.pi * k / 4), None),
+    "damped cosine": lambda n: (lambda k: np.exp(-k / 500) * np.cos(0.7 * k), None),
+    "sinc": lambda n: (lambda k: np.sinc(k / 2), None),
+    "hankel": lambda n: ((hankel, hankel), 1 + 1j),
+    "triangle": lambda n: (lambda k: np.maximum(0, 1 - k / 300), None),
+    "banded": lambda n: ((banded([5, 1, -2, 0, 0.5]), banded([0, 3, 1])), None),
+    "diagonal": lambda n: (banded([3]), None),
+    "zero": lambda n: (banded([0]), None),
+}
+PHASE_NOISE = {"cosine", "sinc", "hankel"}  # k·eps of it, which passes rtol at a million
+
+
+@pytest.mark.parametrize("n", [1, 2, 257, 1200])
+@pytest.mark.parametrize("name", MATRICES)
+def test_matches_dense(name, n):
+    given, t0 = MATRICES[name](n)
+    T, M = ToeplitzHSSOperator(given, n, t0=t0), dense(given, n, t0)
+    error = norm(T.toarray() - M) / (norm(M) or 1)
+    assert error <= 1e-12
+    assert error <= max(10 * T.error_estimate, 0)
+    assert T.dtype == M.dtype
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MATRICES)
+def test_matches_an_fft_product_at_a_million(name, rng):
+    n = 10**6
+    given, t0 = MATRICES[name](n)
+    if name in PHASE_NOISE:
+        with pytest.warns(AccuracyWarning, match="noisy"):
+            T = ToeplitzHSSOperator(given, n, t0=t0)
+    else:
+        T = ToeplitzHSSOperator(given, n, t0=t0)
+    exact = FFTMatrix(given, n, t0)
+    error = exact.norm(minus=T, steps=3) / (exact.norm(steps=3) or 1)
+    assert error <= (1e-10 if name in PHASE_NOISE else 1e-12)
+    assert error <= max(10 * T.error_estimate, 1e-14)
+
+
+@pytest.mark.parametrize(("n", "leaf_size"), [(3, None), (300, None), (301, 8), (2000, None)])
+def test_any_short_random_matrix_is_exact(n, leaf_size, rng):
+    c, r, b = rng.standard_normal((3, n))
+    T, M = ToeplitzHSSOperator((c, r), leaf_size=leaf_size), dense((c, r), n)
+    assert_close(T.toarray(), M, 1e-12)
+    assert backward_error(M, T.solve(b), b) < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("kernel", "reached"),
+    [(textbook_fgn, 1e-6), (lambda k: np.round((1 + k) ** -0.4, 8), 1e-6)],
+    ids=["cancellation", "rounded"],
+)
+def test_noisy_values_warn_and_are_not_fitted(kernel, reached):
+    n = 65_536
+    with pytest.warns(AccuracyWarning, match="relative error of") as caught:
+        T = ToeplitzHSSOperator(kernel, n)
+    exact = FFTMatrix(kernel, n)
+    error = exact.norm(minus=T, steps=8) / exact.norm()
+    assert 1e-12 < error <= 10 * T.error_estimate <= 10 * reached
+    assert max(T.ranks) < 60
+    assert caught[0].filename == __file__
+
+
+def test_float32_raises_rtol_without_a_warning():
+    c = ((1 + np.arange(20_000)) ** -0.4).astype(np.float32)
+    T, exact = ToeplitzHSSOperator(c), FFTMatrix(c, len(c))
+    assert T.dtype == np.float64
+    assert exact.norm(minus=T) / exact.norm() < 2e-6
+    assert max(T.ranks) < 40
+
+
+@pytest.mark.parametrize(("lag", "as_array"), [(31_234, False), (65_536, False), (90_001, True)])
+def test_a_spike_at_any_checked_lag_is_never_missed(lag, as_array):
+    def kernel(k):
+        return np.exp(-k / 50) + 0.1 * (k == lag)
+
+    n = 200_000
+    with pytest.raises(CompressionError, match="spike"):
+        ToeplitzHSSOperator(kernel(np.arange(n)) if as_array else kernel, n, max_rank=40)
+
+
+def test_a_kink_beyond_the_tabulated_lags_is_loud():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", AccuracyWarning)
+        with pytest.raises((CompressionError, AccuracyWarning)):
+            ToeplitzHSSOperator(lambda k: np.maximum(0, 1 - k / 3e7), 10**8, max_rank=40)
+
+
+def test_a_circulant_corner_is_found():
+    n = 5000
+    c = np.zeros(n)
+    c[[0, 1, -1]] = 3, -1, -1
+    T = ToeplitzHSSOperator(c)
+    assert max(T.ranks) <= 4
+    assert_close(T @ np.ones(n), np.ones(n), 1e-13)
+
+
+def test_a_rank_limit_between_rtol_and_usable_warns():
+    with pytest.warns(AccuracyWarning, match="max_rank=36"):
+        T = ToeplitzHSSOperator(kernels.fgn(0.8), 20_000, max_rank=36)
+    assert max(T.ranks) <= 36
+    assert 1e-12 < T.error_estimate < 1e-5
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-6, 1e-9, 1e-14])
+def test_rtol_is_met_and_sets_the_rank(rtol):
+    T, M = ToeplitzHSSOperator(kernels.fgn(0.8), 900, rtol=rtol), dense(kernels.fgn(0.8), 900)
+    assert norm(T.toarray() - M) <= rtol * norm(M)
+    assert max(T.ranks) <= 3.3 * -np.log10(rtol)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "rank"), [(lambda k: 0.999**k, 2), (kernels.matern(1.5, 900), 4)]
+)
+def test_ranks_are_the_kernels_own(kernel, rank):
+    assert max(ToeplitzHSSOperator(kernel, 100_003).ranks) == rank
+
+
+def test_a_huge_operator_takes_few_kernel_calls_and_little_memory():
+    n, seen = 2**40 + 12345, []
+
+    def kernel(k):
+        assert k.ndim == 1
+        assert k.dtype == np.float64
+        assert (k == np.floor(k)).all()
+        seen.append((len(k), k.min(), k.max()))
+        return 1 / k
+
+    ToeplitzHSSOperator(lambda k: 1 / (1 + k), 999).slogdet()  # compile before tracing
+    tracemalloc.start()
+    T = ToeplitzHSSOperator(kernel, n, t0=100)
+    T.slogdet()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    counts, lowest, highest = zip(*seen, strict=True)
+    assert sum(counts) < 3e7
+    assert (min(lowest), max(highest)) == (1, n - 1)
+    assert T.nbytes < peak < 300e6
+
+
+def test_the_largest_order_builds():
+    T = ToeplitzHSSOperator(kernels.matern(1.5, 1e14), 2**50)
+    assert_close(T.block(-1, 0), kernels.matern(1.5, 1e14)(2**50 - 1), 1e-12)
+
+
+def test_construction_is_repeatable_and_leaves_global_random_state_alone():
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    first, second = (ToeplitzHSSOperator(kernels.fgn(0.8), 70_001) for _ in range(2))
+    x = np.arange(70_001.0)
+    assert np.array_equal(first @ x, second @ x)
+    assert np.array_equal(first.solve(x), second.solve(x))
+    assert np.array_equal(before, np.random.get_state()[1])  # noqa: NPY002
+
+
+def test_conventions_follow_solve_toeplitz():
+    assert_close(ToeplitzHSSOperator(([1, 2], [np.nan, 3])).toarray(), [[1, 3], [2, 1]], 0)
+    assert_close(ToeplitzHSSOperator([1j, 2j]).toarray(), [[1j, -2j], [2j, 1j]], 0)
+    assert_close(
+        ToeplitzHSSOperator(([1, 2], lambda k: 5 / k), t0=7).toarray(), [[7, 5], [2, 7]], 0
+    )
+
+
+def test_repr_shows_ranks_and_error():
+    T = ToeplitzHSSOperator(lambda k: 0.9**k, 64, leaf_size=16)
+    assert repr(T).startswith("<64x64 ToeplitzHSSOperator with dtype=float64, ranks=(2, 1), ")
+    assert f"error_estimate={T.error_estimate:.1e}" in repr(T)

@@ -1,0 +1,114 @@
+"""Dask arrays, on the threaded scheduler and on a cluster of two processes."""
+
+import itertools
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import assert_close, norm
+from strategies import derived_cases, indices, right_hand_sides
+
+from hssop import ToeplitzHSSOperator, kernels
+from hssop._apply import chunked
+
+
+def chunkings(n):
+    cuts = st.lists(st.integers(0, n), max_size=5)
+    return cuts.map(lambda cuts: tuple(np.diff([0, *sorted(cuts), n]).tolist()))
+
+
+@given(derived_cases(), st.data())
+def test_any_chunks_match_dense(case, data):
+    A, M, size = case
+    x, rows = data.draw(right_hand_sides(len(M))), data.draw(indices(len(M)))
+    lazy = da.from_array(x, tuple(data.draw(chunkings(length)) for length in x.shape))
+    y, tolerance = A @ lazy, 1e-12 * size * norm(x)
+    assert (y.chunks, y.dtype) == (lazy.chunks, (M @ x).dtype)
+    with dask.config.set(scheduler="synchronous"):
+        assert_close(y.compute(), M @ x, tolerance)
+        assert_close((lazy.T @ A).compute(), x.T @ M, tolerance)
+        part = A.partial_matvec(da.from_array(x, 50), rows)
+        assert_close(part.compute(), (M @ x)[rows], tolerance)
+
+
+@pytest.fixture(scope="module")
+def T():
+    return ToeplitzHSSOperator(kernels.grunwald(1.5), 300_001, t0=-2)
+
+
+def test_nothing_is_computed_or_gathered(T):
+    def never():
+        raise AssertionError("computed")
+
+    x = da.from_delayed(dask.delayed(never)(), T.shape[:1], float)
+    lazy = T @ x, T.solve(x), T.inverse() @ x, T.matvec(x), T.rmatvec(x), T.partial_matvec(x, [1])
+    assert all(isinstance(y, da.Array) for y in (*lazy, T.matmat(x[:, None]), x @ T))
+    for call in T.lazy_matvec, T.add_diagonal, T.restrict, ToeplitzHSSOperator:
+        with pytest.raises(TypeError, match="Dask"):
+            call(x)
+
+
+def test_bad_vectors(T):
+    n, counter = T.shape[0], itertools.count()
+    x = da.arange(n, chunks=100_000, dtype=float)
+    with pytest.raises(ValueError, match="shape"):
+        T @ x[1:]
+    with pytest.raises(ValueError, match="unknown chunk sizes"):
+        T @ x[x >= 0]
+    with pytest.raises(ValueError, match="index 123456"):
+        T.solve(da.where(x == 123_456, np.nan, x)).compute()
+    with pytest.raises(ValueError, match="changed between"):
+        (T @ x.map_blocks(lambda block: block + next(counter))).compute()
+
+
+def test_aligned_chunks_exchange_one_nodes_numbers():
+    T = ToeplitzHSSOperator(kernels.fgn(0.8), 2**18)
+    height, chunks = chunked._plan(T._multiplier, (2**15,) * 8)
+    message = chunked._up(T._multiplier, height, chunks[3], np.ones(2**15), "x", False)
+    assert (message.nodes.size, message.fringe.size) == (T.ranks[height - 1], 0)
+
+
+def test_chunks_are_dropped_between_the_passes(T):
+    made = []
+
+    def make(block):
+        made.append(block[:1])
+        return block
+
+    x = da.arange(T.shape[0], chunks=30_001, dtype=float).map_blocks(make, meta=np.empty(0))
+    (T @ x).sum().compute(scheduler="synchronous")
+    first, second = np.sort(np.concatenate(made).reshape(2, -1))
+    assert first.tolist() == second.tolist() == list(range(0, T.shape[0], 30_001))
+
+
+@pytest.fixture
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.slow
+def test_a_cluster_matches_memory_even_when_a_worker_is_closed(T, client):
+    x = da.random.default_rng(0).standard_normal((T.shape[0], 2), chunks=(23_456, 1))
+    values = x.compute()
+    assert_close((T @ x).compute(), T @ values, 1e-12)
+    assert_close(T.solve(x.persist()).compute(), T.solve(values), 1e-12)
+
+    def slowly(block):
+        time.sleep(0.1)
+        return block
+
+    future = client.compute(T.inverse() @ x.map_blocks(slowly, meta=x._meta))
+    victim = next(iter(client.scheduler_info()["workers"]))
+    while not any("_up" in str(key) for key in client.has_what()[victim]):
+        time.sleep(0.02)
+    assert not future.done()
+    client.sync(client.cluster.scheduler.remove_worker, victim, stimulus_id="test")
+    assert_close(future.result(timeout=300), T.solve(values), 1e-12)
+    assert victim not in client.scheduler_info()["workers"]

@@ -1,0 +1,91 @@
+"""Partial products, lazy products and blocks."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import FFTMatrix, assert_close, dense, norm
+from strategies import derived_cases, indices, right_hand_sides, seeds, toeplitz_cases
+
+from hssop import ToeplitzHSSOperator, kernels
+
+HUGE = 2**40 + 12345
+inverses = derived_cases("definite").map(
+    lambda case: (case.A.inverse(), M := np.linalg.inv(case.M), norm(M) ** 2 * case.size)
+)
+cases = toeplitz_cases() | derived_cases() | inverses
+
+
+@given(cases, st.data())
+def test_dense_vectors(case, data):
+    A, M, size = case
+    x, rows = data.draw(right_hand_sides(len(M))), data.draw(indices(len(M)))
+    expected, tolerance = (M @ x)[rows], 1e-12 * size * norm(x)
+    assert_close(A.partial_matvec(x, rows), expected, tolerance)
+    y = A.lazy_matvec(x)
+    x[:] = 0
+    assert_close(y[rows], expected, tolerance)
+
+
+@given(cases, st.data(), seeds, st.sampled_from(["coo", "csr", "csc", "lil", "dok", "bsr", "1d"]))
+def test_sparse_vectors(case, data, rng, layout):
+    A, M, size = case
+    count, columns = data.draw(st.sampled_from([0, 1, 9])), data.draw(st.sampled_from([1, 40]))
+    values = rng.standard_normal(count) * data.draw(st.sampled_from([1, 1j]))
+    at = rng.integers(0, len(M), count).repeat(2), rng.integers(0, columns, count).repeat(2)
+    if layout == "1d":
+        x = scipy.sparse.coo_array((values.repeat(2), at[:1]), shape=(len(M),))
+    else:
+        x = scipy.sparse.coo_array((values.repeat(2), at), (len(M), columns)).asformat(layout)
+    rows, stored = data.draw(indices(len(M))), x.nnz
+    expected = (M @ x.toarray())[rows]
+    assert_close(A.partial_matvec(x, rows), expected, 1e-11 * size)
+    assert_close(A.lazy_matvec(x)[rows], expected, 1e-11 * size)
+    assert x.nnz == stored
+
+
+@given(cases, st.data())
+def test_blocks(case, data):
+    A, M, size = case
+    rows, cols = data.draw(indices(len(M))), data.draw(indices(len(M)))
+    assert_close(A.block(rows, cols), M[rows][..., cols], 1e-12 * size)
+
+
+def test_a_wide_block_of_a_nonsymmetric_inverse():
+    A = ToeplitzHSSOperator(kernels.grunwald(1.5), 400, t0=-3 + 1j).inverse()
+    exact = np.linalg.inv(dense(kernels.grunwald(1.5), 400, -3 + 1j))
+    assert_close(A.block([7, 300], ...), exact[[7, 300]], 1e-12)
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_few_rows_of_a_long_dense_product(phase, rng):
+    """Long enough for several bands, so that subtrees are left out at each."""
+    n, given = 300_007, kernels.grunwald(1.5)
+    T, x = phase * ToeplitzHSSOperator(given, n), rng.standard_normal(n)
+    exact, lazy = phase * FFTMatrix(given, n).times(x), T.lazy_matvec(x)
+    for rows in -1, slice(1000, 1100), slice(None, None, -9001), rng.integers(-n, n, 50), []:
+        assert_close(T.partial_matvec(x, rows), exact[rows], 1e-10)
+        assert_close(lazy[rows], exact[rows], 1e-10)
+    assert_close(np.asarray(lazy), exact, 1e-10)
+
+
+def test_entries_of_a_huge_operator(rng):
+    kernel = kernels.fgn(0.8)
+    T = ToeplitzHSSOperator(kernel, HUGE)
+    rows = np.array([0, 2**39 - 1, 2**40, HUGE - 1, *rng.integers(0, HUGE, 6)])
+    cols = np.concatenate([rows, rows[1:] - 1, rows[1:] - 777, rng.integers(0, HUGE, 6)])
+    assert_close(T.block(rows, cols) / kernel(rows[:, None] - cols), np.ones((10, 34)), 1e-9)
+    x = scipy.sparse.coo_array(([2.0, -1.0], ([5, 10**11],)), shape=(HUGE,))
+    at = np.arange(10**11, 10**11 + 5)
+    expected = 2 * kernel(at - 5) - kernel(at - 10**11)
+    assert_close(T.partial_matvec(x, slice(10**11, 10**11 + 5)), expected, 1e-9)
+
+
+def test_entries_of_a_huge_inverse():
+    rho = 0.9
+    at = np.array([0, 1, 2, 2**39 - 1, 2**39, 2**40 - 1, 2**40, HUGE - 2, HUGE - 1])
+    expected = (1 + rho**2) * np.eye(len(at)) - rho * (np.abs(at[:, None] - at) == 1)
+    expected[0, 0] = expected[-1, -1] = 1
+    inverse = ToeplitzHSSOperator(lambda k: rho**k, HUGE).inverse()
+    assert_close(inverse.block(at, at) * (1 - rho**2), expected, 1e-11)
