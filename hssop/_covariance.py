@@ -12,7 +12,7 @@ from hssop._core.form import Array
 from hssop._linear import Products
 
 
-class HSSCovariance(scipy.stats.Covariance):  # type: ignore[type-arg]
+class HSSCovariance(scipy.stats.Covariance):
     """The covariance ``root @ root.T``. Its dense matrix is made only if asked for."""
 
     _allow_singular = False

@@ -18,7 +18,7 @@ class Generators(NamedTuple):
     D, U : ndarray or None
         A leaf's diagonal block and basis; None above the leaves.
     R, B : tuple of ndarray
-        One of each for each of the node's children; empty at the leaves. An only child has no ``B``.
+        One of each for each child; empty at the leaves. An only child has no ``B``.
     last : Generators or None
         The level's ragged last node, if it has one.
     """

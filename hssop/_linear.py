@@ -83,7 +83,8 @@ class Products(_Base):  # type: ignore[misc]
         """The product along one axis of a batch."""
         moved = np.moveaxis(checks.as_array(x, "x"), axis, 0)
         flat = moved.reshape(len(moved), math.prod(moved.shape[1:]))
-        return np.moveaxis(multiply(self._multiplier, flat, "x").reshape(moved.shape), 0, axis)
+        y: Array = multiply(self._multiplier, flat, "x")
+        return np.moveaxis(y.reshape(moved.shape), 0, axis)
 
     def _matvec(self, x: Any) -> Array:
         return self._along(x, 0 if x.shape == (self.shape[0], 1) else -1)

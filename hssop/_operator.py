@@ -92,8 +92,8 @@ class HSSOperator(Products):
     @property
     def nbytes(self) -> int:
         """The bytes held, with whatever has been factored or laid out for products so far."""
-        owners = {id(a): a for a in (a if a.base is None else a.base for a in self._arrays())}
-        return sum(memoryview(owner).nbytes for owner in owners.values())  # type: ignore[arg-type]
+        owners = (a.base if isinstance(a.base, np.ndarray) else a for a in self._arrays())
+        return sum({id(owner): owner.nbytes for owner in owners}.values())
 
     def _arrays(self) -> list[Array]:
         arrays = list(self._matrix.arrays())

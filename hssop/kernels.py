@@ -7,6 +7,7 @@ steps. The kernels take arrays of whole-number lags, and can be pickled.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -25,7 +26,7 @@ __all__ = [
     "rational_quadratic",
 ]
 
-_Floats = NDArray[np.float64]
+_Floats = NDArray[Any]
 _Kernel = Callable[[ArrayLike], _Floats]
 _NEAR = 32  # lags below this come from recurrences or long series, the rest from short expansions
 
@@ -112,8 +113,8 @@ def logarithmic() -> tuple[_Kernel, _Kernel]:
     at lag 1 and zero on the diagonal.
 
     >>> c, r = logarithmic()
-    >>> c([0, 1, 1000]).round(6)
-    array([ 0.      , -1.386294, -0.001   ])
+    >>> c([0, 1, 10]).round(4)
+    array([ 0.    , -1.3863, -0.1002])
     """
     return _bind(_logarithmic, -1.0), _bind(_logarithmic, 1.0)
 
@@ -146,7 +147,7 @@ def _rational_quadratic(k: _Floats, alpha: float, length: float) -> _Floats:
 
 
 def _matern(k: _Floats, nu: float, length: float) -> _Floats:
-    """By the recurrence ``m[v + 1] = m[v] + x² m[v - 1] / (4 v (v - 1))``, which cannot overflow."""
+    """By the recurrence ``m[v + 1] = m[v] + x² m[v - 1] / (4 v (v - 1))``, free of overflow."""
     x = np.minimum(math.sqrt(2 * nu) / length * k, 1e5)
     order = nu - math.ceil(nu) + 1
     half = np.exp(-x / 2)  # applied twice, so that a large nu has room to grow
@@ -163,7 +164,13 @@ def _scaled_matern(x: _Floats, nu: float) -> _Floats:
     if nu in (0.5, 1.5):
         return 1 + (nu - 0.5) * x
     safe = np.maximum(x, 1e-150)
-    value = 2 / math.gamma(nu) * (safe / 2) ** nu * scipy.special.kve(nu, safe)
+    bessel = scipy.special.kve(nu, safe)
+    # SciPy's series loses up to 300 roundings below 2; the trapezoid rule on the integral does not.
+    weak = (x > 0.25) & (x <= 2)
+    nodes, near = 0.2 * np.arange(30, 0, -1), x[weak]
+    terms = (np.exp(-2 * math.sinh(t / 2) ** 2 * near) * math.cosh(nu * t) for t in nodes)
+    bessel[weak] = 0.2 * (sum(terms) + 0.5)
+    value = 2 / math.gamma(nu) * (safe / 2) ** nu * bessel
     return np.where(x == 0, 1.0, value)
 
 
@@ -185,7 +192,7 @@ def _even_series(k: _Floats, coefficients: _Floats) -> _Floats:
 
 def _fgn(k: _Floats, power: float) -> _Floats:
     """The second difference of ``k**power / 2``, by its binomial series."""
-    j = np.arange(56)
+    j = np.arange(56, dtype=np.float64)
     binomials = np.cumprod((power - j) / (j + 1))[1::2]
     far = np.maximum(k, 2)
     values = far**power / (far * far) * _even_series(far, binomials)
@@ -195,9 +202,9 @@ def _fgn(k: _Floats, power: float) -> _Floats:
 
 def _logarithmic(k: _Floats, sign: float) -> _Floats:
     """The second difference of ``k log k``, by its series."""
-    j = np.arange(1.0, 29)
+    j = np.arange(1, 29, dtype=np.float64)
     far = np.maximum(k, 2)
-    values = sign * _even_series(far, 1 / (j * (2 * j - 1))) / far
+    values: _Floats = sign * _even_series(far, 1 / (j * (2 * j - 1))) / far
     values[k == 0], values[k == 1] = 0, sign * math.log(4)
     return values
 
@@ -220,7 +227,7 @@ def _gamma_ratio(k: _Floats, first: float, a: float, b: float) -> _Floats:
     ]
     w = np.concatenate([[_NEAR], np.maximum(k, _NEAR)]) + (a + b - 1) / 2
     # Raising to a and b apart keeps the rounding of a - b out of the exponent.
-    ratio = w**a / w**b * np.exp(_even_series(w, np.array([0, *terms])))
+    ratio = w**a / w**b * np.exp(_even_series(w, np.array([0, *terms], np.float64)))
     values: _Floats = ratio[1:] * (table[-1] / ratio[0])
     near = k < _NEAR
     values[near] = table[k[near].astype(np.intp)]

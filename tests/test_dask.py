@@ -53,6 +53,11 @@ def test_nothing_is_computed_or_gathered(T):
             call(x)
 
 
+def test_products_and_solves_chain(T):
+    x = da.arange(T.shape[0], chunks=70_001, dtype=float) % 7
+    assert abs(T.solve(T @ x) - x).max().compute() < 1e-12
+
+
 def test_bad_vectors(T):
     n, counter = T.shape[0], itertools.count()
     x = da.arange(n, chunks=100_000, dtype=float)
@@ -69,7 +74,7 @@ def test_bad_vectors(T):
 def test_aligned_chunks_exchange_one_nodes_numbers():
     T = ToeplitzHSSOperator(kernels.fgn(0.8), 2**18)
     height, chunks = chunked._plan(T._multiplier, (2**15,) * 8)
-    message = chunked._up(T._multiplier, height, chunks[3], np.ones(2**15), "x", False)
+    message = chunked._up(height, chunks[3], "x", False, T._multiplier, np.ones(2**15))
     assert (message.nodes.size, message.fringe.size) == (T.ranks[height - 1], 0)
 
 
@@ -106,7 +111,7 @@ def test_a_cluster_matches_memory_even_when_a_worker_is_closed(T, client):
 
     future = client.compute(T.inverse() @ x.map_blocks(slowly, meta=x._meta))
     victim = next(iter(client.scheduler_info()["workers"]))
-    while not any("_up" in str(key) for key in client.has_what()[victim]):
+    while not any("hssop-up" in str(key) for key in client.has_what()[victim]):
         time.sleep(0.02)
     assert not future.done()
     client.sync(client.cluster.scheduler.remove_worker, victim, stimulus_id="test")

@@ -32,6 +32,8 @@ def test_a_loose_inverse_preconditions(solver, kind, rng):
     options = {"M": inverse}
     if solver is sla.qmr:
         options = {"M1": inverse, "M2": sla.aslinearoperator(scipy.sparse.eye_array(N))}
+    if solver is sla.tfqmr:  # SciPy's is only right when M commutes with A
+        options = {"M": T.inverse()}
     x, info = solver(T, b.astype(T.dtype), rtol=1e-11, maxiter=20, **options)
     assert info == 0
     assert norm(M @ x - b) < 1e-7 * norm(b)

@@ -7,12 +7,15 @@ chunks of one power-of-two size there is no fringe, and each chunk sends one nod
 
 import operator
 import uuid
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
 import dask.array
 import numpy as np
+from dask.delayed import Delayed
 from dask.graph_manipulation import bind
+from dask.highlevelgraph import HighLevelGraph
 
 from hssop._apply.partial import Sparse, descend, rise
 from hssop._apply.product import Multiplier
@@ -46,26 +49,31 @@ def product(multiplier: Multiplier, x: Any, name: str, finite: bool) -> Any:
     if not x.size:
         return x.astype(dtype)
     height, chunks = _plan(multiplier, x.chunks[0])
-    shared = dask.delayed(multiplier, name=f"hssop-operator-{uuid.uuid4().hex}", traverse=False)
-    up, top, down, pick = (dask.delayed(f) for f in (_up, _top, _down, operator.getitem))
-    grid = len(chunks), -1
-    replies = []
-    for column in x.to_delayed(optimize_graph=False).reshape(grid).T:
-        pairs = zip(chunks, column, strict=True)
-        messages = [up(shared, height, chunk, block, name, finite) for chunk, block in pairs]
-        replies.append(top(shared, height, chunks, messages))
+    token = uuid.uuid4().hex
+    shared = dask.delayed(multiplier, name=f"hssop-operator-{token}", traverse=False)
+    up, top, reply, down = (f"hssop-{stage}-{token}" for stage in ("up", "top", "reply", "down"))
+    blocks = list(np.ndindex(x.numblocks))
+
+    tasks: dict[Any, Any] = {}
+    for index in blocks:
+        task = partial(_up, height, chunks[index[0]], name, finite)
+        tasks[up, *index] = (task, shared.key, (x.name, *index))
+    tops = [(top, j) for j in range(len(blocks) // len(chunks))]  # one to a block of columns
+    for key in tops:
+        messages = [(up, i, key[1])[: 1 + x.ndim] for i in range(len(chunks))]
+        tasks[key] = (partial(_top, height, chunks), shared.key, messages)
+    graph = HighLevelGraph.from_collections(top, tasks, dependencies=[x, shared])
+    finished = [Delayed(key, graph, layer=top) for key in tops]
 
     # The second pass reads a copy of x's graph that waits for the top of the tree, so that workers
     # drop each chunk after the first pass and make it again.
-    blocks = bind(x, replies).to_delayed(optimize_graph=False).reshape(grid)
-    label = f"hssop-product-{uuid.uuid4().hex}"
-    tasks = [
-        down(shared, height, chunks[i], blocks[i, j], pick(replies[j], i), name, dask_key_name=key)
-        for i, j in np.ndindex(blocks.shape)
-        for key in [(label, i, j)[: 1 + x.ndim]]
-    ]
-    graph = dict(dask.base.collections_to_expr(tasks, optimize_graph=False).__dask_graph__())
-    return dask.array.Array(graph, label, x.chunks, meta=np.empty((0,) * x.ndim, dtype))
+    again, tasks = bind(x, finished), {}
+    for index in blocks:
+        tasks[reply, *index] = (operator.itemgetter(index[0]), tops[index[-1] * (x.ndim == 2)])
+        task = partial(_down, height, chunks[index[0]], name)
+        tasks[down, *index] = (task, shared.key, (again.name, *index), (reply, *index))
+    graph = HighLevelGraph.from_collections(down, tasks, dependencies=[again, shared, finished[0]])
+    return dask.array.Array(graph, down, x.chunks, meta=np.empty((0,) * x.ndim, dtype))
 
 
 def take(y: Any, rows: Selection) -> Any:
@@ -126,7 +134,7 @@ def _fingerprint(x: Array) -> Array:
 
 
 def _up(
-    multiplier: Multiplier, height: int, chunk: _Chunk, block: Any, name: str, finite: bool
+    height: int, chunk: _Chunk, name: str, finite: bool, multiplier: Multiplier, block: Any
 ) -> _Message:
     x, real = _read(multiplier, chunk, block, name)
     if finite:
@@ -140,7 +148,7 @@ def _up(
 
 
 def _top(
-    multiplier: Multiplier, height: int, chunks: list[_Chunk], messages: list[_Message]
+    height: int, chunks: list[_Chunk], multiplier: Multiplier, messages: list[_Message]
 ) -> list[_Message]:
     sweeper = multiplier.sweeper
     bands, above = sweeper.cut(0, height), sweeper.cut(height, len(sweeper.levels))
@@ -164,7 +172,7 @@ def _top(
 
 
 def _down(
-    multiplier: Multiplier, height: int, chunk: _Chunk, block: Any, reply: _Message, name: str
+    height: int, chunk: _Chunk, name: str, multiplier: Multiplier, block: Any, reply: _Message
 ) -> Array:
     x, real = _read(multiplier, chunk, block, name)
     slack = 1e-13 * np.abs(np.nan_to_num(reply.fingerprint)).max(initial=0.0)

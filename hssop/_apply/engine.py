@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba import types
 
 from hssop._apply.tile import ROWS, multiply
 from hssop._core.form import Array
@@ -73,7 +73,7 @@ def _multiply_unpacked(step: Array, matrix: int, a: int, a_step: int, c: int) ->
 
 @jit
 def _locate(
-    step: Array, end: int, buffers: Array, work: Array, staged: int, chunk: int,
+    step: Array, end: Any, buffers: Array, work: Array, staged: Any, chunk: int,
     root: int, column: int, node: int, nodes: int,
 ) -> tuple[int, int, int]:  # fmt: skip
     """The address (0 if out of bounds), column stride and entry stride of one end of a step."""
@@ -116,7 +116,7 @@ def execute(
             depth = step[DEPTH]
             left = step[COUNT] - (roots[root + count - 1] << depth)
             regular = ((count - 1) << depth) + min(1 << depth, left)
-            node, nodes = (regular, np.int64(left < 1 << depth)) if step[RAGGED] else (0, regular)
+            node, nodes = (regular, int(left < 1 << depth)) if step[RAGGED] else (0, regular)
             if nodes == 0:
                 continue
             where = buffers, work, staged, chunk, root, column, node, nodes

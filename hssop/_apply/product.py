@@ -44,7 +44,7 @@ class Multiplier:
         real = self.sweeper.to_real(self.matrix.spread(x))
         top = real[:0]
         if not once and len(bands) > 1:
-            top = sweep(bands[1:], rise(bands[:1], real)[1])
+            top = sweep(bands[1:], bands[0].up(np.arange(bands[0].count), real))
             bands = bands[:1]
 
         def product(rows: Selection) -> Array:
@@ -107,7 +107,7 @@ class Multiplier:
 
 
 def as_columns(x: Any) -> scipy.sparse.csc_array:
-    """A private copy of a sparse vector or matrix, by columns, so that its size is that of its data."""
+    """A copy of a sparse vector or matrix by columns, whose size does not grow with n."""
     entries = x.tocoo()
     rows, *rest = entries.coords
     columns = rest[0] if rest else np.zeros_like(rows)

@@ -10,7 +10,8 @@ import llvmlite.binding
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 
 from hssop._core.form import Array
 from hssop._core.jit import intrinsic, jit

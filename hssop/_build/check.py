@@ -6,7 +6,7 @@ Nodes that this leaves out are checked on random entries of the blocks between t
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -49,7 +49,8 @@ def _check_in_full(form: Form, lags: Lags, enough: float) -> Verdict:
     column, row = lags(np.arange(n))[[0, -1]] if n > lags.table.shape[1] else lags.table[[0, -1], :n]
     circulant = np.zeros(size, lags.dtype)
     circulant[:n], circulant[size - n + 1 :] = column, row[:0:-1].conj()
-    transform, back = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
+    pair: Any = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
+    transform, back = pair
     spectrum = transform(circulant)
 
     def difference(form: Form, spectrum: Array) -> Callable[[Array], Array]:
@@ -73,7 +74,8 @@ def _check_in_full(form: Form, lags: Lags, enough: float) -> Verdict:
         for j in {0, n - 1, int(np.abs(witness).argmax())}:
             errors = np.abs(forward(np.eye(1, n, j).T)[:, 0])
             np.maximum.at(by_lag, np.abs(np.arange(n) - j), errors)
-        found, peak = [], by_lag.max()
+        found: list[int] = []
+        peak = by_lag.max()
         while len(found) < 8 and by_lag.max() > peak / 8:
             found.append(lag := int(by_lag.argmax()))
             by_lag[max(0, lag - 32 - lag // 16) : lag + 32 + lag // 16] = 0

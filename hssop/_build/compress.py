@@ -14,7 +14,7 @@ from hssop._build.columns import Columns
 from hssop._build.lags import Lags
 from hssop._build.pivoting import pivoted_basis
 from hssop._build.profile import octave
-from hssop._core.form import Array, Form, Run, adjoint, block_diagonal, parentage
+from hssop._core.form import Array, Form, Level, Run, adjoint, block_diagonal, parentage
 from hssop._core.jit import jit
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
@@ -47,7 +47,8 @@ class _Node:
 def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
     """Build the form from the leaves up. A level has at most two distinct nodes."""
     columns = Columns(lags.n, min(effort.density, 4))
-    n, levels = lags.n, []
+    n = lags.n
+    levels: list[Level] = []
     count, rest = divmod(n, leaf_size)
     runs = []
     for count, size in (count, leaf_size), (1, rest):

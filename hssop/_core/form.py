@@ -100,6 +100,7 @@ class Form:
         for level in self.levels:
             runs, sent = [], []
             for run, x in zip(level, bases, strict=True):
+                assert run.E is not None and run.G is not None
                 s = run.E @ x
                 Q, R = np.linalg.qr(adjoint(run.V @ x + run.G @ s))
                 runs.append(Run(run.count, run.D @ s, run.U, adjoint(Q)))

@@ -62,6 +62,10 @@ def orthonormal_norm(form: Form) -> float:
     return best
 
 
+def _triangle(stack: Array) -> Array:
+    return np.asarray(np.linalg.qr(stack, "r"))
+
+
 def shared_norm(form: Form) -> float:
     """For any shared form: the largest norm of one level's term, in polylog time.
 
@@ -82,7 +86,7 @@ def shared_norm(form: Form) -> float:
             if not norm < np.inf:
                 return np.inf
             best = max(best, norm)
-            left = np.linalg.qr(U, "r")
-            factors.append((left, adjoint(left if symmetric else np.linalg.qr(adjoint(V), "r"))))
+            left = _triangle(U)
+            factors.append((left, adjoint(left if symmetric else _triangle(adjoint(V)))))
         below = [merged(level, stacks) for stacks in zip(*factors, strict=True)]
     return best

@@ -9,7 +9,8 @@ from typing import Any
 import llvmlite.binding
 import scipy.linalg.cython_blas
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
 from hssop._core.form import Array

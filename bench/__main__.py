@@ -1,0 +1,61 @@
+"""Run the benchmarks, check every answer, and write results.md and scaling.png."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+from bench import cluster, footprint, gaussian, paper, preconditioning, products, solves
+from bench.harness import Report
+
+PARTS = {
+    "products": products.whole,
+    "roofline": products.roofline,
+    "partial": products.partial,
+    "solves": solves.direct,
+    "likelihoods": gaussian.likelihoods,
+    "diffusion": preconditioning.diffusion,
+    "potential": preconditioning.potential,
+    "looseness": preconditioning.looseness,
+    "long": footprint.long_vectors,
+    "memory": footprint.memory,
+    "start": footprint.start_up,
+    "dask": cluster.distributed,
+    "scaling": solves.scaling,
+    "paper": paper.tables,
+}
+PACKAGES = "hssop", "numpy", "scipy", "numba", "pyfftw", "ducc0", "george", "celerite2", "dask"
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    wide = ", AVX-512" * any("avx512f" in line for line in lines)
+    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores{wide}"
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    parser.add_argument("--output", type=Path, default=Path("bench-output"))
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    options.output.mkdir(parents=True, exist_ok=True)
+
+    report, names = Report(options.quick, options.output), options.parts or list(PARTS)
+    versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
+    report.say(
+        f"{processor()}. {platform.system()}, Python {platform.python_version()}, {versions}."
+    )
+    for number, name in enumerate(names, 1):
+        print(f"\n[{number}/{len(names)}] {name}", flush=True)
+        PARTS[name](report)
+        (options.output / "results.md").write_text("\n".join(report.lines) + "\n", "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""Direct solves and determinants."""
+
+import numpy as np
+import scipy.linalg
+
+from bench import peers
+from bench.harness import error, noise, power
+from bench.peers import FGN, NUGGET
+from hssop import ToeplitzHSSOperator
+
+
+def first_solve(report, n, peer, faster):
+    n = report.size(n)
+    c, b = peers.column(FGN, n), noise(n)
+    theirs = {
+        "solve_toeplitz": lambda: scipy.linalg.solve_toeplitz(c, b),
+        "circulant CG": lambda: peers.circulant_cg(c, b)[0],
+    }[peer]
+    times, results = report.race(lambda: ToeplitzHSSOperator(FGN, n).solve(b), theirs)
+    errors = [error(peers.fft_product(c)(x), b) for x in results]
+    work = f"Build + solve, fgn, n = {power(n)}"
+    report.compare(work, times[0], peer, times[1], faster=faster, errors=errors)
+
+
+def repeated_solve(report, name, kernel, nugget):
+    n = report.size(2**20)
+    T, b = ToeplitzHSSOperator(kernel, n, t0=1 + nugget), noise(n)
+    times, (x, _) = report.race(lambda: T.solve(b), lambda: T @ b)
+    errors = [error(peers.fft_product(peers.column(kernel, n, nugget))(x), b, 1e-8)]
+    work = f"Repeated solve, {name}, n = {power(n)}"
+    report.compare(work, times[0], "our product", times[1], within=2.5, errors=errors)
+
+
+def direct(report):
+    report.table("Solves")
+    repeated_solve(report, "fgn", FGN, 0)
+    repeated_solve(report, "low rank", peers.low_rank(report.size(2**20)), NUGGET)
+    first_solve(report, 2**20, "circulant CG", 25)
+    first_solve(report, 65_536, "solve_toeplitz", 200)
+    first_solve(report, 2048, "solve_toeplitz", 1)
+    first_solve(report, 512, "solve_toeplitz", None)
+    first_solve(report, 4096, "circulant CG", None)
+
+    c, r, B = *noise(2, 500), noise(500, 500)
+    M = scipy.linalg.toeplitz(c, r)
+    times, results = report.race(
+        lambda: ToeplitzHSSOperator((c, r)).solve(B), lambda: scipy.linalg.solve(M, B)
+    )
+    errors = [error(M @ X, B) for X in results]
+    work = "Build + solve, random, n = 500, 500 columns"
+    report.compare(work, times[0], "dense solve", times[1], within=3, errors=errors)
+
+    sizes = (2**14, 2**12) if report.quick else (2**40, 2**20)
+    times, results = report.race(
+        *(lambda n=n: ToeplitzHSSOperator(FGN, n).slogdet() for n in sizes)
+    )
+    # By Szegő's theorem the log-determinant per entry converges.
+    error(*(result.logabsdet / n for result, n in zip(results, sizes, strict=True)), 1e-2)
+    work, peer = f"Build + `slogdet`, fgn, n = {power(sizes[0])}", f"n = {power(sizes[1])}"
+    report.compare(work, times[0], peer, times[1], within=12)
+
+
+def scaling(report):
+    """Draw time against n."""
+    from matplotlib.figure import Figure
+
+    curves = {}
+    for n in 2 ** np.arange(8, 13 if report.quick else 23, 2):
+        for key, time in _times_at(report, int(n)).items():
+            curves.setdefault(key, []).append((n, time))
+        print(f"timed n = {power(int(n))}", flush=True)
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    panels = dict(zip(["One product", "Set-up and one solve"], figure.subplots(1, 2), strict=True))
+    for (title, label), points in curves.items():
+        panels[title].loglog(
+            *np.transpose(points), "o-" if "hssop" in label else "s--", label=label
+        )
+    for title, axes in panels.items():
+        axes.set(title=f"{title}, fractional Gaussian noise", xlabel="n", ylabel="seconds")
+        axes.grid(alpha=0.3)
+        axes.legend()
+    figure.savefig(report.folder / "scaling.png", dpi=100)
+
+
+def _times_at(report, n):
+    c, b, T = peers.column(FGN, n), noise(n), ToeplitzHSSOperator(FGN, n)
+    product, solve = peers.fastest_fft(c)[1], "Set-up and one solve"
+    calls = {
+        ("One product", "hssop"): lambda: T @ b,
+        ("One product", "fastest FFT"): lambda: product(b),
+        (solve, "hssop"): lambda: ToeplitzHSSOperator(FGN, n).solve(b),
+        (solve, "circulant-preconditioned CG"): lambda: peers.circulant_cg(c, b)[0],
+    }
+    if n <= 2**16:
+        calls[solve, "solve_toeplitz"] = lambda: scipy.linalg.solve_toeplitz(c, b)
+    times, results = report.race(*calls.values(), budget=0.5)
+    error(*results[:2])
+    for x in results[2:]:
+        error(product(x), b)
+    return dict(zip(calls, times, strict=True))
