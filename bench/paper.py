@@ -1,7 +1,5 @@
 """The four tables of Lepilov and Xia, recomputed; and the growth of the build time."""
 
-import itertools
-
 import numpy as np
 import scipy.linalg
 
@@ -24,8 +22,8 @@ FOURTH = {
 }
 
 
-def fewest(passes, start=1):
-    return next(points for points in itertools.count(start) if passes(points))
+def fewest(passes):
+    return next((points for points in range(1, 200) if passes(points)), "never")
 
 
 def cosine_points(n, inner, outer):
@@ -47,14 +45,8 @@ def cosine_points(n, inner, outer):
 def first_table(report):
     report.table("Table 1: points for cos(πk/4), to 1e-6", "n", *FIRST)
     report.row("Published", *FIRST.values())
-    for name, radii in {
-        "m√2/4": (0.25, 0.5),
-        "m/2": (0.25, 1),
-        "m√2/2": (0.5, 1),
-        "m": (1, 1.0001),
-    }.items():
-        if name != "m":
-            report.row(f"Ours, radius {name}", *(cosine_points(n, *radii) for n in FIRST))
+    for name, radii in {"m√2/4": (0.25, 0.5), "m/2": (0.25, 1), "m√2/2": (0.5, 1)}.items():
+        report.row(f"Ours, radius {name}", *(cosine_points(n, *radii) for n in FIRST))
 
 
 def top_block_error(n, levels, points):

@@ -18,17 +18,17 @@ from hssop._core.jit import intrinsic, jit
 DEPTH = 0  # levels below the subtrees' roots
 COUNT = 1  # nodes in the first run of its level
 RAGGED = 2  # whether it is for the ragged node that follows them
-SOURCE, TARGET = 3, 8  # each followed by BASE, WIDTH, OFFSET and LENGTH
-ACCUMULATE, ADDRESS = 13, 14
-NODE_STEP, ROW_STEP, COLUMN_STEP = 15, 16, 17  # of a per-node stack; NODE_STEP is 0 if packed
-FIELDS = 18
-BASE = 1  # start in the workspace, for each subtree of a chunk
-WIDTH = 2  # entries for each node of the first run
-OFFSET, LENGTH = 3, 4  # the entries of a node that the step touches
+SOURCE, TARGET = 3, 9  # a buffer, followed by the five numbers below
+ACCUMULATE, ADDRESS = 15, 16
+NODE_STEP, ROW_STEP, COLUMN_STEP = 17, 18, 19  # of a per-node stack; NODE_STEP is 0 if packed
+FIELDS = 20
+BASE, SPAN = 1, 2  # for each subtree: the buffer's entries before this vector, and in it
+WIDTH = 3  # entries for each node of the first run
+OFFSET, LENGTH = 4, 5  # the entries of a node that the step touches
 
-# Buffers. The first three have the same row in the table of address, column stride, entry stride,
-# length and entries for each subtree.
-X, G, OUT, WORK = range(4)
+# Buffers. All but WORK, which is a thread's own and holds one chunk, have a row in a table of
+# address, column stride, entry stride and length.
+X, G, OUT, SAVED, WORK = range(5)
 
 
 @intrinsic
@@ -73,7 +73,7 @@ def _multiply_unpacked(step: Array, matrix: int, a: int, a_step: int, c: int) ->
 
 @jit
 def _locate(
-    step: Array, end: Any, buffers: Array, work: Array, staged: Any, chunk: int,
+    step: Array, end: Any, buffers: Array, work: Array, staged: Any, chunk: int, subtrees: int,
     root: int, column: int, node: int, nodes: int,
 ) -> tuple[int, int, int]:  # fmt: skip
     """The address (0 if out of bounds), column stride and entry stride of one end of a step."""
@@ -82,17 +82,22 @@ def _locate(
     which = step[end]
     if which == WORK or (which == OUT and staged):
         start += step[end + BASE] * chunk
-        address, across, along, length = (
-            np.int64(work.ctypes.data),
-            work.strides[0],
-            8,
-            work.shape[1],
-        )
+        across, along, length = work.strides[0], 8, work.shape[1]
+        address = np.int64(work.ctypes.data)
     else:
-        start += root * buffers[which, 4]
+        start += step[end + BASE] * subtrees + step[end + SPAN] * root
         across, along, length = buffers[which, 1], buffers[which, 2], buffers[which, 3]
         address = buffers[which, 0] + column * across
     return (address + start * along if start + extent <= length else 0), across, along
+
+
+@jit
+def _unstage(work: Array, out: Array, start: int, stop: int, column: int, width: int) -> None:
+    address, across, along = out[0], out[1] // 8, out[2]
+    for i in range(stop - start):
+        row = _floats(address + (start + i) * along)
+        for j in range(width):
+            row[(column + j) * across] = work[j, i]
 
 
 @jit
@@ -119,7 +124,7 @@ def execute(
             node, nodes = (regular, int(left < 1 << depth)) if step[RAGGED] else (0, regular)
             if nodes == 0:
                 continue
-            where = buffers, work, staged, chunk, root, column, node, nodes
+            where = buffers, work, staged, chunk, len(roots), root, column, node, nodes
             a, a_column, a_step = _locate(step, np.int64(SOURCE), *where)
             c, c_column, _ = _locate(step, np.int64(TARGET), *where)
             if a == 0 or c == 0:
@@ -131,10 +136,8 @@ def execute(
                     index = (roots[root + (i >> depth)] << depth) + (i & ((1 << depth) - 1))
                     matrix = step[ADDRESS] + index * step[NODE_STEP]
                     for j in range(width):
-                        source, target = (
-                            a + i * a_node + j * a_column,
-                            c + i * c_node + j * c_column,
-                        )
+                        source = a + i * a_node + j * a_column
+                        target = c + i * c_node + j * c_column
                         _multiply_unpacked(step, matrix, source, a_step, target)
                 continue
             # The vectors of one product are the nodes or the columns, whichever run faster.
@@ -148,12 +151,6 @@ def execute(
                     step[ACCUMULATE],
                 )  # fmt: skip
         if staged:
-            start = root * buffers[OUT, 4]
-            stop = (
-                buffers[OUT, 3] if root + count == len(roots) else start + count * buffers[OUT, 4]
-            )
-            across = buffers[OUT, 1] // 8
-            for i in range(stop - start):
-                out = _floats(buffers[OUT, 0] + (start + i) * buffers[OUT, 2])
-                for j in range(width):
-                    out[(column + j) * across] = work[j, i]
+            span = steps[-1, TARGET + SPAN]  # the last step writes the output
+            stop = buffers[OUT, 3] if root + count == len(roots) else (root + count) * span
+            _unstage(work, buffers[OUT], root * span, stop, column, width)

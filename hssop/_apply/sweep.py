@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hssop._apply.band import Band, pack_level
+from hssop._apply.band import Band
+from hssop._apply.packing import pack_level
+from hssop._apply.scratch import KEPT, Scratch
 from hssop._core.form import Array, Form
 
 _SUBTREE = 1024  # a band's subtrees take at least this many entries
@@ -84,10 +86,17 @@ def sweep(
     top: Array | None = None,
 ) -> Array:
     """The output under some ``nodes`` that get ``top`` from above; by default, under the root."""
-    roots, inputs = roots_below(bands, nodes), [x]
-    for i, band in enumerate(bands[:-1]):
-        inputs.append(band.up(roots[i], inputs[i]))
     g = x[:0] if top is None else top
-    for i in reversed(range(len(bands))):
-        g = bands[i].down(roots[i], inputs.pop(), g, None if i else y)
-    return g
+    if len(bands) < 2:
+        return bands[0].down(np.arange(nodes.start, nodes.stop), x, g, y) if bands else g
+    band, roots = bands[0], roots_below(bands, nodes)[0]
+
+    def through(saved: Array | None) -> Array:
+        above = sweep(bands[1:], band.up(roots, x, saved), None, nodes, top)
+        return band.down(roots, x, above, y, saved)
+
+    length = band.saved_length(roots)
+    if not 0 < length * x.shape[1] <= KEPT:
+        return through(None)
+    with Scratch(f"saved {len(bands)}", x.shape[1], length) as saved:
+        return through(saved.T)

@@ -8,7 +8,6 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -20,20 +19,12 @@ _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
     _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
 
-# A tile is ROWS × VECTORS accumulators: 16 of AVX-512's 32 registers, 12 of the 16 elsewhere.
-LANES, VECTORS = (8, 4) if "+avx512f" in _FEATURES else (4, 3)
+# A tile is ROWS × VECTORS accumulators: 20 of AVX-512's 32 registers, 12 of the 16 elsewhere.
+LANES, VECTORS = (8, 5) if "+avx512f" in _FEATURES else (4, 3)
 ROWS = 4
 PANEL = LANES * VECTORS
 
 _INT, _INT32, _REAL = ir.IntType(64), ir.IntType(32), ir.DoubleType()
-_VECTOR = ir.VectorType(_REAL, LANES)
-
-
-def aligned_empty(size: int) -> Array:
-    """An array of floats that starts on a cache line."""
-    buffer = np.empty(size + 8)
-    start = -buffer.ctypes.data % 64 // 8
-    return buffer[start : start + size]
 
 
 def packed_size(rows: int, depth: int) -> int:
@@ -53,10 +44,9 @@ def pack(matrix: Array, rows: int, depth: int, row_step: int, step: int, out: Ar
             at += padded
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    kind = ir.VectorType(value.type, LANES)
-    first = builder.insert_element(kind(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
+def _splat(builder: Any, value: Any, lanes: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)(None))
 
 
 def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
@@ -64,8 +54,10 @@ def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-def _emit_tile(builder: Any, rows: int, vectors: int, first: Any, args: Any) -> None:
+def _emit_tile(builder: Any, rows: int, lanes: list[int], first: Any, args: Any) -> None:
+    """Emit ``rows`` outputs from row ``first`` on, each in vectors of the given widths."""
     a, a_row, a_step, _, b, depth, c, c_row, width, accumulate = args
+    kinds = [ir.VectorType(_REAL, count) for count in lanes]
 
     def at(base: Any, kind: Any, *terms: tuple[Any, Any]) -> Any:
         for index, stride in terms:
@@ -73,44 +65,37 @@ def _emit_tile(builder: Any, rows: int, vectors: int, first: Any, args: Any) -> 
         return builder.inttoptr(base, kind.as_pointer())
 
     row = [builder.add(first, _INT(i)) for i in range(rows)]
-    offset = [(_INT(j), _INT(8 * LANES)) for j in range(vectors)]
-    tile = [(i, j) for i in range(rows) for j in range(vectors)]
-    sums = {ij: cgutils.alloca_once_value(builder, _VECTOR(None)) for ij in tile}
+    offset = [(_INT(j), _INT(8 * LANES)) for j in range(len(lanes))]
+    tile = [(i, j) for i in range(rows) for j in range(len(lanes))]
+    sums = {(i, j): cgutils.alloca_once_value(builder, kinds[j](None)) for i, j in tile}
     with cgutils.for_range(builder, depth) as loop:
-        k = (loop.index, _INT(8 * LANES * vectors))
-        right = [builder.load(at(b, _VECTOR, k, offset[j]), align=8) for j in range(vectors)]
-        for i in range(rows):
-            left = _splat(
-                builder, builder.load(at(a, _REAL, (row[i], a_row), (loop.index, a_step)))
-            )
-            for j in range(vectors):
-                terms = left, right[j], builder.load(sums[i, j])
-                builder.store(
-                    _call(builder, f"llvm.fmuladd.v{LANES}f64", _VECTOR, *terms), sums[i, j]
-                )
-
-    def target(i: int, j: int) -> Any:
-        return at(c, _VECTOR, (row[i], c_row), offset[j])
+        k = (loop.index, _INT(8 * LANES * len(lanes)))
+        right = [builder.load(at(b, kind, k, offset[j]), align=8) for j, kind in enumerate(kinds)]
+        left = [builder.load(at(a, _REAL, (i, a_row), (loop.index, a_step))) for i in row]
+        for i, j in tile:
+            terms = _splat(builder, left[i], lanes[j]), right[j], builder.load(sums[i, j])
+            total = _call(builder, f"llvm.fmuladd.v{lanes[j]}f64", kinds[j], *terms)
+            builder.store(total, sums[i, j])
 
     # Only a row's last vector can be partly outside the output.
-    lanes = ir.VectorType(_INT, LANES)([LANES * (vectors - 1) + lane for lane in range(LANES)])
-    mask = builder.icmp_signed("<", lanes, _splat(builder, width))
-    suffix = f"v{LANES}f64.p0"
+    last, count = len(lanes) - 1, lanes[-1]
+    places = ir.VectorType(_INT, count)([LANES * last + lane for lane in range(count)])
+    mask = _INT32(8), builder.icmp_signed("<", places, _splat(builder, width, count))
+    targets = {(i, j): at(c, kinds[j], (row[i], c_row), offset[j]) for i, j in tile}
     with builder.if_then(builder.icmp_signed("!=", accumulate, _INT(0))):
-        for i, j in tile:
-            if j < vectors - 1:
-                old = builder.load(target(i, j), align=8)
+        for (i, j), target in targets.items():
+            if j < last:
+                old = builder.load(target, align=8)
             else:
-                masked = target(i, j), _INT32(8), mask, _VECTOR(None)
-                old = _call(builder, f"llvm.masked.load.{suffix}", _VECTOR, *masked)
+                name = f"llvm.masked.load.v{count}f64.p0"
+                old = _call(builder, name, kinds[j], target, *mask, kinds[j](None))
             builder.store(builder.fadd(old, builder.load(sums[i, j])), sums[i, j])
-    for i, j in tile:
+    for (i, j), target in targets.items():
         value = builder.load(sums[i, j])
-        if j < vectors - 1:
-            builder.store(value, target(i, j), align=8)
+        if j < last:
+            builder.store(value, target, align=8)
         else:
-            masked = value, target(i, j), _INT32(8), mask
-            _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), *masked)
+            _call(builder, f"llvm.masked.store.v{count}f64.p0", ir.VoidType(), value, target, *mask)
 
 
 @intrinsic
@@ -119,13 +104,18 @@ def _multiply_panel(context: Any, arguments: Any) -> Any:
         builder.function.attributes.add("noinline")
         args = cgutils.unpack_tuple(builder, values[0])
         count, width = args[3], args[8]
-        whole = builder.sub(count, builder.srem(count, _INT(ROWS)))
-        needed = builder.sdiv(builder.add(width, _INT(LANES - 1)), _INT(LANES))
-        for vectors in range(1, VECTORS + 1):
-            with builder.if_then(builder.icmp_signed("==", needed, _INT(vectors))):
-                for rows, start, stop in (ROWS, _INT(0), whole), (1, whole, count):
+        needed = builder.sdiv(builder.add(width, _INT(3)), _INT(4))
+        for quads in range(1, PANEL // 4 + 1):
+            whole, rest = divmod(4 * quads, LANES)
+            lanes = [LANES] * whole + [rest] * (rest > 0)
+            # Narrow tiles take more rows, to hide the latency of a multiply-add.
+            heights, start = [2 * ROWS] * (len(lanes) == 1) + [ROWS, 1], _INT(0)
+            with builder.if_then(builder.icmp_signed("==", needed, _INT(quads))):
+                for rows in heights:
+                    stop = builder.sub(count, builder.srem(count, _INT(rows)))
                     with cgutils.for_range_slice(builder, start, stop, _INT(rows)) as (first, _):
-                        _emit_tile(builder, rows, vectors, first, args)
+                        _emit_tile(builder, rows, lanes, first, args)
+                    start = stop
 
     return types.void(types.UniTuple(types.int64, 10)), emit
 

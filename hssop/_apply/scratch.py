@@ -1,0 +1,37 @@
+"""Aligned buffers, and the few that a thread keeps between calls to spare their page faults."""
+
+import threading
+
+import numpy as np
+
+from hssop._core.form import Array
+
+KEPT = 1 << 21  # floats in the longest buffer that is kept
+_spare = threading.local()
+
+
+def aligned_empty(size: int) -> Array:
+    """An array of floats that starts on a cache line."""
+    buffer = np.empty(size + 8)
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + size]
+
+
+class Scratch:
+    """Lends this thread's buffer for one ``purpose``, as a ``rows × length`` array.
+
+    After an error the buffer is dropped, since a helper of an interrupted call may still write it.
+    """
+
+    def __init__(self, purpose: str, rows: int, length: int) -> None:
+        buffer: Array | None = vars(_spare).pop(purpose, None)
+        if buffer is None or len(buffer) < rows * length:
+            buffer = aligned_empty(rows * length)
+        self._purpose, self._buffer, self._shape = purpose, buffer, (rows, length)
+
+    def __enter__(self) -> Array:
+        return self._buffer[: self._shape[0] * self._shape[1]].reshape(self._shape)
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None and len(self._buffer) <= KEPT:
+            vars(_spare)[self._purpose] = self._buffer
