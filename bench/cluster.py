@@ -78,6 +78,7 @@ def distributed(report):
     )
     report.table(f"Dask, n = {power(n)}, two workers of 1.5 GB (target ratio 2×)", "Work", *heads)
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1.5GB"}
+    options["env"] = {"NUMBA_NUM_THREADS": 1}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,

@@ -164,6 +164,6 @@ def _unscaled(built: Built, lags: Lags, rtol: float) -> tuple[Matrix, Accuracy]:
     form, norm = built.form, built.norm * lags.scale
     if not norm < np.inf:
         raise ValueError("the values of c_or_cr are so large that the matrix's norm overflows")
-    hermitian = not lags.table[0, 0].imag and (len(lags.table) == 1 or is_hermitian(form))
+    hermitian = lags.hermitian or is_hermitian(form)
     matrix = Matrix(form if lags.scale == 1 else form.scaled(lags.scale), hermitian)
     return matrix, Accuracy(norm, max(built.error, EPS) * norm, rtol)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._build.check import Verdict, check
+from hssop._build.check import Checker, Verdict
 from hssop._build.compress import Effort, RankExceededError, compress
 from hssop._build.lags import Lags
 from hssop._build.profile import Profile
@@ -71,6 +71,7 @@ class _Search:
 
     def __init__(self, lags: Lags, profile: Profile, leaf: int, usable: float) -> None:
         self.lags, self.profile, self.leaf, self.usable = lags, profile, leaf, usable
+        self.checker = Checker(lags, leaf)
         self.best: Built | None = None
         self.focus: tuple[int, ...] = ()  # lags where a check has failed
         self.hopeless = 0.0  # about the error that was left when max_rank ran out
@@ -116,7 +117,7 @@ class _Search:
     def _attempt(self, effort: Effort, tolerance: float) -> tuple[Built, Verdict]:
         form = compress(self.lags, self.leaf, replace(effort, focus=self.focus))
         norm = max(orthonormal_norm(form), self.lags.peak)
-        verdict = check(form, self.lags, min(tolerance, 1e-12) * norm / 10)
+        verdict = self.checker.check(form, min(tolerance, 1e-12) * norm / 10)
         built = Built(form, norm, verdict.error / (norm or 1.0))
         if built.error < self.error:
             self.best = built

@@ -4,6 +4,7 @@ The tabulated lags are checked in full, by power iteration on the difference fro
 Nodes that this leaves out are checked on random entries of the blocks between their children.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
 from hssop._core.form import Array, Form, adjoint, parentage
 from hssop._core.norm import length, matrix_norm, power_iteration, probe
+from hssop._core.threads import ahead
 
 
 class Verdict(NamedTuple):
@@ -22,49 +24,66 @@ class Verdict(NamedTuple):
     worst_lags: Callable[[], list[int]]
 
 
-def check(form: Form, lags: Lags, enough: float = 0.0) -> Verdict:
-    """The error; or, sooner, an upper estimate of it that is below ``enough``."""
-    leading = form if lags.table.shape[1] == lags.n else _leading(form)
-    verdicts = [_check_in_full(leading, lags, enough / 2)]
-    if leading.n < lags.n:
-        verdicts += _check_samples(form, lags, leading.n)
-    worst = max(verdicts, key=lambda verdict: verdict.error)
-    # Short power iterations estimate from below, by up to about half.
-    return Verdict(2 * length(np.array([v.error for v in verdicts])), worst.worst_lags)
+class Checker:
+    """Checks forms with one leaf size. Its first FFT product runs while the form is built."""
+
+    def __init__(self, lags: Lags, leaf_size: int) -> None:
+        self._lags, self._n = lags, lags.n
+        if lags.table.shape[1] < lags.n:  # the first node that spans the tabulated lags
+            self._n = leaf_size << ((TABULATED - 1) // leaf_size).bit_length()
+        sides = lags(np.arange(self._n)) if self._n > lags.table.shape[1] else lags.table
+        start = functools.partial(_FFTMatrix, sides[:, : self._n])
+        self._exact = ahead(start) if self._n >= 1 << 13 else functools.cache(start)
+
+    def check(self, form: Form, enough: float = 0.0) -> Verdict:
+        """The error; or, sooner, an upper estimate of it that is below ``enough``."""
+        verdicts = _check_samples(form, self._lags, self._n) if self._n < form.n else []
+        verdicts.append(_check_in_full(_leading(form, self._n), self._exact(), enough / 2))
+        worst = max(verdicts, key=lambda verdict: verdict.error)
+        # Short power iterations estimate from below, by up to about half.
+        return Verdict(2 * length(np.array([v.error for v in verdicts])), worst.worst_lags)
 
 
-def _leading(form: Form) -> Form:
-    """The form of the first node that spans the tabulated lags."""
-    size, height = form.levels[0][0].size, 0
-    while size << height < TABULATED:
-        height += 1
+def _leading(form: Form, n: int) -> Form:
+    """The form of the first node of ``n`` rows."""
+    if n == form.n:
+        return form
+    height = (n // form.levels[0][0].size).bit_length() - 1
     runs = [replace(form.levels[i][0], count=1 << (height - i)) for i in range(height + 1)]
     runs[-1] = replace(runs[-1], U=runs[-1].U[:, :, :0], V=runs[-1].V[:, :0])
     return Form(tuple((run,) for run in runs))
 
 
-def _check_in_full(form: Form, lags: Lags, enough: float) -> Verdict:
-    n, real = form.n, lags.dtype.kind != "c"
-    size = scipy.fft.next_fast_len(2 * n - 1, real)
-    column, row = lags(np.arange(n))[[0, -1]] if n > lags.table.shape[1] else lags.table[[0, -1], :n]
-    circulant = np.zeros(size, lags.dtype)
-    circulant[:n], circulant[size - n + 1 :] = column, row[:0:-1].conj()
-    pair: Any = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
-    transform, back = pair
-    spectrum = transform(circulant)
+class _FFTMatrix:
+    """The Toeplitz matrix with the given sides, embedded in a circulant."""
 
-    def difference(form: Form, spectrum: Array) -> Callable[[Array], Array]:
-        sweeper = Sweeper(form)
-        return lambda x: (
-            back(transform(x[:, 0], size) * spectrum, size, overwrite_x=True)[:n, None]
-            - sweeper.apply(x)
-        )
+    def __init__(self, sides: Array) -> None:
+        self.n, real, self.mirrored = sides.shape[1], sides.dtype.kind != "c", len(sides) == 1
+        self._size = scipy.fft.next_fast_len(2 * self.n - 1, real)
+        self._transform: Any = scipy.fft.rfft if real else scipy.fft.fft
+        self._back: Any = scipy.fft.irfft if real else scipy.fft.ifft
+        circulant = np.zeros(self._size, sides.dtype)
+        circulant[: self.n], circulant[self._size - self.n + 1 :] = sides[0], sides[-1, :0:-1].conj()
+        self._spectrum = self._transform(circulant)
+        self.probed = self.times(probe(self.n), False)
 
-    forward = difference(form, spectrum)
-    witness = forward(probe(n))
+    def times(self, x: Array, adjoint: bool) -> Array:
+        spectrum = self._transform(x[:, 0], self._size)
+        spectrum *= self._spectrum.conj() if adjoint else self._spectrum
+        y: Array = self._back(spectrum, self._size, overwrite_x=True)
+        return y[: self.n, None]
+
+
+def _check_in_full(form: Form, exact: _FFTMatrix, enough: float) -> Verdict:
+    def difference(sweeper: Sweeper, adjoint: bool) -> Callable[[Array], Array]:
+        return lambda x: exact.times(x, adjoint) - sweeper.apply(x)
+
+    n, sweeper = form.n, Sweeper(form)
+    forward = difference(sweeper, False)
+    witness = exact.probed - sweeper.apply(probe(n))
     error = 10 * length(witness)  # the Frobenius norm, with room for an unlucky probe
     if not error < enough:
-        backward = forward if len(lags.table) == 1 else difference(form.adjoint(), spectrum.conj())
+        backward = forward if exact.mirrored else difference(Sweeper(form.adjoint()), True)
         # After s steps in all, one singular value hides under n others by n**(1 / (2 s)) at most.
         steps = max(3, -(-(n - 1).bit_length() // 6))
         error, witness = power_iteration(backward, forward, witness, steps - 1)
@@ -107,6 +126,7 @@ def _check_samples(form: Form, lags: Lags, checked: int) -> list[Verdict]:
                 continue
             split, size = left.basis.shape[1], left.size + right.size
             if size > checked or left is not right:
+                left, right = _thinned(left, rng), _thinned(right, rng)
                 verdicts.append(_check_block(lags, left, right, run.D[0]))
             joined = _Sample(
                 size,
@@ -114,7 +134,7 @@ def _check_samples(form: Form, lags: Lags, checked: int) -> list[Verdict]:
                 np.concatenate([left.weights, right.weights]),
                 np.vstack([left.basis @ run.U[0, :split], right.basis @ run.U[0, split:]]),
             )
-            samples.append(_thinned(joined, rng))
+            samples.append(_thinned(joined, rng) if len(joined.rows) > 600 else joined)
         below = samples
     return verdicts
 

@@ -53,6 +53,7 @@ class Lags:
         self.peak = peak / self.scale  # of the table
         self.table: Array = (table.view(np.float64) / self.scale).view(table.dtype)
         self.dtype = table.dtype
+        self.hermitian = len(table) == 1 and not table[0, 0].imag
 
     def __call__(self, lags: Array) -> Array:
         """Each side at integer lags from 1 to ``n - 1``; the sides are the first axis."""
@@ -109,7 +110,7 @@ class Lags:
 
 def _may_want_scalars(error: Exception) -> bool:
     """Whether an error looks like NumPy's complaint at an array used as one number."""
-    signs = ("array", "scalar", "sequence", "vector")
+    signs = ("truth value", "ndarray", "scalar", "from array", "with a sequence")
     return any(sign in str(error) for sign in signs)
 
 

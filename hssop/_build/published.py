@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from hssop._apply.product import Multiplier
 from hssop._build.adaptive import Built
-from hssop._build.check import check
+from hssop._build.check import Checker
 from hssop._build.lags import Lags
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array, Form, Run, adjoint
-from hssop._core.norm import shared_norm
+from hssop._core.matrix import Matrix
+from hssop._factor.factors import estimate_norm
 
 
 def build_published(lags: Lags, levels: int, points: int, rank: int) -> Built:
@@ -23,8 +25,8 @@ def build_published(lags: Lags, levels: int, points: int, rank: int) -> Built:
         rows, size = np.concatenate([skeleton, size + skeleton]), 2 * size
     runs.append(Run(1, D[None], D[None, :, :0], D[None, :0]))
     form = Form(tuple((run,) for run in runs))
-    norm = max(shared_norm(form), lags.peak)
-    return Built(form, norm, check(form, lags).error / (norm or 1.0))
+    norm = max(estimate_norm(Multiplier(Matrix(form, lags.hermitian))), lags.peak)
+    return Built(form, norm, Checker(lags, lags.n >> levels).check(form).error / (norm or 1.0))
 
 
 def _skeletonize(rows: Array, size: int, points: int, rank: int) -> tuple[Array, Array]:

@@ -69,6 +69,17 @@ def together(task: Callable[[], None], most: int) -> None:
         helper.result()
 
 
+def ahead(function: Callable[[], T]) -> Callable[[], T]:
+    """Start ``function`` on a spare thread. The result waits for it, or runs it if none was free."""
+    future: Future[T] | None = None
+    if thread_limit() > 1:
+        with contextlib.suppress(RuntimeError):
+            future = _process.pool.submit(function)
+    return functools.cache(
+        lambda: function() if future is None or future.cancel() else future.result()
+    )
+
+
 def for_each(function: Callable[[T], None], items: Sequence[T]) -> None:
     """Call ``function`` on each item, on all threads. The first error stops the rest."""
     queue = list(reversed(items))
