@@ -122,8 +122,8 @@ def _multiply_panel(context: Any, arguments: Any) -> Any:
 
 @jit
 def multiply(
-    a: int, a_row: int, a_step: int, count: int, packed: int, depth: int,
-    c: int, c_row: int, width: int, accumulate: int,
+    a: Any, a_row: int, a_step: int, count: int, packed: Any, depth: int,
+    c: Any, c_row: int, width: int, accumulate: int,
 ) -> None:  # fmt: skip
     """Apply a packed ``width × depth`` matrix to ``count`` vectors.
 

@@ -15,7 +15,7 @@ from hssop._build.lags import Lags
 from hssop._build.pivoting import pivoted_basis
 from hssop._build.profile import octave
 from hssop._core.form import Array, Form, Level, Run, adjoint, block_diagonal, parentage
-from hssop._core.jit import jit
+from hssop._core.jit import jit, squared
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
@@ -155,7 +155,7 @@ def _divide_by_allowance(
         scale = variance[side]
         for i in range(len(gains)):
             for j in range(len(scale)):
-                scale[j] += gains[i] * (values[side, i, j].real ** 2 + values[side, i, j].imag ** 2)
+                scale[j] += gains[i] * squared(values[side, i, j])
         for j, distance in enumerate(distances):
             # A column stands for all in its octave, and its error recurs in each node that sees it.
             repeats = distance * max(distance / size, 1.0)
@@ -199,5 +199,5 @@ def _weigh_rows(rows: Array, size: int, basis: Array, weights: Array) -> None:
         stop = (rows[i] + rows[i + 1]) / 2 if i + 1 < len(rows) else size - 0.5
         leverage = 0.0
         for value in basis[i]:
-            leverage += value.real**2 + value.imag**2
+            leverage += squared(value)
         weights[i] = 1 / math.sqrt(max(1 / (stop - start), leverage))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from hssop._apply.scratch import aligned_empty
 from hssop._core.form import EPS, Array, adjoint
-from hssop._core.jit import jit
+from hssop._core.jit import jit, squared
 
 _IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
 _BLOCK = 96
@@ -20,7 +21,7 @@ def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array,
         norms[j] = 0.0
     for i in range(rows):
         for j in range(columns):
-            norms[j] += A[i, j].real ** 2 + A[i, j].imag ** 2
+            norms[j] += squared(A[i, j])
     for rank in range(len(Q)):
         pivot, longest = 0, 0.0
         for j in range(columns):
@@ -40,7 +41,7 @@ def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array,
                     q[i] -= overlap * Q[k, i]
         square = 0.0
         for i in range(rows):
-            square += q[i].real ** 2 + q[i].imag ** 2
+            square += squared(q[i])
         if not square > 0:
             return rank
         for i in range(rows):
@@ -48,24 +49,30 @@ def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array,
         pivots[rank] = pivot
         for j in range(columns):
             dots[j] = norms[j] = 0.0
-        for i in range(rows):
-            weight = q[i].conjugate()
+        for i in range(0, rows, 4):
+            a, b, c, d = A[i], A[i + 1], A[i + 2], A[i + 3]
+            w, x, y, z = np.conj(q[i]), np.conj(q[i + 1]), np.conj(q[i + 2]), np.conj(q[i + 3])
             for j in range(columns):
-                dots[j] += weight * A[i, j]
-        for i in range(rows):
-            weight = q[i]
+                dots[j] += w * a[j] + x * b[j] + y * c[j] + z * d[j]
+        for i in range(0, rows, 2):
+            a, b, w, x = A[i], A[i + 1], q[i], q[i + 1]
             for j in range(columns):
-                rest = A[i, j] - weight * dots[j]
-                A[i, j] = rest
-                norms[j] += rest.real**2 + rest.imag**2
+                first, second = a[j] - w * dots[j], b[j] - x * dots[j]
+                a[j], b[j] = first, second
+                norms[j] += squared(first) + squared(second)
     return len(Q)
 
 
 def _unblocked(A: Array, floor: float, most: int) -> tuple[Array, Array]:
-    Q, pivots = np.empty((most, len(A)), A.dtype), np.empty(most, np.int64)
-    scratch = np.empty(A.shape[1]), np.empty(A.shape[1], A.dtype)
-    rank = _gram_schmidt(np.array(A, order="C"), float(floor), Q, pivots, *scratch)
-    return Q[:rank].T, pivots[:rank]
+    # Zeros fill out the rows that the loops take four at a time, and the vector lanes along them.
+    rows, columns = -(-len(A) // 4) * 4, -(-A.shape[1] // 16) * 16
+    padded = aligned_empty(rows * columns * A.itemsize // 8).view(A.dtype).reshape(rows, columns)
+    padded[len(A) :] = padded[:, A.shape[1] :] = 0
+    padded[: len(A), : A.shape[1]] = A
+    Q, pivots = np.empty((most, rows), A.dtype), np.empty(most, np.int64)
+    scratch = np.empty(columns), np.empty(columns, A.dtype)
+    rank = _gram_schmidt(padded, float(floor), Q, pivots, *scratch)
+    return Q[:rank, : len(A)].T, pivots[:rank]
 
 
 def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:

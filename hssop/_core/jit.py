@@ -30,3 +30,9 @@ def jit(function: F) -> F:
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function that emits LLVM IR callable from jitted loops."""
     return cast(Callable[..., Any], _intrinsic(prefer_literal=True)(function))
+
+
+@jit
+def squared(value: Any) -> Any:
+    """``abs(value)**2``, with no square root."""
+    return value.real**2 + value.imag**2

@@ -27,7 +27,8 @@ def probe(n: int) -> Array:
     """A fixed column of unit-variance noise. Never write to it."""
     if n <= 1 << 17:
         return _short_probe()[:n]
-    return np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (n, 1))
+    signs = np.random.default_rng(1).choice([-1.0, 1.0], (n >> 17) + 1)  # cheaper than fresh noise
+    return np.multiply.outer(signs, _short_probe()).reshape(-1, 1)[:n]
 
 
 def power_iteration(

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hssop._apply.tile import LANES, PANEL, multiply
 from hssop._core.form import Array
-from hssop._core.jit import jit
+from hssop._core.jit import jit, squared
 from hssop._factor import lapack
 from hssop._factor.lapack import ADJOINT, PLAIN
 
@@ -62,37 +63,99 @@ def solve_lower(L: Array, B: Array) -> Array:
     return X
 
 
-@jit
-def eliminate_definite(T: Array, P: Array, k: int, E: Array, work: Array) -> float:
+def eliminate_definite(T: Array, P: Array, k: int) -> tuple[Array, float]:
     """Cholesky-eliminate all but the first ``k`` coordinates of each ``P T Pᴴ``.
 
-    ``T`` becomes ``[[S, *], [Cᴴ, L]]``, with ``S`` the Schur complement, and ``E`` the map with
-    ``E T Eᴴ = diag(S, I)``. Returns the squared growth ``max ‖E[i]‖² ‖inv(E)[:, i]‖²``, which
-    scales the rounding error of a solve, or infinity if a block is not positive definite.
+    Each matrix of the result is ``[[S, *, E₁], [Cᴴ, Lᴴ, E₂]]``: the Schur complement, the factor
+    (read its upper triangle), and the map ``E`` with ``E T Eᴴ = diag(S, I)``. Also returns the
+    growth ``max ‖E[i]‖ ‖inv(E)[:, i]‖``, which scales the rounding error of a solve, or infinity
+    if a block is not positive definite.
     """
-    size, growth = T.shape[1], 1.0
-    for node in range(len(T)):
-        t, p, e = T[node], P[node if len(P) > 1 else 0], E[node]
-        lapack.gemm(1.0, p[:, :size], PLAIN, t[:, :size], PLAIN, 0.0, work[:, :size])
-        lapack.gemm(1.0, work[:, :size], PLAIN, p[:, :size], ADJOINT, 0.0, t[:, :size])
-        for i in range(size):
-            for j in range(size):
-                e[i, j] = p[i, j]
+    size = T.shape[1]
+    rows = np.empty((max(len(T), len(P)), size, _padded(2 * size)), T.dtype)
+    if not rows.size:
+        return rows, 1.0
+    T, P = np.ascontiguousarray(T), np.ascontiguousarray(P)
+    # On small blocks BLAS takes a global lock, and its calls cost three times the arithmetic.
+    if T.dtype.kind != "c" and 2 * size <= PANEL:
+        turned = np.zeros((len(P), size, _padded(size)))
+        turned[:, :, :size] = P.swapaxes(1, 2)
+        work = np.eye(size, rows.shape[2], size), np.empty((size, size))
+        definite = _eliminate_by_tile(T, P, turned, k, rows, *work)
+    else:
+        rows[:, :, size : 2 * size] = P
+        definite = _eliminate_by_lapack(T, P, k, rows, np.empty_like(T[0]))
+    return rows[:, :, : 2 * size], _squared_growth(rows, k) ** 0.5 if definite else np.inf
+
+
+def _padded(width: int) -> int:
+    return -(-width // LANES) * LANES
+
+
+@jit
+def _eliminate_by_lapack(T: Array, P: Array, k: int, rows: Array, work: Array) -> bool:
+    size = T.shape[1]
+    for node in range(len(rows)):
+        t, p = T[node % len(T), :, :size], P[node % len(P), :, :size]
+        r, e, L = rows[node, :, :size], rows[node, :, size : 2 * size], rows[node, k:, k:size]
+        lapack.gemm(1.0, p, PLAIN, t, PLAIN, 0.0, work[:, :size])
+        lapack.gemm(1.0, work[:, :size], PLAIN, p, ADJOINT, 0.0, r)
         if k == size:
             continue
-        if not lapack.cholesky(t[k:, k:]):
-            return np.inf
-        lapack.solve_lower(t[k:, k:], t[k:, :k])
-        lapack.solve_lower(t[k:, k:], e[k:, :size])
-        lapack.gemm(-1.0, t[k:, :k], ADJOINT, t[k:, :k], PLAIN, 1.0, t[:k, :k])
-        lapack.gemm(-1.0, t[k:, :k], ADJOINT, e[k:, :size], PLAIN, 1.0, e[:k, :size])
+        if not lapack.cholesky(L):
+            return False
+        lapack.solve_lower(L, r[k:, :k])
+        lapack.solve_lower(L, e[k:])
+        lapack.gemm(-1.0, r[k:, :k], ADJOINT, r[k:, :k], PLAIN, 1.0, r[:k, :k])
+        lapack.gemm(-1.0, r[k:, :k], ADJOINT, e[k:], PLAIN, 1.0, e[:k])
+        for i in range(len(L)):
+            for j in range(i):
+                L[j, i] = L[i, j].conjugate()
+    return True
+
+
+@jit
+def _eliminate_by_tile(
+    T: Array, P: Array, turned: Array, k: int, rows: Array, half: Array, factors: Array
+) -> bool:
+    """Padded real rows of at most one panel are in the packed layout. ``half`` is ``[T Pᵀ, I]``."""
+    _, size, width = rows.shape
+    for node in range(len(rows)):
+        r = rows[node]
+        _combine(T[node % len(T)], size, turned[node % len(P)], half, size, False)
+        _combine(P[node % len(P)], size, half, r, width, False)
         for i in range(k, size):
-            row = column = 0.0
+            for j in range(k, i):
+                factors[0, j - k] = -r[j, i]
+            _combine(factors[:1], i - k, r[k:], r[i:], width, True)
+            if not r[i, i] > 0:
+                return False
+            row, scale = r[i], 1 / np.sqrt(r[i, i])
+            for j in range(width):
+                row[j] *= scale
+        for i in range(k):
+            for j in range(k, size):
+                factors[i, j - k] = -r[j, i]
+        _combine(factors[:k], size - k, r[k:], r, width, True)
+    return True
+
+
+@jit
+def _combine(A: Array, depth: int, B: Array, C: Array, width: int, add: bool) -> None:
+    """``C[:len(A), :width] (+)= A[:, :depth] @ B[:depth]``."""
+    a, b, c = np.int64(A.ctypes.data), np.int64(B.ctypes.data), np.int64(C.ctypes.data)
+    multiply(a, A.strides[0], 8, len(A), b, depth, c, C.strides[0], width, int(add))
+
+
+@jit
+def _squared_growth(rows: Array, k: int) -> float:
+    size, growth = rows.shape[1], 1.0
+    for node in range(len(rows)):
+        for i in range(k, size):
+            t, e = rows[node, i], rows[node, i, size:]
+            column = row = 0.0
             for j in range(size):
-                row += e[i, j].real ** 2 + e[i, j].imag ** 2
-            for j in range(k):
-                column += t[i, j].real ** 2 + t[i, j].imag ** 2
-            for j in range(i, size):
-                column += t[j, i].real ** 2 + t[j, i].imag ** 2
-            growth = max(growth, row * column)
+                column += squared(t[j]) if j < k or j >= i else 0.0
+                row += squared(e[j])
+            growth = max(growth, column * row)
     return growth

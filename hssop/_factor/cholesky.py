@@ -29,15 +29,13 @@ class _Step(NamedTuple):
 def _step(D: Array, U: Array) -> _Step:
     rotation = lq(adjoint(U))
     k = rotation.L.shape[2]
-    T = np.array(np.broadcast_to(D, (max(len(D), len(U)), *D.shape[1:])), order="C")
-    E, growth = np.empty_like(T), 1.0
-    if T.size:
-        growth = eliminate_definite(T, np.ascontiguousarray(rotation.P), k, E, np.empty_like(T[0]))
+    rows, growth = eliminate_definite(D, rotation.P, k)
+    T, E = rows[:, :, : D.shape[1]], rows[:, :, D.shape[1] :]
     logdet = 2 * np.log(T.diagonal(0, 1, 2)[:, k:].real).sum(axis=1)
     if not (growth < np.inf and np.isfinite(logdet).all()):
         raise NotDefiniteError
     remainder = Block(T[:, :k, :k], adjoint(rotation.L), rotation.L)
-    return _Step(remainder, rotation, T, E, logdet, growth**0.5)
+    return _Step(remainder, rotation, T, E, logdet, growth)
 
 
 def inverse(system: System, most_growth: float) -> tuple[Form, float]:
@@ -78,7 +76,7 @@ def root(system: System) -> Root:
         step = _step(shuffle @ D @ adjoint(shuffle), shuffle @ U)
         k = step.remainder.D.shape[1]
         P, E = step.rotation.P @ shuffle, step.E @ shuffle
-        lower = np.concatenate([adjoint(step.T[:, k:, :k]), np.tril(step.T[:, k:, k:])], axis=1)
+        lower = adjoint(np.concatenate([step.T[:, k:, :k], np.triu(step.T[:, k:, k:])], axis=2))
         Q, W = adjoint(P[:, :k]), adjoint(P) @ lower
         if nodes.weights is not None:
             undo = np.where(nodes.weights > 0, 1 / nodes.weights, 0)[:, :, None]

@@ -13,7 +13,7 @@ from hssop._core.form import Array, Form, Level, Run, block_diagonal, children, 
 from hssop._core.matrix import Matrix
 from hssop._core.threads import for_each
 
-_SLAB = 1 << 16  # entries of D in a slab
+_SLAB = 1 << 17  # entries of D in a slab
 _SPREAD = 100  # a diagonal that spans more than this is equilibrated
 
 
