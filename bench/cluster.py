@@ -59,8 +59,7 @@ def distributed(report):
     T = ToeplitzHSSOperator(FGN, n)
     x = da.map_blocks(chunk_of_data, size, chunks=((size,) * (n // size),), meta=np.empty(0))
     small, ones = ToeplitzHSSOperator(FGN, short), np.ones(short)
-    in_memory, _ = report.race(lambda: small @ ones, lambda: small.solve(ones))
-    del ones
+    in_memory = report.race(lambda: small @ ones, lambda: small.solve(ones))[0]
 
     def reduced(y):
         return y.map_blocks(sums_and_ends, chunks=(2,), meta=np.empty(0))

@@ -47,7 +47,8 @@ def memory(report):
     )
     n = report.size(2**20)
     (total,) = in_new_process(
-        f"{START}K = Operator(kernels.gaussian(100), {n}).add_diagonal(np.linspace(0.01, 0.1, {n}))\n"
+        f"{START}d = np.linspace(0.01, 0.1, {n})\n"
+        f"K = Operator(kernels.gaussian(100), {n}).add_diagonal(d)\n"
         f"K.solve(np.ones({n})); print(peak())"
     )
     report.row(
@@ -80,5 +81,5 @@ def start_up(report):
             start = time.perf_counter()
             in_new_process(FIRST_SOLVE, env=os.environ | {"NUMBA_CACHE_DIR": empty})
             report.say(
-                f"\nWith nothing compiled yet: {seconds(time.perf_counter() - start)} (target 30 s)."
+                f"\nWith nothing compiled: {seconds(time.perf_counter() - start)} (target 30 s)."
             )

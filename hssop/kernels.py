@@ -156,7 +156,7 @@ def _matern(k: _Floats, nu: float, length: float) -> _Floats:
         lower, value = value, _scaled_matern(x, order + 1) * half
         for v in order + np.arange(1, math.ceil(nu) - 1):
             lower, value = value, value + x * x * lower / (4 * v * (v - 1))
-    return value * half
+    return np.asarray(value * half)
 
 
 def _scaled_matern(x: _Floats, nu: float) -> _Floats:
@@ -195,7 +195,7 @@ def _fgn(k: _Floats, power: float) -> _Floats:
     j = np.arange(56, dtype=np.float64)
     binomials = np.cumprod((power - j) / (j + 1))[1::2]
     far = np.maximum(k, 2)
-    values = far**power / (far * far) * _even_series(far, binomials)
+    values: _Floats = far**power / (far * far) * _even_series(far, binomials)
     values[k == 0], values[k == 1] = 1, math.expm1((power - 1) * math.log(2))
     return values
 

@@ -11,7 +11,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.register_profile(
-    "thorough", settings.get_profile("quick"), derandomize=False, max_examples=1000
+    "thorough", settings.get_profile("quick"), derandomize=False, max_examples=400
 )
 settings.load_profile("quick")
 

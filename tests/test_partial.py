@@ -73,9 +73,13 @@ def test_few_rows_of_a_long_dense_product(phase, rng):
 def test_entries_of_a_huge_operator(rng):
     kernel = kernels.fgn(0.8)
     T = ToeplitzHSSOperator(kernel, HUGE)
-    rows = np.array([0, 2**39 - 1, 2**40, HUGE - 1, *rng.integers(0, HUGE, 6)])
-    cols = np.concatenate([rows, rows[1:] - 1, rows[1:] - 777, rng.integers(0, HUGE, 6)])
-    assert_close(T.block(rows, cols) / kernel(rows[:, None] - cols), np.ones((10, 34)), 1e-9)
+    at = rng.integers(999, HUGE, 6)
+    at = np.concatenate([at, at - 1, at - 777])
+    assert_close(T.block(at, at) / kernel(at[:, None] - at), np.ones((18, 18)), 1e-9)
+    # Neighbours across the top boundaries meet only in the largest blocks.
+    steps = np.array([-12_000, -1000, -30, -1, 0, 30, 1000, 12_000])
+    at = np.concatenate([[0, HUGE - 1], 2**39 + steps, 2**40 + steps])
+    assert_close(T.block(at, at), kernel(at[:, None] - at), 1e-11)
     x = scipy.sparse.coo_array(([2.0, -1.0], ([5, 10**11],)), shape=(HUGE,))
     at = np.arange(10**11, 10**11 + 5)
     expected = 2 * kernel(at - 5) - kernel(at - 10**11)

@@ -70,8 +70,8 @@ def product(multiplier: Multiplier, x: Any, name: str, finite: bool) -> Any:
     again, tasks = bind(x, finished), {}
     for index in blocks:
         tasks[reply, *index] = (operator.itemgetter(index[0]), tops[index[-1] * (x.ndim == 2)])
-        task = partial(_down, height, chunks[index[0]], name)
-        tasks[down, *index] = (task, shared.key, (again.name, *index), (reply, *index))
+        finish = partial(_down, height, chunks[index[0]], name)
+        tasks[down, *index] = (finish, shared.key, (again.name, *index), (reply, *index))
     graph = HighLevelGraph.from_collections(down, tasks, dependencies=[again, shared, finished[0]])
     return dask.array.Array(graph, down, x.chunks, meta=np.empty((0,) * x.ndim, dtype))
 

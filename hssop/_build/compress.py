@@ -159,7 +159,9 @@ def _divide_by_allowance(
         for j, distance in enumerate(distances):
             # A column stands for all in its octave, and its error recurs in each node that sees it.
             repeats = distance * max(distance / size, 1.0)
-            share = allowed[math.frexp(float(max(distance, size)))[1]] / math.sqrt(repeats)
+            # A near column answers to a small block's norm, or a huge node would blur its entries.
+            block = max(float(distance), min(float(size), 1024.0 * distance))
+            share = allowed[math.frexp(block)[1]] / math.sqrt(repeats)
             scale[j] = 1 / max(share, math.sqrt(scale[j]))
         for i in range(len(A)):
             for j in range(len(scale)):

@@ -28,7 +28,8 @@ def probe(n: int) -> Array:
     if n <= 1 << 17:
         return _short_probe()[:n]
     signs = np.random.default_rng(1).choice([-1.0, 1.0], (n >> 17) + 1)  # cheaper than fresh noise
-    return np.multiply.outer(signs, _short_probe()).reshape(-1, 1)[:n]
+    repeated: Array = np.multiply.outer(signs, _short_probe())
+    return repeated.reshape(-1, 1)[:n]
 
 
 def power_iteration(

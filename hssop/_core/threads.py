@@ -70,7 +70,7 @@ def together(task: Callable[[], None], most: int) -> None:
 
 
 def ahead(function: Callable[[], T]) -> Callable[[], T]:
-    """Start ``function`` on a spare thread. The result waits for it, or runs it if none was free."""
+    """Start ``function`` on a spare thread. The result waits for it, or runs it if none is."""
     future: Future[T] | None = None
     if thread_limit() > 1:
         with contextlib.suppress(RuntimeError):
@@ -86,20 +86,16 @@ def for_each(function: Callable[[T], None], items: Sequence[T]) -> None:
 
     def drain() -> None:
         try:
-            while queue:
-                for item in _take(queue):
-                    function(item)
+            while True:
+                try:
+                    item = queue.pop()
+                except IndexError:
+                    return
+                function(item)
         finally:
             queue.clear()
 
     together(drain, len(items))
-
-
-def _take(queue: list[T]) -> list[T]:
-    try:
-        return [queue.pop()]
-    except IndexError:  # another thread took the last one
-        return []
 
 
 @functools.cache
