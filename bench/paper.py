@@ -82,9 +82,11 @@ def whole_proxy_error(n, points):
 def second_table(report):
     heads = "n", "Levels", "Published", "Ours, rank = points", "Proxy expansion alone"
     report.table("Table 2: points for cos(πk/n), to 1e-10 on the top block", *heads)
+    points = 24
     for (n, levels), printed in list(SECOND.items())[: 1 if report.quick else None]:
-        # The leaves of the shallowest trees are large, so search down from a count that passes.
-        points = 30
+        # The leaves of the shallowest trees are large, so search from the last answer.
+        while top_block_error(n, levels, points) >= 1e-10:
+            points += 1
         while points > 1 and top_block_error(n, levels, points - 1) < 1e-10:
             points -= 1
         report.row(

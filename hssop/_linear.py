@@ -29,9 +29,11 @@ def multiply(multiplier: Multiplier, x: Any, name: str, finite: bool = False) ->
         return chunked.product(multiplier, x, name, finite)
     x = checks.as_numbers(x, name)
     checks.require_rows(x.shape, multiplier.matrix.n, name)
-    if finite:
+    y = multiplier.whole(x) if x.ndim == 2 else multiplier.whole(x[:, None])[:, 0]
+    if finite and checks.first_not_finite(y) is not None:  # one test serves for x and for y
         checks.require_finite(x, name)
-    return multiplier.whole(x) if x.ndim == 2 else multiplier.whole(x[:, None])[:, 0]
+        raise OverflowError(f"the solution overflows float64; scale {name} down")
+    return y
 
 
 class LazyProduct:
@@ -177,10 +179,11 @@ class Products(_Base):  # type: ignore[misc]
             return chunked.take(self @ x, selection)
         return self._deferred(x, once=True)[selection]
 
-    def lazy_matvec(self, x: Any) -> LazyProduct:
+    def lazy_matvec(self, x: Any) -> Any:
         """An object ``y`` with ``y[rows] == (A @ x)[rows]``, for ``x`` as it is now.
 
-        Costs one read and one copy of ``x``, then polylog for each row.
+        Costs one read and one copy of ``x``, then polylog for each row. For a Dask array it
+        is the lazy product itself.
 
         Examples
         --------
@@ -189,7 +192,7 @@ class Products(_Base):  # type: ignore[misc]
         >>> y[::2]
         array([1., 1.])
         """
-        return self._deferred(x, once=False)
+        return self @ x if checks.is_dask(x) else self._deferred(x, once=False)
 
     def _deferred(self, x: Any, once: bool) -> LazyProduct:
         multiplier, sparse = self._multiplier, scipy.sparse.issparse(x)

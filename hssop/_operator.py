@@ -11,7 +11,7 @@ from hssop._apply.product import Multiplier
 from hssop._apply.selection import select
 from hssop._core import checks
 from hssop._core.form import EPS, Array
-from hssop._core.matrix import Matrix
+from hssop._core.matrix import Matrix, peak
 from hssop._core.threads import serial_blas
 from hssop._factor import trace
 from hssop._factor.factors import Accuracy, Factors, estimate_norm, factorize, square_root
@@ -74,7 +74,7 @@ class HSSOperator(Products):
 
     def _scaled(self, alpha: complex) -> Any:
         norm, error, rtol = self._accuracy
-        if not abs(alpha) * norm < np.inf:
+        if not abs(alpha) * (norm + self._matrix.largest_extra) < np.inf:
             raise ValueError(f"scaling by {alpha} overflows")
         accuracy = Accuracy(abs(alpha) * norm, abs(alpha) * error, rtol)
         return self._with(self._matrix.scaled(alpha), accuracy)
@@ -139,6 +139,8 @@ class HSSOperator(Products):
         if d.shape not in ((), self.shape[:1]):
             raise ValueError(f"d must be a number or have shape {self.shape[:1]}, not {d.shape}")
         checks.require_finite(d, "d")
+        if not self._matrix.largest_extra + self._accuracy.norm + peak(d) < np.inf:
+            raise ValueError("adding d overflows")
         if d.ndim and not (d.size and (d == d[0]).all()):
             return HSSOperator(self._matrix.plus(d), self._accuracy)
         shift, (norm, error, rtol) = checks.as_scalar(d.flat[0], "d"), self._accuracy
@@ -289,7 +291,7 @@ class HSSOperator(Products):
         500000000
         """
         self._require_hermitian("count_eigenvalues")
-        if isinstance(below, float) and abs(below) == np.inf:
+        if isinstance(below, float | np.floating) and abs(below) == np.inf:
             return int(self.shape[0] * (below > 0))
         below = checks.as_real(below, "below")
         with serial_blas():
@@ -347,6 +349,9 @@ class _Inverse(HSSOperator):
 
     def _adjoint(self) -> Any:
         return self if self._matrix.hermitian else self._base._adjoint().inverse()
+
+    def _scaled(self, alpha: complex) -> Any:
+        return (self._base / alpha).inverse() if alpha else super()._scaled(alpha)
 
     def _transpose(self) -> Any:
         return self._base._transpose().inverse()

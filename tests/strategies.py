@@ -30,6 +30,7 @@ waves = floats(-1, 1).map(lambda omega: lambda k: np.exp(1j * omega * k))
 other_families = st.one_of(
     floats(-2, 1).map(lambda power: lambda k: (1 + k) ** power),
     st.just(lambda k: np.log1p(k)),
+    st.builds(lambda at, width: lambda k: kernels.gaussian(width)(k - at), floats(0, 400), lengths),
     st.integers(1, 12).map(lambda width: lambda k: np.maximum(0, 1 - k / width)),
     st.just(kernels.grunwald(1.5)[0]),
 )

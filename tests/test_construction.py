@@ -126,6 +126,23 @@ def test_a_kink_beyond_the_tabulated_lags_is_loud():
             ToeplitzHSSOperator(lambda k: np.maximum(0, 1 - k / 3e7), 10**8, max_rank=40)
 
 
+@pytest.mark.parametrize(
+    ("n", "centre", "width", "rtol"),
+    [(1000, 900, 10, 1e-12), (333, 227, 2, 1e-12), (333, 173, 2, 1e-6), (333, 290, 2, 1e-2)],
+)
+def test_a_bump_far_from_the_diagonal(n, centre, width, rtol):
+    """Its samples are mostly zero, and the rest span hundreds of orders of magnitude."""
+    c = kernels.gaussian(width)(np.arange(n) - centre)
+    T, M = ToeplitzHSSOperator(c, rtol=rtol), dense(c, n)
+    assert norm(T.toarray() - M) <= min(rtol, 10 * T.error_estimate) * norm(M)
+
+
+@pytest.mark.parametrize("n", [10_000, 70_001])
+def test_a_pole_beyond_the_far_corner(n):
+    T, exact = ToeplitzHSSOperator(lambda k: 1 / (n - k), n), FFTMatrix(lambda k: 1 / (n - k), n)
+    assert exact.norm(minus=T) <= 1e-12 * exact.norm()
+
+
 def test_a_circulant_corner_is_found():
     n = 5000
     c = np.zeros(n)

@@ -47,8 +47,10 @@ def test_nothing_is_computed_or_gathered(T):
 
     x = da.from_delayed(dask.delayed(never)(), T.shape[:1], float)
     lazy = T @ x, T.solve(x), T.inverse() @ x, T.matvec(x), T.rmatvec(x), T.partial_matvec(x, [1])
-    assert all(isinstance(y, da.Array) for y in (*lazy, T.matmat(x[:, None]), x @ T))
-    for call in T.lazy_matvec, T.add_diagonal, T.restrict, ToeplitzHSSOperator:
+    assert all(
+        isinstance(y, da.Array) for y in (*lazy, T.matmat(x[:, None]), x @ T, T.lazy_matvec(x))
+    )
+    for call in T.add_diagonal, T.restrict, ToeplitzHSSOperator:
         with pytest.raises(TypeError, match="Dask"):
             call(x)
 

@@ -60,6 +60,11 @@ def test_singular_matrices_are_refused_and_stay_usable(given, n):
     assert_close(A @ A.solve(np.ones(n)), np.ones(n), 1e-9)
 
 
+def test_a_scaled_inverse_still_solves_by_a_product(rng):
+    T, b = ToeplitzHSSOperator(kernels.gaussian(10), 300, t0=1 + 1e-10), rng.standard_normal(300)
+    assert_close((-T.inverse()).solve(b), -(T @ b), 1e-12)
+
+
 def test_an_exactly_singular_determinant():
     assert ToeplitzHSSOperator(np.zeros(300)).slogdet() == (0, -np.inf)
 

@@ -16,6 +16,7 @@ from hssop._core.norm import orthonormal_norm
 
 MAX_LEAF = 4096
 USABLE = 1e-5  # an operator worse than this, and than rtol, is refused
+_EXHAUSTIVE = 8192  # up to this order, a search that stalls reads every column
 
 
 class Built(NamedTuple):
@@ -30,9 +31,8 @@ def build(lags: Lags, rtol: float, leaf_size: int | None, max_rank: int) -> Buil
     rtol = max(rtol, 16 * lags.precision)
     usable = max(rtol, USABLE)
     profile = Profile(lags)
-    ceiling = 4 * profile.scale[-1]  # about the most that the norm can be
     rough = profile.noise_norm() > usable * profile.scale[-1]
-    if rough and profile.rough_beyond(max_rank) > usable * ceiling:
+    if rough and profile.rough_beyond(max_rank) > usable * profile.ceiling:
         raise _refusal(lags, usable, f"to max_rank={max_rank} its values look like random noise")
     if leaf_size is not None:
         leaf = 1 << (leaf_size.bit_length() - 1)
@@ -86,7 +86,8 @@ class _Search:
         # Samples cannot tell noise from signal, so it can act as if coherent across an octave.
         coherent = float((effort.noise * self.profile.widths).max())
         for attempt, density in enumerate((1, 1, 2, 2, 4)):
-            effort = replace(effort, density=density)
+            exhaustive = attempt > 1 and self.lags.n <= _EXHAUSTIVE
+            effort = replace(effort, density=density, exhaustive=exhaustive)
             try:
                 built, verdict = self._attempt(effort, tolerance)
             except RankExceededError as failure:
@@ -116,7 +117,8 @@ class _Search:
 
     def _attempt(self, effort: Effort, tolerance: float) -> tuple[Built, Verdict]:
         form = compress(self.lags, self.leaf, replace(effort, focus=self.focus))
-        norm = max(orthonormal_norm(form), self.lags.peak)
+        # The ceiling keeps a bad form from excusing its error by its own size.
+        norm = max(min(orthonormal_norm(form), self.profile.ceiling), self.lags.peak)
         verdict = self.checker.check(form, min(tolerance, 1e-12) * norm / 10)
         built = Built(form, norm, verdict.error / (norm or 1.0))
         if built.error < self.error:

@@ -33,6 +33,7 @@ class Effort:
     noise: Array  # the noise in each octave, which is not to be fitted
     max_rank: int
     density: int = 1
+    exhaustive: bool = False
     focus: tuple[int, ...] = ()
 
 
@@ -46,7 +47,7 @@ class _Node:
 
 def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
     """Build the form from the leaves up. A level has at most two distinct nodes."""
-    columns = Columns(lags.n, min(effort.density, 4))
+    columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, 4))
     n = lags.n
     levels: list[Level] = []
     count, rest = divmod(n, leaf_size)

@@ -22,9 +22,9 @@ class Lags:
     """
 
     def __init__(self, c_or_cr: Any, n: Any, t0: Any) -> None:
-        if isinstance(c_or_cr, tuple) and len(c_or_cr) != 2:
+        if isinstance(c_or_cr, tuple) and (len(c_or_cr) != 2 or np.isscalar(c_or_cr[0])):
             raise ValueError(
-                f"a tuple c_or_cr must be (c, r), but has {len(c_or_cr)} items; "
+                "a tuple c_or_cr must be a pair (c, r) of arrays or kernels; "
                 "pass a single column as a list or an array"
             )
         given = dict(zip("cr", c_or_cr if isinstance(c_or_cr, tuple) else [c_or_cr], strict=False))
@@ -63,7 +63,8 @@ class Lags:
             wanted = lags[far]
             for side, name in zip(values, self._kernels, strict=True):
                 found = self._evaluate(name, wanted)
-                _require_finite(found, wanted, name)
+                if checks.first_not_finite(found) is not None:
+                    self._refuse_from(name, int(wanted[~np.isfinite(found)].min()))
                 if found.dtype.kind == "c" and self.dtype.kind != "c":
                     raise TypeError(
                         f"{name} returned real values at short lags and complex ones at long "
@@ -78,6 +79,15 @@ class Lags:
         column, row = self(lags)[[0, -1]]
         both = np.concatenate([row[:0:-1].conj(), column])
         return np.lib.stride_tricks.sliding_window_view(both, size)[:, ::-1].copy()
+
+    def _refuse_from(self, name: str, bad: int) -> None:
+        """Bisect from the table's end to a lag where the kernel stops being finite, and name it."""
+        good = self.table.shape[1] - 1
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            finite = np.isfinite(self._evaluate(name, np.array([middle, middle]))).all()
+            good, bad = (middle, bad) if finite else (good, middle)
+        raise ValueError(f"{name} must be finite, but is not at lag {bad}")
 
     def _read(self, values: Any, name: str) -> Array:
         array = checks.as_array(values, name)

@@ -11,6 +11,29 @@ _BLOCK = 96
 
 
 @jit
+def _orthonormalize(q: Array, Q: Array, square: float) -> bool:
+    """Make ``q``, of squared length ``square``, a unit vector orthogonal to the rows of ``Q``.
+
+    A pass that keeps most of ``q`` has succeeded. If two do not, ``q`` was only rounding in the span.
+    """
+    for _ in range(2):
+        for k in range(len(Q)):
+            overlap = q[0] * 0
+            for i in range(len(q)):
+                overlap += Q[k, i].conjugate() * q[i]
+            for i in range(len(q)):
+                q[i] -= overlap * Q[k, i]
+        before, square = square, 0.0
+        for i in range(len(q)):
+            square += squared(q[i])
+        if square > before / 2:
+            for i in range(len(q)):
+                q[i] *= 1 / np.sqrt(square)
+            return True
+    return False
+
+
+@jit
 def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array, dots: Array) -> int:
     """Pivot on columns of ``A``, in place, until none is longer than ``floor`` or ``Q`` is full.
 
@@ -22,31 +45,24 @@ def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array,
     for i in range(rows):
         for j in range(columns):
             norms[j] += squared(A[i, j])
-    for rank in range(len(Q)):
+    rank = 0
+    while rank < len(Q):
         pivot, longest = 0, 0.0
         for j in range(columns):
             if norms[j] > longest:
                 pivot, longest = j, norms[j]
         if not longest > floor * floor:
-            return rank
+            break
         q = Q[rank]
         for i in range(rows):
             q[i] = A[i, pivot]
-        for _ in range(2):  # the residual has lost its orthogonality as it shrank
-            for k in range(rank):
-                overlap = q[0] * 0
-                for i in range(rows):
-                    overlap += Q[k, i].conjugate() * q[i]
-                for i in range(rows):
-                    q[i] -= overlap * Q[k, i]
-        square = 0.0
-        for i in range(rows):
-            square += squared(q[i])
-        if not square > 0:
-            return rank
-        for i in range(rows):
-            q[i] *= 1 / np.sqrt(square)
+        if not _orthonormalize(q, Q[:rank], longest):
+            for i in range(rows):
+                A[i, pivot] = 0
+            norms[pivot] = 0
+            continue
         pivots[rank] = pivot
+        rank += 1
         for j in range(columns):
             dots[j] = norms[j] = 0.0
         for i in range(0, rows, 4):
@@ -60,7 +76,7 @@ def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array,
                 first, second = a[j] - w * dots[j], b[j] - x * dots[j]
                 a[j], b[j] = first, second
                 norms[j] += squared(first) + squared(second)
-    return len(Q)
+    return rank
 
 
 def _unblocked(A: Array, floor: float, most: int) -> tuple[Array, Array]:
@@ -95,7 +111,8 @@ def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
         long = order[: np.count_nonzero(norms >= norms.max() / 4)]
         block = long[:: -(-len(long) // (2 * _BLOCK))]
         sample = A[:, block] - Q @ (adjoint(Q) @ A[:, block])
-        new, found = _unblocked(sample, max(floor, norms.max() / 8), min(_BLOCK, most - len(pivots)))
+        room = min(_BLOCK, most - len(pivots))
+        new, found = _unblocked(sample, max(floor, norms.max() / 8), room)
         new = np.linalg.qr(new - Q @ (adjoint(Q) @ new))[0]
         Q, pivots = np.hstack([Q, new]), np.concatenate([pivots, columns[block[found]]])
         A = A - new @ (adjoint(new) @ A)

@@ -26,6 +26,8 @@ class Profile:
     ----------
     scale
         About the 2-norm of a diagonal block that reaches the octave.
+    ceiling
+        About the most that the matrix's 2-norm can be.
     noise
         The standard deviation of whatever is not smooth there, or 0.
     """
@@ -47,6 +49,7 @@ class Profile:
         end = edges[len(tabulated)]
         sums[tabulated] = np.add.reduceat(magnitudes[:end], self.starts[tabulated])
         self.scale = np.maximum.accumulate(np.maximum(sums, lags.peak or 1.0))
+        self.ceiling = 2 * float(sums.sum())
         slopes = np.append(0, np.abs(values - before).mean(axis=1).max(axis=0))
         self.noise = self._measure_noise(EPS * edges[1:] * slopes / 3)
 

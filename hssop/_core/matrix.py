@@ -40,6 +40,10 @@ class Matrix:
     def hermitian(self) -> bool:
         return self.form_is_hermitian and (self.extra is None or self.extra.dtype.kind != "c")
 
+    @property
+    def largest_extra(self) -> float:
+        return 0.0 if self.extra is None else peak(self.extra)
+
     def arrays(self) -> Iterator[Array]:
         yield from self.form.stacks()
         yield from (array for array in (self.keep, self.extra) if array is not None)
@@ -81,6 +85,10 @@ class Matrix:
         return replace(self, form=form, extra=None if self.extra is None else self.extra.conj())
 
 
+def peak(values: Array) -> float:
+    return float(np.abs(values).max(initial=0.0))
+
+
 def _narrow(values: Array | None, factor: complex = 1.0) -> Array | None:
     """A new array of the values times a factor, real if it can be."""
     if values is None:
@@ -92,9 +100,7 @@ def _narrow(values: Array | None, factor: complex = 1.0) -> Array | None:
 def is_hermitian(form: Form) -> bool:
     """Whether a form is plain, with ``V = Uᴴ`` and each ``D`` Hermitian to rounding."""
     return all(
-        run.E is None
-        and run.one_basis
-        and np.abs(run.D - adjoint(run.D)).max(initial=0) <= 64 * EPS * np.abs(run.D).max(initial=0)
+        run.E is None and run.one_basis and peak(run.D - adjoint(run.D)) <= 64 * EPS * peak(run.D)
         for level in form.levels
         for run in level
     )

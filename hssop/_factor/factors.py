@@ -79,7 +79,7 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     if logdet == -np.inf:
         return Factors(inverse, 0.0, logdet, np.inf, np.inf)
     error = accuracy.error + 2 * EPS * system.scale
-    norm = estimate_norm(inverse, enough=1 / error)
+    norm = estimate_norm(inverse, enough=1 / error if error else np.inf)
     sign = _sign(angle, real=matrix.hermitian or matrix.dtype.kind != "c")
     return Factors(inverse, sign, logdet if matrix.n else 0.0, norm * system.scale, norm * error)
 
@@ -98,8 +98,7 @@ def square_root(matrix: Matrix, accuracy: Accuracy) -> tuple[Matrix, Accuracy, F
             "the matrix is not positive definite to working precision; if it is a covariance, "
             "add a nugget with add_diagonal"
         ) from None
-    largest = 0.0 if matrix.extra is None else float(matrix.extra.max(initial=0.0))
-    norm = max(system.scale, largest) ** 0.5
+    norm = max(system.scale, matrix.largest_extra) ** 0.5
     error = (accuracy.error + 2 * EPS * system.scale) * inverse_norm
     sign = _sign(root.angle, real=matrix.dtype.kind != "c")
     factors = Factors(inverse, sign, root.logdet, inverse_norm * norm, inverse_norm * error)

@@ -47,8 +47,7 @@ class Spectrum:
 
     def __init__(self, matrix: Matrix, norm: float) -> None:
         self.matrix, self.norm = replace(matrix, form=symmetric_form(matrix.form)), norm
-        extra = 0.0 if matrix.extra is None else float(np.abs(matrix.extra).max(initial=0.0))
-        self.scale = max(norm, extra)
+        self.scale = max(norm, matrix.largest_extra)
 
     def count(self, below: float) -> int:
         """An eigenvalue within rounding of ``below`` does not count as below it."""
