@@ -42,7 +42,9 @@ class Report:
             )
         else:
             ratio = (
-                f"{theirs / ours:.3g}× faster" if ours < theirs else f"{ours / theirs:.3g}× slower"
+                f"{float(format(theirs / ours, '.3g')):,g}× faster"
+                if ours < theirs
+                else f"{ours / theirs:.3g}× slower"
             )
             target, met = f"{faster}× faster" if faster else "none", theirs >= (faster or 0) * ours
         target += "" if met or self.quick else " (missed)"
