@@ -76,7 +76,7 @@ def scaling(report):
             *np.transpose(points), "o-" if "hssop" in label else "s--", label=label
         )
     for title, axes in panels.items():
-        axes.set(title=f"{title}, fractional Gaussian noise", xlabel="n", ylabel="seconds")
+        axes.set(title=f"{title}, fgn(0.8)", xlabel="n", ylabel="seconds")
         axes.grid(alpha=0.3)
         axes.legend()
     figure.savefig(report.folder / "scaling.png", dpi=100)
