@@ -1,6 +1,5 @@
 """Dask arrays, on the threaded scheduler and on a cluster of two processes."""
 
-import itertools
 import time
 
 import dask
@@ -61,7 +60,7 @@ def test_products_and_solves_chain(T):
 
 
 def test_bad_vectors(T):
-    n, counter = T.shape[0], itertools.count()
+    n = T.shape[0]
     x = da.arange(n, chunks=100_000, dtype=float)
     with pytest.raises(ValueError, match="shape"):
         T @ x[1:]
@@ -70,7 +69,7 @@ def test_bad_vectors(T):
     with pytest.raises(ValueError, match="index 123456"):
         T.solve(da.where(x == 123_456, np.nan, x)).compute()
     with pytest.raises(ValueError, match="changed between"):
-        (T @ x.map_blocks(lambda block: block + next(counter))).compute()
+        (T @ x.map_blocks(lambda block: block + time.perf_counter())).compute()
 
 
 def test_aligned_chunks_exchange_one_nodes_numbers():

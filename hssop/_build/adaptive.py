@@ -100,7 +100,8 @@ class _Search:
                 self._average(replace(effort, allowed=effort.allowed / 2), tolerance, built.form)
                 return
             if far_off:
-                self.focus = tuple({*self.focus, *verdict.worst_lags()})
+                # Periodic kernels are singular at the far corner, which samples locate poorly.
+                self.focus = tuple({*self.focus, *verdict.worst_lags(), self.lags.n - 1})
             if attempt or not far_off:
                 tighter = max(tolerance / built.error / 2, 1 / 16)
                 effort = replace(effort, allowed=effort.allowed * tighter)
