@@ -11,7 +11,8 @@ from hssop._apply.product import Multiplier
 from hssop._apply.selection import select
 from hssop._core import checks
 from hssop._core.form import EPS, Array
-from hssop._core.matrix import Matrix, peak
+from hssop._core.matrix import Matrix
+from hssop._core.norm import peak
 from hssop._core.threads import serial_blas
 from hssop._factor import trace
 from hssop._factor.factors import Accuracy, Factors, estimate_norm, factorize, square_root

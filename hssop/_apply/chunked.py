@@ -23,6 +23,7 @@ from hssop._apply.selection import Selection
 from hssop._apply.sweep import roots_below, sweep
 from hssop._core import checks
 from hssop._core.form import Array, Form
+from hssop._core.norm import peak
 
 
 class _Chunk(NamedTuple):
@@ -175,7 +176,7 @@ def _down(
     height: int, chunk: _Chunk, name: str, multiplier: Multiplier, block: Any, reply: _Message
 ) -> Array:
     x, real = _read(multiplier, chunk, block, name)
-    slack = 1e-13 * np.abs(np.nan_to_num(reply.fingerprint)).max(initial=0.0)
+    slack = 1e-13 * peak(np.nan_to_num(reply.fingerprint))
     if not np.allclose(_fingerprint(x), reply.fingerprint, rtol=0, atol=slack, equal_nan=True):
         raise ValueError(
             f"{name} changed between the two passes over it; make its graph deterministic, "

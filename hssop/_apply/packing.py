@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._apply.scratch import aligned_empty
-from hssop._apply.tile import LANES, pack, packed_size
+from hssop._apply.tile import LANES, pack, whole_vectors
 from hssop._core.form import Array, Level, Run
 
 
@@ -41,7 +41,7 @@ def _product(
         data = stack if 8 in stack.strides[1:] else np.ascontiguousarray(stack)
         layout = (data.ctypes.data, data.strides[0], data.strides[1], data.strides[2])
     else:
-        matrix, data = stack[0], aligned_empty(packed_size(rows, depth))
+        matrix, data = stack[0], aligned_empty(whole_vectors(rows) * depth)
         if matrix.flags.f_contiguous:
             pack(matrix.T.ravel(), rows, depth, 1, rows, data)
         else:

@@ -27,8 +27,9 @@ PANEL = LANES * VECTORS
 _INT, _INT32, _REAL = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 
 
-def packed_size(rows: int, depth: int) -> int:
-    return -(-rows // LANES) * LANES * depth
+def whole_vectors(length: int) -> int:
+    """``length`` rounded up as the packed layout pads it."""
+    return -(-length // LANES) * LANES
 
 
 @jit

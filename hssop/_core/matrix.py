@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hssop._core.form import EPS, Array, Form, adjoint
+from hssop._core.norm import peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +84,6 @@ class Matrix:
     def adjoint(self) -> "Matrix":
         form = self.form if self.form_is_hermitian else self.form.adjoint()
         return replace(self, form=form, extra=None if self.extra is None else self.extra.conj())
-
-
-def peak(values: Array) -> float:
-    return float(np.abs(values).max(initial=0.0))
 
 
 def _narrow(values: Array | None, factor: complex = 1.0) -> Array | None:

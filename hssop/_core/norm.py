@@ -8,14 +8,18 @@ import numpy as np
 from hssop._core.form import Array, Form, adjoint, merged
 
 
+def peak(values: Array) -> float:
+    return float(np.abs(values).max(initial=0.0))
+
+
 def length(x: Array) -> float:
     """The Euclidean norm, safe from overflow and with no call to threaded BLAS."""
     x = x.ravel("K").view(np.float64)
     square = float(np.einsum("i,i", x, x))
     if 1e-280 < square < 1e280:
         return float(square**0.5)
-    peak = float(np.abs(x).max(initial=0.0))
-    return peak * length(x / peak) if 0 < peak < np.inf else peak
+    largest = peak(x)
+    return largest * length(x / largest) if 0 < largest < np.inf else largest
 
 
 @functools.cache
@@ -48,9 +52,9 @@ def power_iteration(
 def matrix_norm(matrix: Array) -> float:
     if not matrix.size:
         return 0.0
-    peak = np.abs(matrix).argmax() // matrix.shape[1]
+    row = np.abs(matrix).argmax() // matrix.shape[1]
     other = adjoint(matrix)
-    return power_iteration(matrix.__matmul__, other.__matmul__, other[:, peak].copy(), 2)[0]
+    return power_iteration(matrix.__matmul__, other.__matmul__, other[:, row].copy(), 2)[0]
 
 
 def orthonormal_norm(form: Form) -> float:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._apply.tile import LANES, PANEL, multiply
+from hssop._apply.tile import PANEL, multiply, whole_vectors
 from hssop._core.form import Array
 from hssop._core.jit import jit, squared
 from hssop._factor import lapack
@@ -72,13 +72,13 @@ def eliminate_definite(T: Array, P: Array, k: int) -> tuple[Array, float]:
     if a block is not positive definite.
     """
     size = T.shape[1]
-    rows = np.empty((max(len(T), len(P)), size, _padded(2 * size)), T.dtype)
+    rows = np.empty((max(len(T), len(P)), size, whole_vectors(2 * size)), T.dtype)
     if not rows.size:
         return rows, 1.0
     T, P = np.ascontiguousarray(T), np.ascontiguousarray(P)
     # On small blocks BLAS takes a global lock, and its calls cost three times the arithmetic.
     if T.dtype.kind != "c" and 2 * size <= PANEL:
-        turned = np.zeros((len(P), size, _padded(size)))
+        turned = np.zeros((len(P), size, whole_vectors(size)))
         turned[:, :, :size] = P.swapaxes(1, 2)
         work = np.eye(size, rows.shape[2], size), np.empty((size, size))
         definite = _eliminate_by_tile(T, P, turned, k, rows, *work)
@@ -86,10 +86,6 @@ def eliminate_definite(T: Array, P: Array, k: int) -> tuple[Array, float]:
         rows[:, :, size : 2 * size] = P
         definite = _eliminate_by_lapack(T, P, k, rows, np.empty_like(T[0]))
     return rows[:, :, : 2 * size], _squared_growth(rows, k) ** 0.5 if definite else np.inf
-
-
-def _padded(width: int) -> int:
-    return -(-width // LANES) * LANES
 
 
 @jit
