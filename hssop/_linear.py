@@ -9,10 +9,10 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from hssop._apply.product import Multiplier, as_columns, unit_columns
-from hssop._apply.selection import Selection, select
 from hssop._core import checks
 from hssop._core.form import Array
 from hssop._core.matrix import Matrix
+from hssop._core.selection import Selection, select
 from hssop._core.threads import Memo
 
 if TYPE_CHECKING:  # SciPy's stubs type a product by its operand, and know nothing of Dask

@@ -8,11 +8,11 @@ import scipy.linalg
 from scipy.linalg import LinAlgError
 
 from hssop._apply.product import Multiplier
-from hssop._apply.selection import select
 from hssop._core import checks
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix
-from hssop._core.norm import peak
+from hssop._core.norm import max_abs
+from hssop._core.selection import select
 from hssop._core.threads import serial_blas
 from hssop._factor import trace
 from hssop._factor.factors import Accuracy, Factors, estimate_norm, factorize, square_root
@@ -140,7 +140,7 @@ class HSSOperator(Products):
         if d.shape not in ((), self.shape[:1]):
             raise ValueError(f"d must be a number or have shape {self.shape[:1]}, not {d.shape}")
         checks.require_finite(d, "d")
-        if not self._matrix.largest_extra + self._accuracy.norm + peak(d) < np.inf:
+        if not self._matrix.largest_extra + self._accuracy.norm + max_abs(d) < np.inf:
             raise ValueError("adding d overflows")
         if d.ndim and not (d.size and (d == d[0]).all()):
             return HSSOperator(self._matrix.plus(d), self._accuracy)

@@ -65,5 +65,5 @@ def test_thread_limits():
 
 
 def test_a_processor_without_wide_vectors(tmp_path):
-    code = WORK + "print(hssop._apply.tile.LANES)"
+    code = WORK + "print(hssop._dense.tile.LANES)"
     assert int(run(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))) == 4

@@ -7,10 +7,10 @@ import numpy as np
 
 from hssop._apply import engine
 from hssop._apply.packing import PackedLevel, Product
-from hssop._apply.scratch import Scratch
-from hssop._apply.tile import LANES, ROWS
 from hssop._core.form import Array
-from hssop._core.threads import together
+from hssop._core.threads import run_on_threads
+from hssop._dense.scratch import Scratch
+from hssop._dense.tile import LANES, ROWS
 
 _CHUNK = 16384  # entries swept together; with their workspace and matrices they stay in L2
 _COLUMNS = 32  # the most columns swept together
@@ -151,7 +151,7 @@ class Band:
             with Scratch("work", block, workspace * chunk + 8) as work:
                 engine.execute(steps, roots, chunk, columns, buffers, work, state)
 
-        together(task, min(pieces, work * len(roots) * columns // _THREAD_WORK))
+        run_on_threads(task, min(pieces, work * len(roots) * columns // _THREAD_WORK))
         if state[1]:
             raise AssertionError("a step left its buffer")
         return out

@@ -19,11 +19,11 @@ from dask.highlevelgraph import HighLevelGraph
 
 from hssop._apply.partial import Sparse, descend, rise
 from hssop._apply.product import Multiplier
-from hssop._apply.selection import Selection
 from hssop._apply.sweep import roots_below, sweep
 from hssop._core import checks
 from hssop._core.form import Array, Form
-from hssop._core.norm import peak
+from hssop._core.norm import max_abs
+from hssop._core.selection import Selection
 
 
 class _Chunk(NamedTuple):
@@ -176,7 +176,7 @@ def _down(
     height: int, chunk: _Chunk, name: str, multiplier: Multiplier, block: Any, reply: _Message
 ) -> Array:
     x, real = _read(multiplier, chunk, block, name)
-    slack = 1e-13 * peak(np.nan_to_num(reply.fingerprint))
+    slack = 1e-13 * max_abs(np.nan_to_num(reply.fingerprint))
     if not np.allclose(_fingerprint(x), reply.fingerprint, rtol=0, atol=slack, equal_nan=True):
         raise ValueError(
             f"{name} changed between the two passes over it; make its graph deterministic, "

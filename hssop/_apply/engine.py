@@ -10,9 +10,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from hssop._apply.tile import ROWS, multiply
 from hssop._core.form import Array
 from hssop._core.jit import intrinsic, jit
+from hssop._dense.tile import ROWS, multiply
 
 # A step applies one matrix of one run to all of that run's nodes in a chunk. Its columns:
 DEPTH = 0  # levels below the subtrees' roots

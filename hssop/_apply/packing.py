@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._apply.scratch import aligned_empty
-from hssop._apply.tile import LANES, pack, whole_vectors
 from hssop._core.form import Array, Level, Run
+from hssop._dense.scratch import aligned_empty
+from hssop._dense.tile import LANES, pack, whole_vectors
 
 
 class Product(NamedTuple):

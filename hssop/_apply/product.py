@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 
 from hssop._apply.partial import Sparse, descend, rise, rows_of
-from hssop._apply.selection import Selection
 from hssop._apply.sweep import Sweeper, sweep
 from hssop._core import checks
 from hssop._core.form import Array
 from hssop._core.matrix import Matrix
+from hssop._core.selection import Selection
 
 _FEW = 64  # past one row in this many, finding the rows costs more than the whole product
 _BATCH = 32  # sparse columns swept together; each also rides the others' paths

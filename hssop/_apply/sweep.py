@@ -7,8 +7,8 @@ import numpy as np
 
 from hssop._apply.band import Band
 from hssop._apply.packing import pack_level
-from hssop._apply.scratch import KEPT, Scratch
 from hssop._core.form import Array, Form
+from hssop._dense.scratch import KEPT, Scratch
 
 _SUBTREE = 1024  # a band's subtrees take at least this many entries
 _REDUCTION = 16  # and send on at most this fraction of them

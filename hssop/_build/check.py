@@ -15,8 +15,8 @@ import scipy.fft
 from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
 from hssop._core.form import Array, Form, adjoint, parentage
-from hssop._core.norm import length, matrix_norm, power_iteration, probe
-from hssop._core.threads import ahead
+from hssop._core.norm import fixed_noise, matrix_norm, norm2, power_iteration
+from hssop._core.threads import start_in_background
 
 
 class Verdict(NamedTuple):
@@ -33,7 +33,7 @@ class Checker:
             self._n = leaf_size << ((TABULATED - 1) // leaf_size).bit_length()
         sides = lags(np.arange(self._n)) if self._n > lags.table.shape[1] else lags.table
         start = functools.partial(_FFTMatrix, sides[:, : self._n])
-        self._exact = ahead(start) if self._n >= 1 << 13 else functools.cache(start)
+        self._exact = start_in_background(start) if self._n >= 1 << 13 else functools.cache(start)
 
     def check(self, form: Form, enough: float = 0.0) -> Verdict:
         """The error; or, sooner, an upper estimate of it that is below ``enough``."""
@@ -41,7 +41,7 @@ class Checker:
         verdicts.append(_check_in_full(_leading(form, self._n), self._exact(), enough / 2))
         worst = max(verdicts, key=lambda verdict: verdict.error)
         # Short power iterations estimate from below, by up to about half.
-        return Verdict(2 * length(np.array([v.error for v in verdicts])), worst.worst_lags)
+        return Verdict(2 * norm2(np.array([v.error for v in verdicts])), worst.worst_lags)
 
 
 def _leading(form: Form, n: int) -> Form:
@@ -63,9 +63,12 @@ class _FFTMatrix:
         self._transform: Any = scipy.fft.rfft if real else scipy.fft.fft
         self._back: Any = scipy.fft.irfft if real else scipy.fft.ifft
         circulant = np.zeros(self._size, sides.dtype)
-        circulant[: self.n], circulant[self._size - self.n + 1 :] = sides[0], sides[-1, :0:-1].conj()
+        circulant[: self.n], circulant[self._size - self.n + 1 :] = (
+            sides[0],
+            sides[-1, :0:-1].conj(),
+        )
         self._spectrum = self._transform(circulant)
-        self.probed = self.times(probe(self.n), False)
+        self.probed = self.times(fixed_noise(self.n), False)
 
     def times(self, x: Array, adjoint: bool) -> Array:
         spectrum = self._transform(x[:, 0], self._size)
@@ -80,8 +83,8 @@ def _check_in_full(form: Form, exact: _FFTMatrix, enough: float) -> Verdict:
 
     n, sweeper = form.n, Sweeper(form)
     forward = difference(sweeper, False)
-    witness = exact.probed - sweeper.apply(probe(n))
-    error = 10 * length(witness)  # the Frobenius norm, with room for an unlucky probe
+    witness = exact.probed - sweeper.apply(fixed_noise(n))
+    error = 10 * norm2(witness)  # the Frobenius norm, with room for an unlucky probe
     if not error < enough:
         backward = forward if exact.mirrored else difference(Sweeper(form.adjoint()), True)
         # After s steps in all, one singular value hides under n others by n**(1 / (2 s)) at most.

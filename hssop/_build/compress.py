@@ -12,10 +12,10 @@ import numpy as np
 
 from hssop._build.columns import Columns
 from hssop._build.lags import Lags
-from hssop._build.pivoting import pivoted_basis
 from hssop._build.profile import octave
 from hssop._core.form import Array, Form, Level, Run, adjoint, block_diagonal, parentage
 from hssop._core.jit import jit, squared
+from hssop._dense.pivoting import pivoted_basis
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
@@ -123,7 +123,9 @@ def _transfer(
         if len(pivots) == len(A):
             return basis
         side, column = np.divmod(pivots, len(left) + len(right))
-        if not columns.refine(np.concatenate([left, right])[column], 2 * side + (column < len(left))):
+        if not columns.refine(
+            np.concatenate([left, right])[column], 2 * side + (column < len(left))
+        ):
             return basis
 
 

@@ -30,7 +30,9 @@ class Lags:
         given = dict(zip("cr", c_or_cr if isinstance(c_or_cr, tuple) else [c_or_cr], strict=False))
         self.precision = EPS  # of the coarsest type among the values
         self._kernels = {name: side for name, side in given.items() if callable(side)}
-        arrays = {name: self._read(given[name], name) for name in given if name not in self._kernels}
+        arrays = {
+            name: self._read(given[name], name) for name in given if name not in self._kernels
+        }
         self.n = _order(n, arrays)
         known = self.n if arrays else min(self.n, TABULATED + 1)
 
@@ -129,7 +131,9 @@ def _require_finite(values: Array, lags: Array, name: str) -> None:
         bad = np.flatnonzero(~np.isfinite(values))
         first = bad[lags[bad].argmin()]
         hint = "; pass the diagonal value as t0" if lags[first] == 0 else ""
-        raise ValueError(f"{name} must be finite, but is {values[first]} at lag {lags[first]}{hint}")
+        raise ValueError(
+            f"{name} must be finite, but is {values[first]} at lag {lags[first]}{hint}"
+        )
 
 
 def _order(n: Any, arrays: dict[str, Array]) -> int:

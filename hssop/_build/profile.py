@@ -120,7 +120,7 @@ class Profile:
 
 
 def _floor(values: Array, order: int, rank: int) -> Array:
-    """The white noise that would explain what rank ``rank`` leaves of each window's Hankel matrix."""
+    """The white noise that explains what rank ``rank`` leaves of each window's Hankel matrix."""
     hankel = np.lib.stride_tricks.sliding_window_view(values, order, axis=-1)
     if values.dtype.kind == "c":
         singular = np.linalg.svd(hankel, compute_uv=False)

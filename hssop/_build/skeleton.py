@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hssop._build.pivoting import strong_rrqr
 from hssop._core.form import Array
+from hssop._dense.pivoting import strong_rrqr
 
 
 def circle(center: complex, radius: float, points: int) -> Array:

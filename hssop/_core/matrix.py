@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hssop._core.form import EPS, Array, Form, adjoint
-from hssop._core.norm import peak
+from hssop._core.norm import max_abs
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Matrix:
 
     @property
     def largest_extra(self) -> float:
-        return 0.0 if self.extra is None else peak(self.extra)
+        return 0.0 if self.extra is None else max_abs(self.extra)
 
     def arrays(self) -> Iterator[Array]:
         yield from self.form.stacks()
@@ -97,7 +97,9 @@ def _narrow(values: Array | None, factor: complex = 1.0) -> Array | None:
 def is_hermitian(form: Form) -> bool:
     """Whether a form is plain, with ``V = Uᴴ`` and each ``D`` Hermitian to rounding."""
     return all(
-        run.E is None and run.one_basis and peak(run.D - adjoint(run.D)) <= 64 * EPS * peak(run.D)
+        run.E is None
+        and run.one_basis
+        and max_abs(run.D - adjoint(run.D)) <= 64 * EPS * max_abs(run.D)
         for level in form.levels
         for run in level
     )

@@ -8,18 +8,18 @@ import numpy as np
 from hssop._core.form import Array, Form, adjoint, merged
 
 
-def peak(values: Array) -> float:
+def max_abs(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
 
 
-def length(x: Array) -> float:
+def norm2(x: Array) -> float:
     """The Euclidean norm, safe from overflow and with no call to threaded BLAS."""
     x = x.ravel("K").view(np.float64)
     square = float(np.einsum("i,i", x, x))
     if 1e-280 < square < 1e280:
         return float(square**0.5)
-    largest = peak(x)
-    return largest * length(x / largest) if 0 < largest < np.inf else largest
+    largest = max_abs(x)
+    return largest * norm2(x / largest) if 0 < largest < np.inf else largest
 
 
 @functools.cache
@@ -27,7 +27,7 @@ def _short_probe() -> Array:
     return np.random.default_rng(0).standard_normal((1 << 17, 1))
 
 
-def probe(n: int) -> Array:
+def fixed_noise(n: int) -> Array:
     """A fixed column of unit-variance noise. Never write to it."""
     if n <= 1 << 17:
         return _short_probe()[:n]
@@ -40,12 +40,12 @@ def power_iteration(
     forward: Callable[[Array], Array], backward: Callable[[Array], Array], x: Array, steps: int
 ) -> tuple[float, Array]:
     """Apply a map and its adjoint in turn; return the last gain and the last unit vector."""
-    gain = length(x)
+    gain = norm2(x)
     for step in range(steps):
         if not 0 < gain < np.inf:
             break
         x = (backward if step % 2 else forward)(x / gain)
-        gain = length(x)
+        gain = norm2(x)
     return gain, x
 
 

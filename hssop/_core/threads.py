@@ -51,7 +51,7 @@ def thread_limit() -> int:
     return limit
 
 
-def together(task: Callable[[], None], most: int) -> None:
+def run_on_threads(task: Callable[[], None], most: int) -> None:
     """Run ``task`` on up to ``most`` threads at once, this one included.
 
     The copies must share their work through a common queue, so that any one can finish it all.
@@ -69,7 +69,7 @@ def together(task: Callable[[], None], most: int) -> None:
         helper.result()
 
 
-def ahead(function: Callable[[], T]) -> Callable[[], T]:
+def start_in_background(function: Callable[[], T]) -> Callable[[], T]:
     """Start ``function`` on a spare thread. The result waits for it, or runs it if none is."""
     future: Future[T] | None = None
     if thread_limit() > 1:
@@ -95,7 +95,7 @@ def for_each(function: Callable[[T], None], items: Sequence[T]) -> None:
         finally:
             queue.clear()
 
-    together(drain, len(items))
+    run_on_threads(drain, len(items))
 
 
 @functools.cache

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core.form import Array, Form, Run, adjoint
-from hssop._factor.blocks import LQ, eliminate_definite, lq
-from hssop._factor.walk import Block, Nodes, Result, System, total, walk
+from hssop._dense.blocks import LQ, eliminate_definite, lq
+from hssop._factor.walk import Block, Nodes, System, sums_by_run, walk
 
 
 class NotDefiniteError(Exception):
@@ -38,23 +38,29 @@ def _step(D: Array, U: Array) -> _Step:
     return _Step(remainder, rotation, T, E, logdet, growth)
 
 
+class _Inverted(NamedTuple):
+    logdet: Array
+    V: Array
+    E: Array
+
+
 def inverse(system: System, most_growth: float) -> tuple[Form, float]:
     """The inverse and the log-determinant. A solve's backward error is about ``eps * growth``."""
 
-    def eliminate(nodes: Nodes) -> Result:
+    def eliminate(nodes: Nodes) -> tuple[Block, _Inverted]:
         step = _step(nodes.block.D, nodes.block.U)
         if step.growth > most_growth:
             raise NotDefiniteError
         k = step.remainder.D.shape[1]
         E = step.E if nodes.weights is None else step.E * nodes.weights[:, None, :]
-        return step.remainder, (step.logdet, E[:, :k], E[:, k:])
+        return step.remainder, _Inverted(step.logdet, E[:, :k], E[:, k:])
 
     levels = walk(system, eliminate)
     runs = (
-        tuple(Run(count, adjoint(E), adjoint(V), V, E) for count, (_, V, E) in level)
+        tuple(Run(count, adjoint(e.E), adjoint(e.V), e.V, e.E) for count, e in level)
         for level in levels
     )
-    return Form(tuple(runs)), math.fsum([*total(levels, 0), system.logdet])
+    return Form(tuple(runs)), math.fsum([*sums_by_run(levels, lambda e: e.logdet), system.logdet])
 
 
 class Root(NamedTuple):
@@ -66,8 +72,17 @@ class Root(NamedTuple):
     angle: float
 
 
+class _Rooted(NamedTuple):
+    logdet: Array
+    angle: Array
+    shuffle: Array
+    Q: Array  # spans the coordinates passed up
+    W: Array  # the root's columns for those eliminated
+    E: Array
+
+
 def root(system: System) -> Root:
-    def eliminate(nodes: Nodes) -> Result:
+    def eliminate(nodes: Nodes) -> tuple[Block, _Rooted]:
         # With the rows that have no basis last, no reflector touches a dropped index, and the
         # permutation back leaves it in its place: the root then restricts as the matrix does.
         D, U, _ = nodes.block
@@ -81,23 +96,23 @@ def root(system: System) -> Root:
         if nodes.weights is not None:
             undo = np.where(nodes.weights > 0, 1 / nodes.weights, 0)[:, :, None]
             E, Q, W = E * nodes.weights[:, None, :], Q * undo, W * undo
-        return step.remainder, (step.logdet, step.rotation.angle, shuffle, Q, W, E)
+        return step.remainder, _Rooted(step.logdet, step.rotation.angle, shuffle, Q, W, E)
 
     levels = walk(system, eliminate)
     forward, backward = [], []
     for level in levels:
         pairs = []
-        for count, (_, _, shuffle, Q, W, E) in level:
-            kept, done = np.split(shuffle, [Q.shape[2]], axis=1)
-            V, interior = np.split(E, [Q.shape[2]], axis=1)
+        for count, e in level:
+            kept, done = np.split(e.shuffle, [e.Q.shape[2]], axis=1)
+            V, interior = np.split(e.E, [e.Q.shape[2]], axis=1)
             pairs.append(
                 (
-                    Run(count, W @ done, Q, kept),
+                    Run(count, e.W @ done, e.Q, kept),
                     Run(count, adjoint(done) @ interior, adjoint(kept), V),
                 )
             )
         forward.append(tuple(run for run, _ in pairs))
         backward.append(tuple(run for _, run in pairs))
-    logdet = math.fsum([*total(levels, 0), system.logdet]) / 2
-    angle = -math.fsum(turns % 2 for turns in total(levels, 1))
+    logdet = math.fsum([*sums_by_run(levels, lambda e: e.logdet), system.logdet]) / 2
+    angle = -math.fsum(turns % 2 for turns in sums_by_run(levels, lambda e: e.angle))
     return Root(Form(tuple(forward)), Form(tuple(backward)), logdet, angle)

@@ -9,7 +9,7 @@ from hssop._apply.product import Multiplier
 from hssop._core.errors import warn
 from hssop._core.form import EPS
 from hssop._core.matrix import Matrix
-from hssop._core.norm import length, power_iteration, probe, shared_norm
+from hssop._core.norm import fixed_noise, norm2, power_iteration, shared_norm
 from hssop._factor import cholesky, ulv
 from hssop._factor.hermitian import symmetric_form
 from hssop._factor.walk import prepare
@@ -57,8 +57,8 @@ def estimate_norm(multiplier: Multiplier, enough: float = 0.0) -> float:
     with np.errstate(all="ignore"):
         if matrix.shared and matrix.n > _PROBED:
             return shared_norm(matrix.form)
-        x = multiplier.whole(probe(matrix.n))
-        norm = length(x)  # about the Frobenius norm
+        x = multiplier.whole(fixed_noise(matrix.n))
+        norm = norm2(x)  # about the Frobenius norm
         if not 1000 * norm < enough:
             other = multiplier if matrix.hermitian else Multiplier(matrix.adjoint())
             norm = power_iteration(other.whole, multiplier.whole, x, 3)[0]

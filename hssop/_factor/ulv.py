@@ -9,24 +9,38 @@ its inverse is backward stable.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from hssop._core.form import Array, Form, Run, adjoint, block_diagonal
-from hssop._factor.blocks import lq, solve_lower
-from hssop._factor.walk import Block, Nodes, Result, System, total, walk
+from hssop._dense.blocks import lq, solve_lower
+from hssop._factor.walk import Block, Nodes, System, sums_by_run, walk
+
+
+class _Eliminated(NamedTuple):
+    """Each node's share of the determinant, and its matrices in the inverse's form."""
+
+    logdet: Array
+    angle: Array
+    D: Array
+    U: Array
+    V: Array
+    E: Array
+    G: Array
 
 
 def inverse(system: System) -> tuple[Form, float, float]:
     """The inverse, and ``det = exp(logdet + i π angle)`` as ``logdet`` and ``angle``."""
     levels = walk(system, lambda nodes: _eliminate(nodes, system.scale))
-    form = Form(tuple(tuple(Run(count, *own[2:]) for count, own in level) for level in levels))
-    logdets = [*total(levels, 0), system.logdet]
+    runs = (tuple(Run(count, e.D, e.U, e.V, e.E, e.G) for count, e in level) for level in levels)
+    logdets = [*sums_by_run(levels, lambda e: e.logdet), system.logdet]
     logdet = math.fsum(logdets) if np.isfinite(logdets).all() else -np.inf
-    return form, logdet, math.fsum(turns % 2 for turns in total(levels, 1))
+    angle = math.fsum(turns % 2 for turns in sums_by_run(levels, lambda e: e.angle))
+    return Form(tuple(runs)), logdet, angle
 
 
-def _eliminate(nodes: Nodes, scale: float) -> Result:
+def _eliminate(nodes: Nodes, scale: float) -> tuple[Block, _Eliminated]:
     D, U, V = nodes.block
     rows = lq(adjoint(U))
     size, k = U.shape[1], rows.L.shape[2]
@@ -59,7 +73,7 @@ def _eliminate(nodes: Nodes, scale: float) -> Result:
     swaps = k * done + _inversions(unknowns.order)
     angle = swaps + np.angle(pivots).sum(axis=1) / np.pi + unknowns.angle - rows.angle
     logdet = np.log(np.abs(pivots)).sum(axis=1)
-    return remainder, (logdet, angle % 2, Z[:, :, :done], Z[:, :, done:], F, E, G)
+    return remainder, _Eliminated(logdet, angle % 2, Z[:, :, :done], Z[:, :, done:], F, E, G)
 
 
 def _stacked(top: Array, bottom: Array) -> Array:

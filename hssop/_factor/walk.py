@@ -4,8 +4,8 @@ A node eliminates what it can and passes the *remainder* to its parent. Where no
 data, one stands for the whole run; otherwise they go in slabs, on all threads.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -69,21 +69,24 @@ class Nodes(NamedTuple):
     weights: Array | None  # of the leaves' indices, one row to a node
 
 
-# An elimination returns the remainder, and stacks of its own.
-Result = tuple[Block, Sequence[Array]]
+# An elimination returns the remainder, and a named tuple of the stacks that it wants kept.
+Kept = TypeVar("Kept", bound=tuple[Array, ...])
+Walked = list[list[tuple[int, Kept]]]
 
 
 def walk(
-    system: System, eliminate: Callable[[Nodes], Result], slabs: bool = True
-) -> list[list[tuple[int, Sequence[Array]]]]:
+    system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]], slabs: bool = True
+) -> Walked[Kept]:
     """For each run of each level, its count and the stacks that ``eliminate`` gave for it.
 
     Without ``slabs`` a run goes in one call, so that the sizes of its results may depend on it.
     """
-    levels: list[list[tuple[int, Sequence[Array]]]] = []
+    levels: Walked[Kept] = []
     below: list[list[Block]] = [[], []]
     for level in system.form.levels:
-        weights, extra = (by_leaf(level, None if levels else a) for a in system[1:3])
+        weights, extra = (
+            by_leaf(level, None if levels else a) for a in (system.weights, system.extra)
+        )
         results = [
             _eliminate_run(run, below[i], weights[i], extra[i], eliminate, slabs)
             for i, run in enumerate(level)
@@ -109,10 +112,10 @@ def _eliminate_run(
     family: list[Block],
     weights: Array | None,
     extra: Array | None,
-    eliminate: Callable[[Nodes], Result],
+    eliminate: Callable[[Nodes], tuple[Block, Kept]],
     slabs: bool,
-) -> Result:
-    def solve(nodes: slice) -> Result:
+) -> tuple[Block, Kept]:
+    def solve(nodes: slice) -> tuple[Block, Kept]:
         own = Block(*(part(stack, nodes) for stack in (run.D, run.U, run.V)))
         below = [Block(*(part(stack, nodes) for stack in child)) for child in family]
         scales, diagonal = (None if a is None else a[nodes] for a in (weights, extra))
@@ -127,21 +130,25 @@ def _eliminate_run(
         return solve(slice(None))
 
     # Two nodes show the shape of each result, and whether the nodes share it.
-    remainder, own = solve(slice(2))
-    outputs = [
-        a if len(a) == 1 else np.empty((run.count, *a.shape[1:]), a.dtype)
-        for a in (*remainder, *own)
-    ]
+    remainder, kept = solve(slice(2))
+    remainder, kept = _with_room(remainder, run.count), _with_room(kept, run.count)
 
     def fill(start: int) -> None:
         nodes = slice(start, start + step)
-        remainder, own = solve(nodes)
-        for output, values in zip(outputs, (*remainder, *own), strict=True):
+        passed_up, own = solve(nodes)
+        for output, values in zip((*remainder, *kept), (*passed_up, *own), strict=True):
             if len(output) > 1:
                 output[nodes] = values
 
     for_each(fill, range(0, run.count, step))
-    return Block(*outputs[:3]), outputs[3:]
+    return remainder, kept
+
+
+def _with_room(stacks: Kept, count: int) -> Kept:
+    """Shared stacks as they are, and the others as empty ones for ``count`` nodes."""
+    return type(stacks)(
+        *(a if len(a) == 1 else np.empty((count, *a.shape[1:]), a.dtype) for a in stacks)
+    )
 
 
 def weighted(own: Block, weights: Array | None, extra: Array | None) -> Block:
@@ -161,10 +168,7 @@ def _parent(own: Block, below: list[Block]) -> Block:
     return Block(D + U @ own.D @ V, U @ own.U, own.V @ V)
 
 
-def total(levels: list[list[tuple[int, Sequence[Array]]]], index: int) -> list[float]:
-    """For each run, the sum over its nodes of the number that elimination gave at ``index``."""
-    return [
-        float(own[index].sum()) * (count // len(own[index]))
-        for level in levels
-        for count, own in level
-    ]
+def sums_by_run(levels: Walked[Kept], field: Callable[[Kept], Array]) -> list[float]:
+    """For each run, the sum over its nodes of a field that holds one number to a node."""
+    stacks = [(count, field(kept)) for level in levels for count, kept in level]
+    return [float(stack.sum()) * (count // len(stack)) for count, stack in stacks]

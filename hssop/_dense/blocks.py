@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._apply.tile import PANEL, multiply, whole_vectors
 from hssop._core.form import Array
 from hssop._core.jit import jit, squared
-from hssop._factor import lapack
-from hssop._factor.lapack import ADJOINT, PLAIN
+from hssop._dense import lapack
+from hssop._dense.lapack import ADJOINT, PLAIN
+from hssop._dense.tile import PANEL, multiply, whole_vectors
 
 
 class LQ(NamedTuple):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hssop._apply.scratch import aligned_empty
 from hssop._core.form import EPS, Array, adjoint
 from hssop._core.jit import jit, squared
+from hssop._dense.scratch import aligned_empty
 
 _IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
 _BLOCK = 96
@@ -14,7 +14,7 @@ _BLOCK = 96
 def _orthonormalize(q: Array, Q: Array, square: float) -> bool:
     """Make ``q``, of squared length ``square``, a unit vector orthogonal to the rows of ``Q``.
 
-    A pass that keeps most of ``q`` has succeeded. If two do not, ``q`` was only rounding in the span.
+    A pass that keeps most of ``q`` has succeeded. If two do not, ``q`` was rounding in the span.
     """
     for _ in range(2):
         for k in range(len(Q)):
@@ -34,7 +34,9 @@ def _orthonormalize(q: Array, Q: Array, square: float) -> bool:
 
 
 @jit
-def _gram_schmidt(A: Array, floor: float, Q: Array, pivots: Array, norms: Array, dots: Array) -> int:
+def _gram_schmidt(
+    A: Array, floor: float, Q: Array, pivots: Array, norms: Array, dots: Array
+) -> int:
     """Pivot on columns of ``A``, in place, until none is longer than ``floor`` or ``Q`` is full.
 
     The rows of ``Q`` receive the basis. The long loops run along rows of ``A``.

@@ -1,0 +1,1 @@
+"""Kernels for small dense matrices, which building, factoring and sweeping all use."""
