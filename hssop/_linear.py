@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from hssop._apply.product import Multiplier, as_columns, unit_columns
+from hssop._apply.product import as_columns
+from hssop._backend import Backend
 from hssop._core import checks
 from hssop._core.form import Array
-from hssop._core.matrix import Matrix
 from hssop._core.selection import Selection, select
 from hssop._core.threads import Memo
 
@@ -21,15 +21,15 @@ else:
     _Base = LinearOperator
 
 
-def multiply(multiplier: Multiplier, x: Any, name: str, finite: bool = False) -> Any:
+def multiply(backend: Backend, x: Any, name: str, finite: bool = False) -> Any:
     """The product with a caller's vector or matrix; lazy if that is a Dask array."""
     if checks.is_dask(x):
         from hssop._apply import chunked  # imports Dask
 
-        return chunked.product(multiplier, x, name, finite)
+        return chunked.product(backend.tree("Dask input").multiplier, x, name, finite)
     x = checks.as_numbers(x, name)
-    checks.require_rows(x.shape, multiplier.matrix.n, name)
-    y = multiplier.whole(x) if x.ndim == 2 else multiplier.whole(x[:, None])[:, 0]
+    checks.require_rows(x.shape, backend.n, name)
+    y = backend.times(x) if x.ndim == 2 else backend.times(x[:, None])[:, 0]
     if finite and checks.first_not_finite(y) is not None:  # one test serves for x and for y
         checks.require_finite(x, name)
         raise OverflowError(f"the solution overflows float64; scale {name} down")
@@ -56,36 +56,35 @@ class LazyProduct:
 class Products(_Base):  # type: ignore[misc]
     """The half of `HSSOperator` that multiplies."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        super().__init__(matrix.dtype, (matrix.n, matrix.n))
-        self._matrix, self._memo = matrix, Memo()
+    def _hold(self, backend: Backend, toeplitz_class: type["Products"]) -> None:
+        LinearOperator.__init__(self, backend.dtype, (backend.n, backend.n))
+        self._backend, self._toeplitz_class, self._memo = backend, toeplitz_class, Memo()
 
-    def _like(self, matrix: Matrix) -> Self:
-        """An operator as accurate as this one, for a transpose of its matrix."""
+    def _derived(self, backend: Backend) -> Any:
+        """An operator for a matrix that was made from this one's."""
         raise NotImplementedError
 
-    def _scaled(self, alpha: complex) -> Self:
-        raise NotImplementedError
+    def _scaled(self, alpha: complex) -> Any:
+        if not abs(alpha) * self._backend.magnitude < np.inf:
+            raise ValueError(f"scaling by {alpha} overflows")
+        return self._derived(self._backend.scaled(alpha))
 
-    @property
-    def _multiplier(self) -> Multiplier:
-        return self._memo.get("multiplier", lambda: Multiplier(self._matrix))
-
-    def _adjoint(self) -> Self:
-        if self._matrix.hermitian:
+    def _adjoint(self) -> Any:
+        if self._backend.hermitian:
             return self
-        return self._memo.get("adjoint", lambda: self._like(self._matrix.adjoint()))
+        return self._memo.get("adjoint", lambda: self._derived(self._backend.adjoint()))
 
-    def _transpose(self) -> Self:
+    def _transpose(self) -> Any:
         if self.dtype.kind != "c":
             return self._adjoint()
-        return self._memo.get("transpose", lambda: self._like(self._matrix.adjoint().conjugate()))
+        backend = self._backend
+        return self._memo.get("transpose", lambda: self._derived(backend.adjoint().conjugate()))
 
     def _along(self, x: Any, axis: int) -> Array:
         """The product along one axis of a batch."""
         moved = np.moveaxis(checks.as_array(x, "x"), axis, 0)
         flat = moved.reshape(len(moved), math.prod(moved.shape[1:]))
-        y: Array = multiply(self._multiplier, flat, "x")
+        y: Array = multiply(self._backend, flat, "x")
         return np.moveaxis(y.reshape(moved.shape), 0, axis)
 
     def _matvec(self, x: Any) -> Array:
@@ -97,7 +96,7 @@ class Products(_Base):  # type: ignore[misc]
     def _via_scipy(self, method: Callable[[Any], Any], x: Any) -> Any:
         """Leave shapes to SciPy's ``method``, but not the arrays it would gather or unmask."""
         if checks.is_dask(x):
-            return multiply(self._multiplier, x, "x")
+            return multiply(self._backend, x, "x")
         return method(x if isinstance(x, np.matrix) else checks.as_numbers(x, "x"))
 
     def matvec(self, x: Any) -> Any:
@@ -126,11 +125,11 @@ class Products(_Base):  # type: ignore[misc]
                 return self._scaled(checks.as_scalar(x, "the scalar"))
             if x.ndim > 2:
                 return super().dot(x)
-        return multiply(self._multiplier, x, "x")
+        return multiply(self._backend, x, "x")
 
     def __matmul__(self, other: Any) -> Any:
         if type(other) is np.ndarray and 0 < other.ndim < 3:  # spare small products the dispatch
-            return multiply(self._multiplier, other, "x")
+            return multiply(self._backend, other, "x")
         return super().__matmul__(other)
 
     def rdot(self, x: Any) -> Any:
@@ -147,11 +146,11 @@ class Products(_Base):  # type: ignore[misc]
 
     __rmul__ = rdot
 
-    def __truediv__(self, other: Any) -> Self:
+    def __truediv__(self, other: Any) -> Any:
         divisor = checks.as_scalar(other, "the divisor")
         return self._scaled(checks.as_scalar(1 / divisor, "one over the divisor"))
 
-    def __neg__(self) -> Self:
+    def __neg__(self) -> Any:
         return self._scaled(-1.0)
 
     def partial_matvec(self, x: Any, rows: Any) -> Any:
@@ -195,15 +194,11 @@ class Products(_Base):  # type: ignore[misc]
         return self @ x if checks.is_dask(x) else self._deferred(x, once=False)
 
     def _deferred(self, x: Any, once: bool) -> LazyProduct:
-        multiplier, sparse = self._multiplier, scipy.sparse.issparse(x)
+        sparse = scipy.sparse.issparse(x)
         x = x if sparse else checks.as_numbers(x, "x")
         checks.require_rows(x.shape, self.shape[0], "x")
-        if sparse:
-            columns: Any = as_columns(x)
-            rows = multiplier.prepared_sparse(columns)
-        else:
-            columns = x if x.ndim == 2 else x[:, None]
-            rows = multiplier.prepared(columns if once else columns.copy("K"), once)
+        columns: Any = as_columns(x) if sparse else x if x.ndim == 2 else x[:, None]
+        rows = self._backend.rows_of_product(columns, once)
         return LazyProduct(rows, x.shape, np.result_type(columns.dtype, self.dtype))
 
     def block(self, rows: Any, cols: Any) -> Any:
@@ -232,12 +227,9 @@ class Products(_Base):  # type: ignore[misc]
     def _entries(self, rows: Selection, cols: Selection) -> Array:
         if not (len(rows.indices) and len(cols.indices)):
             return np.empty((len(rows.indices), len(cols.indices)), self.dtype)
-        return self._multiplier.prepared_sparse(unit_columns(self.shape[0], cols.array()))(rows)
+        return self._backend.entries(rows, cols.array())
 
     def toarray(self) -> Array:
         """The dense matrix. O(n²)."""
         checks.require_memory(self.shape[0] ** 2, self.dtype, "the dense matrix")
-        dense = np.empty(self.shape, self.dtype, order="F")
-        for columns, values in self._multiplier.column_blocks():
-            dense[:, columns] = values
-        return dense
+        return self._backend.toarray()

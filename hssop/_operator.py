@@ -1,28 +1,21 @@
 """`HSSOperator`: it validates and delegates, and computes nothing itself."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import LinAlgError
 
-from hssop._apply.product import Multiplier
+from hssop._backend import Backend, Inverse
 from hssop._core import checks
-from hssop._core.form import EPS, Array
-from hssop._core.matrix import Matrix
+from hssop._core.form import Array
 from hssop._core.norm import max_abs
 from hssop._core.selection import select
-from hssop._core.threads import serial_blas
-from hssop._factor import trace
-from hssop._factor.factors import Accuracy, Factors, estimate_norm, factorize, square_root
-from hssop._factor.inertia import Spectrum
 from hssop._linear import Products, multiply
+from hssop._spectrum import count_eigenvalues, eigenvalues
+from hssop._trace import trace_solve
 
 if TYPE_CHECKING:
     import scipy.stats
-
-T = TypeVar("T")
 
 
 class SlogdetResult(NamedTuple):
@@ -31,64 +24,43 @@ class SlogdetResult(NamedTuple):
 
 
 class HSSOperator(Products):
-    """A square matrix in hierarchically semiseparable form.
+    """A square matrix, held as a hierarchically semiseparable tree or for FFTs: see `method`.
 
     Operators come from `ToeplitzHSSOperator` and from each other's methods, never from this
-    constructor. They are immutable, thread-safe and picklable. A cost of "polylog" holds for an
-    operator with no per-entry data; after a vector `add_diagonal` or a `restrict` it is O(n).
+    constructor. They are immutable, thread-safe and picklable.
+
+    The costs given are the tree's. "Polylog" holds for an operator with no per-entry data; after a
+    vector `add_diagonal` or a `restrict` it is O(n). With ``method="fft"``, a product takes
+    O(n log n), and factoring O(n log² n).
     """
 
-    def __init__(self, matrix: Matrix, accuracy: Accuracy, factors: Factors | None = None) -> None:
-        if not isinstance(matrix, Matrix):
-            raise TypeError("build an operator with ToeplitzHSSOperator, not HSSOperator")
-        super().__init__(matrix)
-        self._given = accuracy, factors
+    _inverts: "HSSOperator | None" = None
 
-    def _once(self, key: str, compute: Callable[[], T]) -> T:
-        def serially() -> T:
-            with serial_blas():
-                return compute()
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        raise TypeError("build an operator with ToeplitzHSSOperator, not HSSOperator")
 
-        return self._memo.get(key, serially)
-
-    @property
-    def _accuracy(self) -> Accuracy:
-        return self._given[0]
-
-    @property
-    def _factors(self) -> Factors:
-        known = self._given[1]
-        return known or self._once("factors", lambda: factorize(self._matrix, self._accuracy))
-
-    @property
-    def _norm(self) -> float:
-        if self._matrix.keep is None and self._matrix.extra is None:
-            return self._accuracy.norm
-        return self._once("norm", lambda: estimate_norm(self._multiplier))
-
-    def _with(self, matrix: Matrix, accuracy: Accuracy) -> Any:
-        """An operator for a matrix that is Toeplitz if this one is."""
-        return HSSOperator(matrix, accuracy)
-
-    def _like(self, matrix: Matrix) -> Any:
-        return self._with(matrix, self._accuracy)
-
-    def _scaled(self, alpha: complex) -> Any:
-        norm, error, rtol = self._accuracy
-        if not abs(alpha) * (norm + self._matrix.largest_extra) < np.inf:
-            raise ValueError(f"scaling by {alpha} overflows")
-        accuracy = Accuracy(abs(alpha) * norm, abs(alpha) * error, rtol)
-        return self._with(self._matrix.scaled(alpha), accuracy)
+    def _derived(self, backend: Backend) -> "HSSOperator":
+        kind = self._toeplitz_class if backend.toeplitz else HSSOperator
+        operator: HSSOperator = kind.__new__(kind)
+        operator._hold(backend, self._toeplitz_class)
+        return operator
 
     def _require_hermitian(self, method: str) -> None:
-        if not self._matrix.hermitian:
+        if not self._backend.hermitian:
             raise LinAlgError(f"{method} needs a Hermitian matrix, and this one is not Hermitian")
 
     @property
+    def method(self) -> str:
+        """How the matrix is held: ``"hss"`` for a tree, or ``"fft"``."""
+        return self._backend.method
+
+    @property
     def ranks(self) -> tuple[int, ...]:
-        """The largest rank at each level below the root, leaves first; ``(0,)`` for one leaf."""
-        levels = self._matrix.form.levels
-        return tuple(max(run.rank for run in level) for level in levels[:-1] or levels)
+        """The largest rank at each level below the root, leaves first.
+
+        It is ``(0,)`` for a tree of one leaf, and with ``method="fft"``.
+        """
+        return self._backend.ranks
 
     @property
     def nbytes(self) -> int:
@@ -97,35 +69,26 @@ class HSSOperator(Products):
         return sum({id(owner): owner.nbytes for owner in owners}.values())
 
     def _arrays(self) -> list[Array]:
-        arrays = list(self._matrix.arrays())
-        for value in (self._given[1], *self._memo.values.copy().values()):
-            if isinstance(value, HSSOperator):
-                arrays += value._arrays()
-            elif isinstance(value, Factors | Multiplier):
-                arrays += (value.inverse if isinstance(value, Factors) else value).arrays()
-        return arrays
+        kept = self._memo.values.copy().values()
+        return [*self._backend.arrays(), *(a for operator in kept for a in operator._arrays())]
 
     @property
     def error_estimate(self) -> float:
         """The estimated 2-norm of the difference from the exact matrix, relative to its norm."""
-        error, norm = self._accuracy.error, self._norm
+        error, norm = self._backend.accuracy.error, self._backend.norm
         return error / norm if norm else np.inf if error and self.shape[0] else 0.0
 
     def __repr__(self) -> str:
-        n, name = self.shape[0], type(self).__name__.replace("_Inverse", "inverse HSSOperator")
+        n, prefix = self.shape[0], "inverse " * isinstance(self._backend, Inverse)
         return (
-            f"<{n}x{n} {name} with dtype={self.dtype}, ranks={self.ranks}, "
-            f"error_estimate={self.error_estimate:.1e}>"
+            f"<{n}x{n} {prefix}{type(self).__name__} with dtype={self.dtype}, ranks={self.ranks}, "
+            f"error_estimate={self.error_estimate:.1e}, method={self.method!r}>"
         )
 
     def diagonal(self) -> Array:
         """The main diagonal. O(n), for an inverse too."""
-        checks.require_memory(self._matrix.form.n, self.dtype, "the diagonal")
-        return self._diagonal()
-
-    def _diagonal(self) -> Array:
-        with serial_blas():
-            return trace.diagonal(self._matrix)
+        checks.require_memory(self._backend.span, self.dtype, "the diagonal")
+        return self._backend.diagonal()
 
     def add_diagonal(self, d: Any) -> "HSSOperator":
         """``A + diag(d)``. Polylog for a number, which keeps a matrix Toeplitz; else O(n).
@@ -140,20 +103,10 @@ class HSSOperator(Products):
         if d.shape not in ((), self.shape[:1]):
             raise ValueError(f"d must be a number or have shape {self.shape[:1]}, not {d.shape}")
         checks.require_finite(d, "d")
-        if not self._matrix.largest_extra + self._accuracy.norm + max_abs(d) < np.inf:
+        if not self._backend.magnitude + max_abs(d) < np.inf:
             raise ValueError("adding d overflows")
-        if d.ndim and not (d.size and (d == d[0]).all()):
-            return HSSOperator(self._matrix.plus(d), self._accuracy)
-        shift, (norm, error, rtol) = checks.as_scalar(d.flat[0], "d"), self._accuracy
-        with serial_blas():
-            matrix = self._matrix.plus(shift)
-            if matrix.extra is None:
-                error += EPS * abs(shift)
-                norm -= abs(shift)
-                if norm < 3 * abs(shift):
-                    norm = estimate_norm(Multiplier(Matrix(matrix.form, matrix.form_is_hermitian)))
-        result: HSSOperator = self._with(matrix, Accuracy(norm, error, rtol))
-        return result
+        constant = d.size and (d == d.flat[0]).all()
+        return self._derived(self._backend.plus(checks.as_scalar(d.flat[0], "d") if constant else d))
 
     def restrict(self, keep: Any) -> "HSSOperator":
         """The principal submatrix on a boolean mask or increasing indices, for data with gaps.
@@ -167,14 +120,14 @@ class HSSOperator(Products):
         array([[4., 1.],
                [1., 4.]])
         """
-        checks.require_memory(self._matrix.form.n, self.dtype, "a vector before restriction")
+        checks.require_memory(self._backend.span, self.dtype, "a vector before restriction")
         selection = select(keep, self.shape[0], "keep")
         indices = selection.array().copy()
         if len(selection.shape) != 1 or (np.diff(indices) <= 0).any():
             raise ValueError("keep must be a 1-D boolean mask or strictly increasing indices")
         if len(indices) == self.shape[0]:
             return self
-        return HSSOperator(self._matrix.restricted(indices), self._accuracy)
+        return self._derived(self._backend.restricted(indices))
 
     def solve(self, b: Any) -> Any:
         """Solve ``A x = b`` backward stably. Polylog once, to factor; then O(n).
@@ -199,10 +152,10 @@ class HSSOperator(Products):
         >>> ToeplitzHSSOperator([0, 1]).solve([1, 2])
         array([2., 1.])
         """
-        factors = self._factors
-        factors.require_invertible()
-        x = multiply(factors.inverse, b, "b", finite=True)
-        factors.warn_if_doubtful("the solution")
+        conditioning = self._backend.conditioning
+        conditioning.require_invertible()
+        x = multiply(self._backend.inverse(), b, "b", finite=True)
+        conditioning.warn_if_doubtful("the solution")
         return x
 
     def inverse(self) -> "HSSOperator":
@@ -210,8 +163,12 @@ class HSSOperator(Products):
 
         It raises as `solve` does but never warns, since a preconditioner need not be accurate.
         """
-        self._factors.require_invertible()
-        return _Inverse(self)
+        if self._inverts is not None:
+            return self._inverts
+        self._backend.conditioning.require_invertible()
+        inverse = self._derived(self._backend.inverse())
+        inverse._inverts = self
+        return inverse
 
     def slogdet(self) -> SlogdetResult:
         """The sign and the log of the absolute determinant, as `numpy.linalg.slogdet`. Polylog.
@@ -226,10 +183,8 @@ class HSSOperator(Products):
         >>> print(sign, np.exp(logdet / 10**12).round(9))
         1.0 0.64
         """
-        factors = self._factors
-        if factors.singular and factors.sign:
-            factors.warn_if_doubtful("the determinant")
-        return SlogdetResult(self.dtype.type(factors.sign), np.float64(factors.logdet))
+        sign, logdet = self._backend.determinant()
+        return SlogdetResult(self.dtype.type(sign), np.float64(logdet))
 
     def trace_solve(self, B: "HSSOperator") -> Any:
         """``trace(inv(A) @ B)``, with no sampling. Polylog.
@@ -247,19 +202,18 @@ class HSSOperator(Products):
             raise TypeError(f"B must be an HSSOperator, not {type(B).__name__}")
         if B.shape != self.shape:
             raise ValueError(f"B must have shape {self.shape}, not {B.shape}")
-        factors = self._factors
-        factors.require_invertible()
-        with serial_blas():
-            value = trace.trace_of_product(factors.inverse.matrix, B._matrix)
-        factors.warn_if_doubtful("the trace")
+        conditioning = self._backend.conditioning
+        conditioning.require_invertible()
+        value = trace_solve(self._backend, B._backend)
+        conditioning.warn_if_doubtful("the trace")
         dtype = np.result_type(self.dtype, B.dtype)
         return dtype.type(value if dtype.kind == "c" else value.real)
 
     def sqrt_factor(self) -> "HSSOperator":
         """An operator ``W`` with ``W @ W.H == A``, for positive definite ``A``. Polylog.
 
-        ``W @ z`` colours white noise and ``W.solve(y)`` whitens. ``W`` is neither triangular nor
-        Hermitian.
+        ``W @ z`` colours white noise and ``W.solve(y)`` whitens. Which such ``W`` it is
+        depends on the method; a tree's is neither triangular nor Hermitian.
 
         Examples
         --------
@@ -270,7 +224,7 @@ class HSSOperator(Products):
                [1., 2.]])
         """
         self._require_hermitian("sqrt_factor")
-        return self._once("root", lambda: HSSOperator(*square_root(self._matrix, self._accuracy)))
+        return self._memo.get("root", lambda: self._derived(self._backend.root()))
 
     def as_covariance(self) -> "scipy.stats.Covariance[Any]":
         """A `scipy.stats.Covariance` for ``multivariate_normal(mean, cov=...)``. Polylog."""
@@ -294,9 +248,7 @@ class HSSOperator(Products):
         self._require_hermitian("count_eigenvalues")
         if isinstance(below, float | np.floating) and abs(below) == np.inf:
             return int(self.shape[0] * (below > 0))
-        below = checks.as_real(below, "below")
-        with serial_blas():
-            return Spectrum(self._matrix, self._accuracy.norm).count(below)
+        return count_eigenvalues(self._backend, checks.as_real(below, "below"))
 
     def eigvalsh(self, subset_by_index: tuple[int, int]) -> Array:
         """Eigenvalues ``lo`` to ``hi`` inclusive of a Hermitian matrix, ascending. Polylog each.
@@ -314,48 +266,4 @@ class HSSOperator(Products):
         lo = checks.as_integer(subset_by_index[0], "lo in subset_by_index", 0, n - 1)
         hi = checks.as_integer(subset_by_index[1], "hi in subset_by_index", lo, n - 1)
         checks.require_memory(hi - lo + 1, np.float64, "the eigenvalues")
-        if n <= 8192 and n**3 <= 10**8 * (hi - lo + 1):  # dense beats fifty counts for each
-            return scipy.linalg.eigvalsh(self.toarray(), subset_by_index=(lo, hi))
-        with serial_blas():
-            return Spectrum(self._matrix, self._accuracy.norm).eigenvalues(lo, hi)
-
-
-class _Inverse(HSSOperator):
-    """An inverse. It turns to its base for what the base does more stably."""
-
-    def __init__(self, base: HSSOperator) -> None:
-        Products.__init__(self, base._factors.inverse.matrix)
-        self._base = base
-
-    def __reduce__(self) -> tuple[type[Self], tuple[HSSOperator]]:
-        return type(self), (self._base,)
-
-    @property
-    def _multiplier(self) -> Multiplier:
-        return self._base._factors.inverse
-
-    @property
-    def _accuracy(self) -> Accuracy:
-        _, error, rtol = self._base._accuracy
-        norm = self._once("norm", lambda: estimate_norm(self._multiplier))
-        return Accuracy(norm, norm * (norm * (error + 2 * EPS * self._base._norm)), rtol)
-
-    @property
-    def _factors(self) -> Factors:
-        _, sign, logdet, condition, _ = self._base._factors
-        return Factors(self._base._multiplier, sign.conjugate(), -logdet, condition, 0.0)
-
-    def _arrays(self) -> list[Array]:
-        return self._base._arrays()
-
-    def _adjoint(self) -> Any:
-        return self if self._matrix.hermitian else self._base._adjoint().inverse()
-
-    def _scaled(self, alpha: complex) -> Any:
-        return (self._base / alpha).inverse() if alpha else super()._scaled(alpha)
-
-    def _transpose(self) -> Any:
-        return self._base._transpose().inverse()
-
-    def inverse(self) -> HSSOperator:
-        return self._base
+        return eigenvalues(self._backend, lo, hi)

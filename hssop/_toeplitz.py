@@ -2,18 +2,15 @@
 
 from typing import Any, Self
 
-import numpy as np
-
-from hssop._build.adaptive import MAX_LEAF, Built, build
 from hssop._build.lags import Lags
 from hssop._build.published import build_published
+from hssop._build.search import MAX_LEAF, Options
 from hssop._core import checks
-from hssop._core.form import EPS, Array
-from hssop._core.matrix import Matrix, is_hermitian
 from hssop._core.threads import serial_blas
-from hssop._factor.factors import Accuracy
 from hssop._generators import Generators, generators
+from hssop._methods import METHODS
 from hssop._operator import HSSOperator
+from hssop._tree import Tree
 
 _MAX_RANK = 4096
 
@@ -61,6 +58,7 @@ class ToeplitzHSSOperator(HSSOperator):
 
     Examples
     --------
+    >>> import numpy as np
     >>> T = ToeplitzHSSOperator(lambda k: (1 + k) ** -0.4, n=100_000)
     >>> x = np.ones(100_000)
     >>> np.allclose(T.solve(T @ x), x)
@@ -76,14 +74,16 @@ class ToeplitzHSSOperator(HSSOperator):
         rtol: float = 1e-12,
         leaf_size: int | None = None,
         max_rank: int = 1024,
+        method: str = "auto",
     ) -> None:
         rtol = checks.as_between(rtol, "rtol", 0, 1)
         max_rank = checks.as_integer(max_rank, "max_rank", 1, _MAX_RANK)
         if leaf_size is not None:
             leaf_size = checks.as_integer(leaf_size, "leaf_size", 1, MAX_LEAF)
-        lags = Lags(c_or_cr, n, t0)
-        with serial_blas():
-            super().__init__(*_unscaled(build(lags, rtol, leaf_size, max_rank), lags, rtol))
+        if not (isinstance(method, str) and method in METHODS):
+            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+        backend = METHODS[method](Lags(c_or_cr, n, t0), Options(rtol, leaf_size, max_rank))
+        self._hold(backend, type(self))
 
     @classmethod
     def from_proxy_points(
@@ -133,19 +133,10 @@ class ToeplitzHSSOperator(HSSOperator):
                 f"the most is {2 * MAX_LEAF}"
             )
         with serial_blas():
-            return cls._of(*_unscaled(build_published(lags, levels, points, rank), lags, 1e-12))
-
-    @classmethod
-    def _of(cls, matrix: Matrix, accuracy: Accuracy) -> Self:
+            tree = Tree.from_built(build_published(lags, levels, points, rank), lags, 1e-12)
         operator = cls.__new__(cls)
-        HSSOperator.__init__(operator, matrix, accuracy)
+        operator._hold(tree, cls)
         return operator
-
-    def _with(self, matrix: Matrix, accuracy: Accuracy) -> Self:
-        return self._of(matrix, accuracy)
-
-    def _diagonal(self) -> Array:
-        return np.full(self.shape[0], self._matrix.form.levels[0][0].D[0, 0, 0])
 
     @property
     def generators(self) -> tuple[Generators, ...]:
@@ -157,13 +148,4 @@ class ToeplitzHSSOperator(HSSOperator):
         >>> leaves.count, leaves.D.shape, leaves.U.shape, root.B[0].shape
         (4, (16, 16), (16, 2), (2, 2))
         """
-        return generators(self._matrix.form)
-
-
-def _unscaled(built: Built, lags: Lags, rtol: float) -> tuple[Matrix, Accuracy]:
-    form, norm = built.form, built.norm * lags.scale
-    if not norm < np.inf:
-        raise ValueError("the values of c_or_cr are so large that the matrix's norm overflows")
-    hermitian = lags.hermitian or is_hermitian(form)
-    matrix = Matrix(form if lags.scale == 1 else form.scaled(lags.scale), hermitian)
-    return matrix, Accuracy(norm, max(built.error, EPS) * norm, rtol)
+        return generators(self._backend.tree("generators").matrix.form)

@@ -15,13 +15,18 @@ import scipy.fft
 from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
 from hssop._core.form import Array, Form, adjoint, parentage
-from hssop._core.norm import fixed_noise, matrix_norm, norm2, power_iteration
+from hssop._core.norm import fixed_noise, lanczos_norm, matrix_norm, norm2, power_iteration
 from hssop._core.threads import start_in_background
+
+_UNLUCKY = 20  # one product gives about the Frobenius norm; this is room for an unlucky vector
+_MARGIN = 2  # short power iterations estimate from below, by up to about half,
+_SHARP_STEPS, _SHARP_MARGIN = 40, 1.05  # and this many steps of Lanczos by at most this
+_PLACES = 8  # an error with as many peaks as this is spread out, and has no place to look at
 
 
 class Verdict(NamedTuple):
     error: float  # estimated 2-norm
-    worst_lags: Callable[[], list[int]]
+    worst_lags: Callable[[], list[int]]  # where the error peaks, highest first
 
 
 class Checker:
@@ -35,13 +40,15 @@ class Checker:
         start = functools.partial(_FFTMatrix, sides[:, : self._n])
         self._exact = start_in_background(start) if self._n >= 1 << 13 else functools.cache(start)
 
-    def check(self, form: Form, enough: float = 0.0) -> Verdict:
-        """The error; or, sooner, an upper estimate of it that is below ``enough``."""
+    def check(self, form: Form, enough: float = 0.0, sharp: bool = False) -> Verdict:
+        """An upper estimate of the error: within a factor of two, unless it is below ``enough``.
+
+        A ``sharp`` one takes ten times as long, and is within a few percent on the tabulated lags.
+        """
         verdicts = _check_samples(form, self._lags, self._n) if self._n < form.n else []
-        verdicts.append(_check_in_full(_leading(form, self._n), self._exact(), enough / 2))
+        verdicts.append(_check_in_full(_leading(form, self._n), self._exact(), enough, sharp))
         worst = max(verdicts, key=lambda verdict: verdict.error)
-        # Short power iterations estimate from below, by up to about half.
-        return Verdict(2 * norm2(np.array([v.error for v in verdicts])), worst.worst_lags)
+        return Verdict(norm2(np.array([v.error for v in verdicts])), worst.worst_lags)
 
 
 def _leading(form: Form, n: int) -> Form:
@@ -77,19 +84,22 @@ class _FFTMatrix:
         return y[: self.n, None]
 
 
-def _check_in_full(form: Form, exact: _FFTMatrix, enough: float) -> Verdict:
+def _check_in_full(form: Form, exact: _FFTMatrix, enough: float, sharp: bool) -> Verdict:
     def difference(sweeper: Sweeper, adjoint: bool) -> Callable[[Array], Array]:
         return lambda x: exact.times(x, adjoint) - sweeper.apply(x)
 
     n, sweeper = form.n, Sweeper(form)
     forward = difference(sweeper, False)
     witness = exact.probed - sweeper.apply(fixed_noise(n))
-    error = 10 * norm2(witness)  # the Frobenius norm, with room for an unlucky probe
+    error = _UNLUCKY * norm2(witness)
     if not error < enough:
         backward = forward if exact.mirrored else difference(Sweeper(form.adjoint()), True)
         # After s steps in all, one singular value hides under n others by n**(1 / (2 s)) at most.
         steps = max(3, -(-(n - 1).bit_length() // 6))
         error, witness = power_iteration(backward, forward, witness, steps - 1)
+        error *= _MARGIN
+        if sharp:
+            error = _SHARP_MARGIN * lanczos_norm(backward, forward, witness, _SHARP_STEPS)
 
     def worst_lags() -> list[int]:
         by_lag = np.zeros(n)
@@ -98,10 +108,10 @@ def _check_in_full(form: Form, exact: _FFTMatrix, enough: float) -> Verdict:
             np.maximum.at(by_lag, np.abs(np.arange(n) - j), errors)
         found: list[int] = []
         peak = by_lag.max()
-        while len(found) < 8 and by_lag.max() > peak / 8:
+        while len(found) < _PLACES and by_lag.max() > peak / 8:
             found.append(lag := int(by_lag.argmax()))
             by_lag[max(0, lag - 32 - lag // 16) : lag + 32 + lag // 16] = 0
-        return found
+        return found if len(found) < _PLACES else []
 
     return Verdict(error, worst_lags)
 
@@ -148,7 +158,7 @@ def _check_block(lags: Lags, left: _Sample, right: _Sample, D: Array) -> Verdict
     B = np.stack([D[split:, :split], adjoint(D[:split, split:])][: len(lags.table)])
     errors = lags(at) - right.basis @ B @ adjoint(left.basis)
     errors *= np.sqrt(np.outer(right.weights, left.weights))
-    error = max(matrix_norm(side) for side in errors)
+    error = _MARGIN * max(matrix_norm(side) for side in errors)
     return Verdict(error, lambda: [int(at.flat[np.abs(errors).max(axis=0).argmax()])])
 
 

@@ -15,7 +15,7 @@ from hssop._build.lags import Lags
 from hssop._build.profile import octave
 from hssop._core.form import Array, Form, Level, Run, adjoint, block_diagonal, parentage
 from hssop._core.jit import jit, squared
-from hssop._dense.pivoting import pivoted_basis
+from hssop._dense.pivoting import pivoted_basis, residual_norm
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
@@ -50,11 +50,8 @@ def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
     columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, 4))
     n = lags.n
     levels: list[Level] = []
-    count, rest = divmod(n, leaf_size)
-    runs = []
-    for count, size in (count, leaf_size), (1, rest):
-        if count and size:
-            runs.append((count, [_leaf(size, lags)]))
+    shapes = (n // leaf_size, leaf_size), (1, n % leaf_size)
+    runs = [(count, [_leaf(size, lags)]) for count, size in shapes if count and size]
     while True:
         level, nodes, start = [], [], 0
         for count, family in runs:
@@ -119,7 +116,7 @@ def _transfer(
         A = _scaled_columns(lags, node, left, right, effort)
         basis, pivots = pivoted_basis(A, 1.0, effort.max_rank + 1)
         if len(pivots) > effort.max_rank:
-            raise RankExceededError(np.linalg.norm(A - basis @ (adjoint(basis) @ A), axis=0).max())
+            raise RankExceededError(residual_norm(A, basis))
         if len(pivots) == len(A):
             return basis
         side, column = np.divmod(pivots, len(left) + len(right))

@@ -21,14 +21,14 @@ class Lags:
     There is one side if the second would equal the first away from lag 0.
     """
 
-    def __init__(self, c_or_cr: Any, n: Any, t0: Any) -> None:
+    def __init__(self, c_or_cr: Any, n: Any, t0: Any, precision: float = EPS) -> None:
         if isinstance(c_or_cr, tuple) and (len(c_or_cr) != 2 or np.isscalar(c_or_cr[0])):
             raise ValueError(
                 "a tuple c_or_cr must be a pair (c, r) of arrays or kernels; "
                 "pass a single column as a list or an array"
             )
         given = dict(zip("cr", c_or_cr if isinstance(c_or_cr, tuple) else [c_or_cr], strict=False))
-        self.precision = EPS  # of the coarsest type among the values
+        self.precision = precision  # of the coarsest type among the values
         self._kernels = {name: side for name, side in given.items() if callable(side)}
         arrays = {
             name: self._read(given[name], name) for name in given if name not in self._kernels
@@ -74,6 +74,21 @@ class Lags:
                     )
                 side[far] = (found if name == "c" else found.conj()) / self.scale
         return values
+
+    def in_full(self) -> Array:
+        """The sides at every lag, not scaled."""
+        sides, known = np.empty((len(self.table), self.n), self.dtype), self.table.shape[1]
+        sides[:, :known] = self.table
+        for start in range(known, self.n, TABULATED):
+            stop = min(start + TABULATED, self.n)
+            sides[:, start:stop] = self(np.arange(start, stop))
+        sides *= self.scale
+        return sides
+
+    @staticmethod
+    def require_finite_norm(norm: float) -> None:
+        if not norm < np.inf:
+            raise ValueError("the values of c_or_cr are so large that the matrix's norm overflows")
 
     def diagonal_block(self, size: int) -> Array:
         """The leading ``size × size`` block."""

@@ -1,22 +1,38 @@
 """How large and how noisy a kernel is in each octave of lags.
 
-Octave ``j`` holds the lags from ``2**(j - 1)`` up to ``2**j``; octave 0 is the diagonal.
+Octave ``j`` holds the lags from ``2**(j - 1)`` up to ``2**j``; octave 0 is the diagonal. Noise is
+read off *windows*: values on arithmetic progressions, whose Hankel matrices have a low rank for
+smooth and oscillating kernels alike. What the rank leaves is a window's *floor*.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from hssop._build.lags import Lags
 from hssop._core.form import EPS, Array
 
-_WINDOWS = 3
+_SAMPLES = 32  # random lags that stand for an octave
+_WINDOWS = 3  # to an octave
+_NARROW = 12  # a window covers at most an octave over this, so that a kink spoils only one
 _ORDERS = 12, 32, 96  # of the Hankel matrices that are tried in turn
 _FIRST = 9  # below this octave a window does not fit, and noise is cheap to keep
-_NEGLIGIBLE = 1e-15
+_NEGLIGIBLE = 1e-15  # noise that could not add up to this much of the norm is not looked into
+_SLACK = 4  # a floor within this factor of a known rounding is that rounding,
+_FAINT = 64  # and one within this factor below it is a sign of it
+_STEADY = 8  # noise keeps its floor within this factor as the window grows; many harmonics do not
+_FLAT = 0.25  # with this share of repeated values, a kernel has been rounded to steps
+_DEVIATIONS = 3  # the most that noise is taken to be, in standard deviations
 
 
 def octave(lags: Array) -> Array:
     exponents: Array = np.frexp(lags)[1]
     return exponents
+
+
+def column_noise(noise: Array, at: Array) -> float:
+    """The most that noise adds to the length of a column with entries at these lags."""
+    return _DEVIATIONS * float(np.linalg.norm(noise[octave(at)]))
 
 
 class Profile:
@@ -28,8 +44,6 @@ class Profile:
         About the 2-norm of a diagonal block that reaches the octave.
     ceiling
         About the most that the matrix's 2-norm can be.
-    noise
-        The standard deviation of whatever is not smooth there, or 0.
     """
 
     def __init__(self, lags: Lags) -> None:
@@ -43,7 +57,7 @@ class Profile:
         known = lags.table.shape[1]
         magnitudes = np.abs(lags.table).max(axis=0)
         tabulated = np.flatnonzero(self.starts + self.widths <= known)
-        sample = self.starts[1:] + self._rng.integers(0, self.widths[1:], (32, len(edges) - 2))
+        sample = self.starts[1:] + self._rng.integers(0, self.widths[1:], (_SAMPLES, len(edges) - 2))
         values, before = lags(np.stack([sample, np.maximum(sample - 1, 1)])).swapaxes(0, 1)
         sums = np.append(0, np.abs(values).mean(axis=1).max(axis=0) * self.widths[1:])
         end = edges[len(tabulated)]
@@ -51,77 +65,73 @@ class Profile:
         self.scale = np.maximum.accumulate(np.maximum(sums, lags.peak or 1.0))
         self.ceiling = 2 * float(sums.sum())
         slopes = np.append(0, np.abs(values - before).mean(axis=1).max(axis=0))
-        self.noise = self._measure_noise(EPS * edges[1:] * slopes / 3)
+        self._phase = EPS * edges[1:] * slopes / 2  # the noise from rounding the kernel's argument
 
-    def noise_norm(self, noise: Array | None = None) -> float:
+    def noise_norm(self) -> float:
         """About the 2-norm of the noise, taken as independent from lag to lag."""
-        noise = self.noise if noise is None else noise
-        return 2 * float(np.linalg.norm(noise * np.sqrt(self.widths)))
+        return 2 * float(np.linalg.norm(self.noise * np.sqrt(self.widths)))
 
-    def rough_beyond(self, rank: int) -> float:
-        """The norm of noise that still looks like noise to a Hankel matrix of this rank."""
-        order = min(rank, 1024) + 64
-        noise = np.where(self._spans >= 2 * max(order, rank), self.noise, 0.0)
-        if not noise.any():
-            return 0.0
-        j = np.argmax(noise * np.sqrt(self.widths))
-        values = self._windows(np.array([j]), order)[:, :, 1:2]
-        confirmed = _floor(values, order, order - 64).max() > noise[j] / 8
-        return self.noise_norm(noise) if confirmed else 0.0
+    @cached_property
+    def noise(self) -> Array:
+        """The standard deviation of whatever is not smooth in each octave, or 0.
 
-    def _windows(self, octaves: Array, order: int) -> Array:
-        """Values on arithmetic progressions, where smooth and oscillating kernels have low rank."""
-        count, spans = 2 * order - 1, self._spans[octaves, None]
-        strides = self._rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (12 * count)
-        strides = strides.astype(np.int64) | 1
-        room = spans - 1 - (count - 1) * strides
-        first = (self.starts + self.widths)[octaves, None] - spans
-        first = first + room * np.arange(_WINDOWS) // (_WINDOWS - 1)
-        return self._lags(first[..., None] + strides[..., None] * np.arange(count))
-
-    def _measure_noise(self, phase: Array) -> Array:
-        """Noise by octave, where ``phase`` is what rounding the kernel's argument would cause.
-
-        That rounding is nearly periodic and shows in few windows, so any sign of it counts for all.
+        A rounded argument makes errors that are nearly periodic, and show in few long windows. So
+        any sign of them counts for all octaves: at the size that the kernel's slope predicts, or
+        where it is sampled at its zeros, at the size that the shortest windows show.
         """
-        noise, stepped, rounded = np.zeros(len(phase)), np.zeros(len(phase), bool), False
+        count, phase, last_bit = len(self.widths), self._phase, EPS * self._lags.peak
+        stepped, dust, rounded = np.zeros(count, bool), np.zeros(count), False
         octaves = np.flatnonzero(self._spans >= 2 * _ORDERS[-1])
         previous = floors = np.zeros((len(octaves), _WINDOWS))
         for order in _ORDERS:
             if not len(octaves):
                 break
             values = self._windows(octaves, order)
+            previous, floors = floors, _floor(values, order)
+            floors[floors < _SLACK * EPS * np.abs(values).max(axis=(0, 3))] = 0
+            explained = floors < _SLACK * phase[octaves, None]
+            rounded |= bool((explained & (floors > phase[octaves, None] / _FAINT)).any())
+            floors[explained] = 0
+            highest = floors.max(axis=1)
             if order == _ORDERS[0]:
                 # Rounded values of a slow kernel are flat within a window, yet no less noisy.
                 flat = (np.diff(values) == 0) & (values[..., 1:] != 0)
-                stepped[octaves] = flat.mean(axis=(0, 2, 3)) > 0.25
-            previous, floors = floors, _floor(values, order, 3 * order // 4)
-            floors[floors < 4 * EPS * np.abs(values).max(axis=(0, 3))] = 0
-            explained = floors < 4 * phase[octaves, None]
-            rounded |= bool((explained & (floors > phase[octaves, None] / 64)).any())
-            floors[explained] = 0
-            matters = floors.max(axis=1) * self.widths[octaves] > _NEGLIGIBLE * self.scale[octaves]
+                stepped[octaves] = flat.mean(axis=(0, 2, 3)) > _FLAT
+                dust[octaves] = highest * (highest <= last_bit)
+            matters = highest * self.widths[octaves] > _NEGLIGIBLE * self.scale[octaves]
             octaves, previous, floors = octaves[matters], previous[matters], floors[matters]
         if not len(octaves):
             return phase * rounded
-        # Noise keeps its level as the window grows; many harmonics do not.
-        readings = np.zeros((len(noise) + 1, _WINDOWS))
-        readings[octaves] = floors * (floors >= np.median(previous, axis=1, keepdims=True) / 8)
-        for j in range(_FIRST, len(noise)):
-            # One high reading is a kink; two in neighbouring octaves are noise that some miss.
-            nearby = np.sort(readings[j - 1 : j + 2], axis=None)[-2]
-            noise[j] = np.median(readings[j]) or nearby
-        stepped[:_FIRST] = True
-        for j in range(_FIRST, len(noise)):
-            noise[j] = max(noise[j], noise[j - 1] * stepped[j])
-        for j in range(len(noise) - 2, 0, -1):
-            noise[j] = max(noise[j], noise[j + 1] * stepped[j])
-        return np.maximum(noise, phase) if rounded else noise
+        readings = np.zeros((count + 1, _WINDOWS))
+        readings[octaves] = floors * (floors >= np.median(previous, axis=1)[:, None] / _STEADY)
+        noise = np.maximum(_consensus(readings, stepped), phase * rounded)
+        return np.maximum(noise, dust) if dust[octaves].any() else noise
+
+    def _windows(self, octaves: Array, order: int) -> Array:
+        count, spans = 2 * order - 1, self._spans[octaves, None]
+        strides = self._rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (_NARROW * count)
+        strides = strides.astype(np.int64) | 1
+        room = spans - 1 - (count - 1) * strides
+        first = (self.starts + self.widths)[octaves, None] - spans
+        first = first + room * np.arange(_WINDOWS) // (_WINDOWS - 1)
+        return self._lags(first[..., None] + strides[..., None] * np.arange(count))
 
 
-def _floor(values: Array, order: int, rank: int) -> Array:
-    """The white noise that explains what rank ``rank`` leaves of each window's Hankel matrix."""
-    hankel = np.lib.stride_tricks.sliding_window_view(values, order, axis=-1)
+def _consensus(readings: Array, stepped: Array) -> Array:
+    """Each octave's noise, from its windows' floors and those of its neighbours."""
+    noise = np.zeros(len(stepped))
+    for j in range(_FIRST, len(noise)):
+        # One high reading is a kink; two in neighbouring octaves are noise that some miss.
+        nearby = np.sort(readings[j - 1 : j + 2], axis=None)[-2]
+        noise[j] = max(np.median(readings[j]) or nearby, noise[j - 1] * stepped[j])
+    for j in range(len(noise) - 2, 0, -1):
+        noise[j] = max(noise[j], noise[j + 1] * (stepped[j] or j < _FIRST))
+    return noise
+
+
+def _floor(values: Array, order: int) -> Array:
+    """The white noise that explains the last quarter of each window's singular values."""
+    hankel, rank = np.lib.stride_tricks.sliding_window_view(values, order, axis=-1), 3 * order // 4
     if values.dtype.kind == "c":
         singular = np.linalg.svd(hankel, compute_uv=False)
     else:

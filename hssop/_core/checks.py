@@ -111,11 +111,16 @@ def as_integer(value: Any, name: str, low: int, high: int) -> int:
     return int(value)
 
 
-def require_memory(entries: int, dtype: Any, what: str) -> None:
+def require_memory(entries: int, dtype: Any, what: str, remedy: str = "") -> None:
     """Refuse at once a result that exceeds physical memory, which the OS might promise anyway."""
+    if not fits_in_memory(entries, dtype):
+        size = entries * np.dtype(dtype).itemsize / 2**30
+        raise MemoryError(f"{what} would take {size:,.1f} GiB, more than this machine has{remedy}")
+
+
+def fits_in_memory(entries: int, dtype: Any) -> bool:
     size = entries * np.dtype(dtype).itemsize
-    if size > 1 << 28 and size > _physical_memory():
-        raise MemoryError(f"{what} would take {size / 2**30:,.1f} GiB, more than this machine has")
+    return size <= 1 << 28 or size <= _physical_memory()
 
 
 def _physical_memory() -> int:

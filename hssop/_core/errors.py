@@ -1,5 +1,6 @@
-"""The package's exceptions and warnings."""
+"""The package's exceptions, warnings and logger."""
 
+import logging
 import os
 import sys
 import warnings
@@ -7,6 +8,8 @@ import warnings
 import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+log = logging.getLogger("hssop")
 
 
 class AccuracyWarning(UserWarning):

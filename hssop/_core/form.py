@@ -66,6 +66,12 @@ class Form:
 
     levels: tuple[Level, ...]
 
+    @staticmethod
+    def dense(matrix: Array) -> "Form":
+        """A tree of one leaf."""
+        D = matrix[None]
+        return Form(((Run(1, D, D[:, :, :0], D[:, :0]),),))
+
     @property
     def n(self) -> int:
         return sum(run.count * run.size for run in self.levels[0])

@@ -63,18 +63,18 @@ class Matrix:
     def scaled(self, alpha: complex) -> "Matrix":
         form = self.form.scaled(alpha)
         hermitian = is_hermitian(form) if alpha.imag else self.form_is_hermitian or alpha == 0
-        return Matrix(form, hermitian, self.keep, _narrow(self.extra, alpha))
+        return Matrix(form, hermitian, self.keep, narrowed(self.extra, alpha))
 
     def plus(self, diagonal: Array | complex) -> "Matrix":
         if isinstance(diagonal, np.ndarray) or self.extra is not None or not self.form.shared:
             extra = np.zeros(self.n) if self.extra is None else self.extra
-            return replace(self, extra=_narrow(extra + diagonal))
+            return replace(self, extra=narrowed(extra + diagonal))
         form = self.form.shifted(diagonal)
         hermitian = is_hermitian(form) if diagonal.imag else self.form_is_hermitian
         return Matrix(form, hermitian, self.keep)
 
     def restricted(self, keep: Array) -> "Matrix":
-        extra = None if self.extra is None else _narrow(self.extra[keep])
+        extra = None if self.extra is None else narrowed(self.extra[keep])
         return replace(self, keep=keep if self.keep is None else self.keep[keep], extra=extra)
 
     def conjugate(self) -> "Matrix":
@@ -86,7 +86,7 @@ class Matrix:
         return replace(self, form=form, extra=None if self.extra is None else self.extra.conj())
 
 
-def _narrow(values: Array | None, factor: complex = 1.0) -> Array | None:
+def narrowed(values: Array | None, factor: complex = 1.0) -> Array | None:
     """A new array of the values times a factor, real if it can be."""
     if values is None:
         return None

@@ -7,6 +7,8 @@ import numpy as np
 
 from hssop._core.form import Array, Form, adjoint, merged
 
+Product = Callable[[Array], Array]
+
 
 def max_abs(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
@@ -37,7 +39,7 @@ def fixed_noise(n: int) -> Array:
 
 
 def power_iteration(
-    forward: Callable[[Array], Array], backward: Callable[[Array], Array], x: Array, steps: int
+    forward: Product, backward: Product, x: Array, steps: int
 ) -> tuple[float, Array]:
     """Apply a map and its adjoint in turn; return the last gain and the last unit vector."""
     gain = norm2(x)
@@ -47,6 +49,30 @@ def power_iteration(
         x = (backward if step % 2 else forward)(x / gain)
         gain = norm2(x)
     return gain, x
+
+
+def lanczos_norm(forward: Product, backward: Product, x: Array, steps: int) -> float:
+    """As `power_iteration`, by Golub and Kahan's recurrence, which is far sharper when long."""
+    gains, before, gain = [], np.zeros_like(x), norm2(x)
+    for step in range(steps):
+        if not gain:
+            break
+        x, before = (backward if step % 2 else forward)(x / gain) - gain * before, x / gain
+        gains.append(gain := norm2(x))
+    return float(np.linalg.eigvalsh(np.diag(gains, -1))[-1])
+
+
+def norm_from_image(
+    image: Array, times: Product, adjoint: Callable[[], Product], enough: float = 0.0
+) -> float:
+    """A map's 2-norm within a small factor, or any upper estimate that is far below ``enough``.
+
+    ``image`` is the map's image of `fixed_noise`. Its adjoint is made only if it is needed.
+    """
+    norm = norm2(image)  # about the Frobenius norm
+    if not 1000 * norm < enough:
+        norm = power_iteration(adjoint(), times, image, 3)[0]
+    return norm if norm < np.inf else np.inf
 
 
 def matrix_norm(matrix: Array) -> float:

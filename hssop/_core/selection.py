@@ -14,6 +14,10 @@ class Selection(NamedTuple):
     indices: range | Array
     shape: tuple[int, ...]
 
+    @staticmethod
+    def all(n: int) -> "Selection":
+        return Selection(range(n), (n,))
+
     def array(self) -> Array:
         if isinstance(self.indices, np.ndarray):
             return self.indices

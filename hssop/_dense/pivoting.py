@@ -123,6 +123,11 @@ def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
     return Q, pivots
 
 
+def residual_norm(A: Array, basis: Array) -> float:
+    """The longest column of what an orthonormal basis leaves of ``A``."""
+    return float(np.linalg.norm(A - basis @ (adjoint(basis) @ A), axis=0).max())
+
+
 def strong_rrqr(A: Array, rank: int, bound: float = 2.0) -> tuple[Array, Array]:
     """Columns ``chosen`` and a matrix ``X`` with ``A ≈ A[:, chosen] @ X`` and ``|X| <= bound``.
 

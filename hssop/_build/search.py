@@ -1,0 +1,235 @@
+"""The search for a tree: compress, check, and look harder for as long as that can help."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hssop._build.check import Checker, Verdict
+from hssop._build.compress import Effort, RankExceededError, compress
+from hssop._build.lags import Lags
+from hssop._build.probe import error_at_rank, probed_lags
+from hssop._build.profile import Profile, column_noise
+from hssop._core.errors import log
+from hssop._core.form import Array, Form
+from hssop._core.norm import orthonormal_norm
+
+MAX_LEAF = 4096
+USABLE = 1e-5  # a tree worse than this, and than rtol, is of no use
+
+_ONE_LEAF = 128  # up to this order, a dense block is the fastest tree
+_SHORT = 1 << 14  # up to this order the levels cost more than their leaves, so leaves start larger
+_LOW_RANK = 128  # about what a smooth kernel needs at most, and what can be tried in milliseconds
+_QUICK = 1, 1, 2  # the density of samples in each attempt at a low rank,
+_THOROUGH = 1, 1, 2, 2, 4  # at any rank,
+_AVERAGING = 4, 8, 16  # and against noise
+_EXHAUSTIVE = 8192  # up to this order, the late attempts of a thorough search read every column
+_SHARES = 6  # of the tolerance, one to an octave: the errors of a few octaves add up
+_FAR_OFF = 30  # an error this many tolerances wide comes from a missed feature, not a loose cut
+_TIGHTEST = 1 / 16  # the most that one attempt tightens the cut by
+_AMPLIFIED = 30  # interpolating between sampled rows can multiply noise by this
+_HOPELESS = 100  # with this many tolerances left when the rank ran out, a goal is not tried
+
+
+class Options(NamedTuple):
+    rtol: float
+    leaf_size: int | None
+    max_rank: int
+
+    def tolerance(self, precision: float) -> float:
+        """``rtol``, raised to what values of that precision can be held to."""
+        return max(self.rtol, 16 * precision)
+
+
+class Built(NamedTuple):
+    """A form of the scaled lags, with its 2-norm and its error relative to that."""
+
+    form: Form
+    norm: float
+    error: float
+
+
+def low_rank(n: int) -> int:
+    """The largest rank at which a tree of order ``n`` may still beat FFTs; its cost is the cube."""
+    return min(max(_LOW_RANK, int(2.5 * n ** (1 / 3))), max(n, _ONE_LEAF) // 3)
+
+
+class Search:
+    """Attempts at compression, and what they have taught. Use it with BLAS on one thread.
+
+    Attributes
+    ----------
+    best
+        The most accurate tree so far, if any.
+    noisy
+        Whether that tree's error is the values' own noise.
+    shortfall
+        About the relative error that was left when the rank ran out, or 0.
+    """
+
+    def __init__(self, lags: Lags, options: Options) -> None:
+        self.lags, self.options = lags, options
+        self.rtol = options.tolerance(lags.precision)
+        self.usable = max(self.rtol, USABLE)
+        self.best: Built | None = None
+        self.noisy, self.shortfall = False, 0.0
+        self._profile = Profile(lags)
+        self._focus: tuple[int, ...] = ()  # lags where a check has failed
+        if options.leaf_size is not None:
+            self._leaf = 1 << (options.leaf_size.bit_length() - 1)
+        else:
+            self._leaf = _ONE_LEAF if lags.n <= _ONE_LEAF else 64 if lags.n <= _SHORT else 16
+
+    @property
+    def error(self) -> float:
+        return np.inf if self.best is None else self.best.error
+
+    @property
+    def stopped_at_noise(self) -> bool:
+        """Whether the best tree is of use, and as accurate as the values let one be."""
+        return self.noisy and self.error <= self.usable
+
+    def result(self) -> Built:
+        """The best tree, with the leaves that make its products fastest."""
+        assert self.best is not None
+        if self.options.leaf_size is not None:
+            return self.best
+        return self.best._replace(form=_cheapest(self.best.form))
+
+    def at_low_rank(self, noise_allowed: bool = True) -> None:
+        """Try for ``rtol``, and give up at the first sign that it needs a high rank."""
+        n, profile = self.lags.n, self._profile
+        rank = min(low_rank(n), self.options.max_rank)
+        acceptable = self.usable if noise_allowed else self.rtol
+        if n <= self._leaf:
+            self._hold_densely()
+        elif not self._outranked([n // 3], rank, acceptable * profile.ceiling):
+            if profile.noise_norm() <= acceptable * profile.scale[-1]:
+                self._pursue(self.rtol, profile.noise, rank, _QUICK, noise_allowed)
+            else:
+                log.debug("order %d: the values are too rough for a low rank", n)
+
+    def at_any_rank(self) -> None:
+        """Try for ``rtol`` up to ``max_rank``, and then for looser goals that are still of use."""
+        n, profile, rank = self.lags.n, self._profile, self.options.max_rank
+        self.noisy, self.shortfall = False, 0.0
+        if self.options.leaf_size is None and n <= min(2 * rank, MAX_LEAF):
+            self._hold_densely()
+            return
+        # What looks like noise is part of the matrix if it is large, or if all of it can be kept.
+        fitted = n <= 2 * rank or profile.noise_norm() > self.usable * profile.scale[-1]
+        for goal in sorted({self.rtol, max(self.rtol, 1e-8), self.usable}):
+            noise = profile.noise * (goal > self.rtol or not fitted)
+            if self.shortfall >= _HOPELESS * goal:
+                continue
+            if not self._outranked([n // 3, *self._focus], rank, goal * profile.scale[-1], noise):
+                self._pursue(goal, noise, rank, _THOROUGH)
+            if self.noisy or self.error <= self.usable:
+                return
+
+    @cached_property
+    def _checker(self) -> Checker:
+        return Checker(self.lags, self._leaf)
+
+    def _hold_densely(self) -> None:
+        form = Form.dense(self.lags.diagonal_block(self.lags.n))
+        self.best = Built(form, self._norm(form), 0.0)
+        log.debug("order %d: held as one dense block", self.lags.n)
+
+    def _outranked(
+        self, places: Sequence[int], rank: int, floor: float, noise: Array | None = None
+    ) -> bool:
+        """Whether a probe near one of these lags proves that ``rank`` leaves more than ``floor``."""
+        for lag in places:
+            at = probed_lags(self.lags.n, lag, rank)
+            least = floor if noise is None else max(floor, column_noise(noise, at))
+            if left := error_at_rank(self.lags, at, rank, least):
+                self.shortfall = max(self.shortfall, left / self._profile.scale[-1])
+                log.debug("order %d: the lags near %d need a rank above %d", self.lags.n, lag, rank)
+                return True
+        return False
+
+    def _pursue(
+        self, goal: float, noise: Array, rank: int, densities: Sequence[int], average: bool = True
+    ) -> None:
+        """Sample more densely, and near the lags that fail, until the check passes."""
+        n, profile = self.lags.n, self._profile
+        effort = Effort(goal / _SHARES * profile.scale, noise, rank)
+        # Samples cannot tell noise from signal, so it can act as if coherent across an octave.
+        coherent = float((noise * profile.widths).max())
+        for attempt, density in enumerate(densities):
+            density = max(density, effort.density)
+            exhaustive = densities is _THOROUGH and attempt > 1 and n <= _EXHAUSTIVE
+            effort = replace(effort, density=density, exhaustive=exhaustive)
+            try:
+                built, verdict = self._attempt(effort, goal)
+            except RankExceededError as failure:
+                self.shortfall = failure.args[0] * effort.allowed[-1] / profile.scale[-1]
+                return
+            if built.error <= goal:
+                return
+            worst = verdict.worst_lags()
+            self._focus = tuple(dict.fromkeys([*self._focus, *worst]))
+            if self._outranked(worst[:1], rank, goal * built.norm, noise):
+                return
+            if verdict.error <= _AMPLIFIED * coherent:
+                self.noisy = True
+                if average:
+                    self._average(replace(effort, allowed=effort.allowed / 2), goal, built.form)
+                return
+            far_off = built.error > _FAR_OFF * goal
+            if far_off:  # periodic kernels are singular at the far corner, too
+                denser = density if worst else min(2 * density, densities[-1])
+                effort = replace(effort, focus=(*self._focus, n - 1), density=denser)
+            if attempt or not far_off:
+                tighter = max(goal / built.error / 2, _TIGHTEST)
+                effort = replace(effort, allowed=effort.allowed * tighter)
+
+    def _average(self, effort: Effort, goal: float, form: Form) -> None:
+        """Only more rows help against noise. A rank that doubles is fitting it."""
+        most = min(effort.max_rank, 8 + 2 * max(level[0].rank for level in form.levels))
+        with contextlib.suppress(RankExceededError):
+            for density in _AVERAGING:
+                self._attempt(replace(effort, density=density, max_rank=most), goal)
+                if not self.usable < self.error < 3 * self.usable:  # one more could not save it
+                    break
+        if self.best is not None and goal < self.error <= 2 * goal:
+            sharp = self._checker.check(self.best.form, sharp=True).error / self.best.norm
+            self.best = self.best._replace(error=min(sharp, self.error))
+
+    def _attempt(self, effort: Effort, goal: float) -> tuple[Built, Verdict]:
+        checker, n = self._checker, self.lags.n
+        try:
+            form = compress(self.lags, self._leaf, effort)
+        except RankExceededError:
+            log.debug("order %d: an error of %.0e needs a rank above %d", n, goal, effort.max_rank)
+            raise
+        norm = self._norm(form)
+        verdict = checker.check(form, min(goal, 1e-12) * norm / 10)
+        built = Built(form, norm, verdict.error / (norm or 1.0))
+        log.debug(
+            "order %d: ranks %s reach %.1e, for a goal of %.0e at density %d",
+            n, [level[0].rank for level in form.levels[:-1]], built.error, goal, effort.density,
+        )  # fmt: skip
+        if built.error < self.error:
+            self.best = built
+        return built, verdict
+
+    def _norm(self, form: Form) -> float:
+        # The ceiling keeps a bad form from excusing its error by its own size.
+        return max(min(orthonormal_norm(form), self._profile.ceiling), self.lags.peak)
+
+
+def _cheapest(form: Form) -> Form:
+    """Double the leaves for as long as that makes a product cheaper."""
+    while len(form.levels) > 1 and form.levels[0][0].size < MAX_LEAF:
+        leaf, parent = form.levels[0][0], form.levels[1][0]
+        apart = 2 * leaf.size * (leaf.size + 2 * leaf.rank) + parent.size**2 / 2
+        apart += 2 * parent.size * parent.rank
+        if 4 * leaf.size * (leaf.size + parent.rank) > 1.05 * apart:
+            break
+        form = form.coarsened()
+    return form

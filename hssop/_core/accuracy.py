@@ -1,0 +1,63 @@
+"""How far a matrix and its solutions can be trusted, and what is said when they cannot."""
+
+from typing import NamedTuple
+
+from scipy.linalg import LinAlgError, LinAlgWarning
+
+from hssop._core.errors import warn
+from hssop._core.form import EPS
+
+SINGULAR = 1 / (4 * EPS)  # a condition number past which rounding alone may explain the inverse
+
+
+class Accuracy(NamedTuple):
+    norm: float  # before any gaps or vector diagonal, estimated from below
+    error: float  # as an absolute 2-norm
+    rtol: float
+
+    def scaled(self, alpha: complex) -> "Accuracy":
+        return Accuracy(abs(alpha) * self.norm, abs(alpha) * self.error, self.rtol)
+
+
+class Determinant(NamedTuple):
+    sign: complex
+    logdet: float
+
+
+class Conditioning(NamedTuple):
+    condition: float
+    doubt: float  # the relative error that a solution may have
+
+    @property
+    def singular(self) -> bool:
+        return not self.condition < SINGULAR
+
+    def require_invertible(self) -> None:
+        if self.singular:
+            raise LinAlgError(
+                f"the matrix is singular to working precision (condition number "
+                f"{self.condition:.0e}); regularize it with add_diagonal"
+            )
+
+    def warn_if_doubtful(self, what: str) -> None:
+        if not self.doubt < 0.5:
+            rounding_alone = self.singular or self.condition > SINGULAR / 2
+            warn(
+                f"the matrix is ill-conditioned (condition number {self.condition:.0e}), so no "
+                f"digit of {what} is assured; regularize it with add_diagonal"
+                + ("" if rounding_alone else ', or build with a tighter rtol or method="fft"'),
+                LinAlgWarning,
+            )
+
+    def vouch_for(self, determinant: Determinant) -> Determinant:
+        """The determinant, after a warning if it is not exactly zero and yet may be."""
+        if self.singular and determinant.sign:
+            self.warn_if_doubtful("the determinant")
+        return determinant
+
+
+def not_definite() -> LinAlgError:
+    return LinAlgError(
+        "the matrix is not positive definite to working precision; if it is a covariance, "
+        "add a nugget with add_diagonal"
+    )

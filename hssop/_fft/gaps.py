@@ -1,0 +1,140 @@
+"""A Toeplitz matrix with gaps or a vector diagonal, and the fast ways to solve with it."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hssop._core.accuracy import Determinant
+from hssop._core.form import Array
+from hssop._core.norm import fixed_noise, norm2
+from hssop._fft import krylov
+from hssop._fft.bezoutian import Bezoutian
+from hssop._fft.implicit import DENSE, Implicit, Modified, Refined, on_kept
+from hssop._fft.local import local_inverse
+from hssop._fft.refine import TRUSTED, Way
+from hssop._fft.stable import dense_lu
+
+if TYPE_CHECKING:
+    from hssop._fft.toeplitz import Toeplitz
+
+FEW_GAPS = 4096  # the inverse's block on this many is factored in about a second
+_MILD = 1000  # a diagonal that spans at most this is near enough to a constant
+_NUDGE = 1e-8  # of the norm: it makes a singular matrix invertible, and costs half the digits
+
+
+class ModifiedToeplitz(Modified):
+    base: "Toeplitz"
+    _dense_limit = 16_384  # when all else fails: 2 GiB, and about a minute
+
+    def plus(self, diagonal: Array | complex) -> Implicit:
+        if self.extra is None and not isinstance(diagonal, np.ndarray):
+            return ModifiedToeplitz(self.base.shifted(diagonal), self.keep, None)
+        return super().plus(diagonal)
+
+    @property
+    def _hull(self) -> tuple["Toeplitz", Array]:
+        """The smallest Toeplitz matrix that has all the kept indices, and their places in it."""
+
+        def find() -> tuple["Toeplitz", Array]:
+            if self.keep is None:
+                return self.base, np.arange(self.n)
+            stride = int(np.gcd.reduce(np.diff(self.keep)))
+            keep = (self.keep - self.keep[0]) // stride
+            return self.base.part(int(keep[-1]) + 1, stride), keep
+
+        return self.memo.get("hull", find)
+
+    @property
+    def _few_gaps(self) -> bool:
+        return self._hull[0].n - self.n <= FEW_GAPS
+
+    @property
+    def _direct_way(self) -> Way | None:
+        """Its determinant is only the factor that the gaps contribute."""
+        hull, keep = self._hull
+        if self.extra is not None or not self._few_gaps or hull.conditioning.singular:
+            return None
+        return self.memo.get("direct way", lambda: _corrected(hull.bezoutian, keep))
+
+    def _ways(self) -> Iterator[Way]:
+        if self.n > DENSE:
+            if (way := self._direct_way) is not None:
+                yield way._replace(determinant=None)
+            iterate = krylov.cg if self._is_definite() else krylov.gmres
+            for make in self._preconditioners():
+                if (way := make()) is not None:
+                    times = iterate(self.times, way.times, self.dtype)
+                    yield Way(f"{iterate.__name__} with {way.name}", times, way.arrays)
+        yield from super()._ways()
+
+    def _is_definite(self) -> bool:
+        if not self.hermitian:
+            return False
+        least = 0.0 if self.extra is None else float(self.extra.min())
+        return self._hull[0].shifted(least + _NUDGE * self.scale).is_definite()
+
+    def _preconditioners(self) -> list[Callable[[], Way | None]]:
+        """The likelier first: one that knows every lag, or one that knows every gap and entry."""
+        hull, keep = self._hull
+        extra = np.zeros(self.n) if self.extra is None else self.extra
+
+        def whole() -> Way | None:
+            typical = complex(np.median(extra.real), np.median(extra.imag))
+            near = hull.shifted(typical or _NUDGE * self.scale)
+            if near.conditioning.singular:
+                return None
+            if self._few_gaps:
+                return _corrected(near.bezoutian, keep)
+            inverse = near.solver.way
+            return Way(
+                "the Toeplitz inverse", lambda b: on_kept(inverse.times, b, keep, near.n), inverse.arrays
+            )
+
+        def local() -> Way | None:
+            return local_inverse(hull.at, keep, extra + _NUDGE**1.5 * self.scale)
+
+        mild = np.abs(extra).max() <= _MILD * np.abs(extra).min()
+        return [whole, local] if mild and self._few_gaps else [local, whole]
+
+    def determinant(self) -> Determinant:
+        if self.n > DENSE and self.extra is None and self._few_gaps:
+            return Refined.determinant(self)
+        return super().determinant()
+
+    def _stable_determinant(self) -> Determinant:
+        way = self._direct_way if self.n > DENSE else None
+        if way is not None and way.determinant is not None:
+            b = fixed_noise(self.n)
+            x = way.times(b)
+            print("BE", norm2(b - self.times(x)) / (self.scale * norm2(x)))
+            if norm2(b - self.times(x)) <= TRUSTED * self.scale * norm2(x):
+                sign, logdet = self._hull[0].determinant()
+                return Determinant(sign * way.determinant.sign, logdet + way.determinant.logdet)
+        return super()._stable_determinant()
+
+
+def _corrected(inverse: Bezoutian, keep: Array) -> Way | None:
+    """The inverse of the kept block, from the whole inverse ``X`` and the gaps ``g``.
+
+    It is ``X − X[:, g] inv(X[g, g]) X[g, :]``, and the determinant gains a factor ``det X[g, g]``.
+    """
+    gaps = np.setdiff1d(np.arange(inverse.n), keep, assume_unique=True)
+    if not len(gaps):
+        return Way("the Toeplitz inverse", inverse.times, inverse.arrays, Determinant(1.0, 0.0))
+    block = dense_lu(inverse.block(gaps))
+    if block is None:
+        return None
+
+    def times(b: Array) -> Array:
+        x = inverse.times(b)
+        forces = np.zeros_like(x)
+        forces[gaps] = block.times(x[gaps])
+        return x - inverse.times(forces)
+
+    return Way(
+        f"the Toeplitz inverse, corrected for {len(gaps)} gaps",
+        lambda b: on_kept(times, b, keep, inverse.n),
+        [*inverse.arrays, *block.arrays],
+        block.determinant,
+    )

@@ -1,0 +1,82 @@
+"""SciPy's Krylov solvers as approximate inverses, which give up when they stop making headway."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg as sla
+
+from hssop._core.form import Array
+from hssop._core.norm import Product, norm2
+from hssop._core.threads import serial_blas
+from hssop._fft.convolution import by_rows
+
+_REDUCTION = 1e-8  # of the residual by one call, so that two reach rounding
+_CG_STEPS = 3000  # enough for a preconditioned condition number of 10**5
+_RESTART = 60
+_CYCLES = 20
+_HEADWAY = 4  # the least that a cycle of GMRES must reduce the residual by
+
+
+class StalledError(np.linalg.LinAlgError):
+    """An iteration did not converge."""
+
+
+def cg(times: Product, preconditioner: Product, dtype: np.dtype[Any]) -> Product:
+    """For a positive definite matrix and preconditioner."""
+
+    def solve(b: Array) -> Array:
+        A, M = (_operator(f, len(b), dtype) for f in (times, preconditioner))
+        x, unfinished = sla.cg(A, b, M=M, rtol=_REDUCTION, maxiter=_CG_STEPS)
+        if unfinished:
+            raise _stalled("CG")
+        return x
+
+    return _each_column(solve, dtype)
+
+
+def gmres(times: Product, preconditioner: Product, dtype: np.dtype[Any]) -> Product:
+    """Preconditioned on the right, so that it minimizes the true residual."""
+
+    def solve(b: Array) -> Array:
+        A = _operator(lambda y: times(preconditioner(y)), len(b), dtype)
+        x, residual, size = np.zeros_like(b), b, 1.0
+        for _ in range(_CYCLES):
+            y = sla.gmres(A, residual, rtol=0, atol=_REDUCTION, restart=_RESTART, maxiter=1)[0]
+            step = preconditioner(y[:, None])
+            x, residual = x + step[:, 0], residual - times(step)[:, 0]
+            before, size = size, norm2(residual)
+            if size < 10 * _REDUCTION:
+                return x
+            if not size < before / _HEADWAY:
+                break
+        if not size < _REDUCTION**0.5:  # below that, rounding is the cause, and refinement the cure
+            raise _stalled("GMRES")
+        return x
+
+    return _each_column(solve, dtype)
+
+
+def _stalled(solver: str) -> StalledError:
+    return StalledError(
+        f"{solver} did not converge on this right-hand side, since the matrix is too "
+        "ill-conditioned; regularize it with add_diagonal"
+    )
+
+
+def _operator(product: Product, n: int, dtype: np.dtype[Any]) -> Any:
+    return sla.LinearOperator((n, n), lambda x: product(x.reshape(n, 1)), dtype=dtype)
+
+
+def _each_column(solve: Callable[[Array], Array], dtype: np.dtype[Any]) -> Product:
+    """From a solver for one unit vector."""
+
+    def solve_rows(rows: Array) -> Array:
+        solutions = np.zeros_like(rows)
+        with serial_blas():
+            for b, x in zip(rows, solutions, strict=True):
+                if size := norm2(b):
+                    x[:] = size * solve(b / size)
+        return solutions
+
+    return lambda b: by_rows(solve_rows, b, dtype)

@@ -1,0 +1,98 @@
+"""Iterative refinement: it makes any good enough inverse backward stable, and proves it so."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from hssop._core.accuracy import Determinant
+from hssop._core.form import EPS, Array
+from hssop._core.jit import jit, squared
+from hssop._core.norm import Product, fixed_noise, norm2
+
+# A determinant is trusted if it comes with a solution that has at most this backward error before
+# any refinement. Stable eliminations stay a hundred times below it.
+TRUSTED = 1e-13
+
+_ATTAINABLE = 2 * EPS  # the backward error that the residual's own rounding allows
+_VANISHED = 1e-4  # unit noise has less than this along a given direction once in 10,000 times
+
+
+class Way(NamedTuple):
+    """An approximate inverse, with the determinant if making it gave one that can be trusted."""
+
+    name: str
+    times: Product
+    arrays: Sequence[Array]
+    determinant: Determinant | None = None
+
+
+def contracts(times: Product, inverse: Product, n: int) -> Array | None:
+    """The inverse's image of `fixed_noise`, if refinement makes that residual vanish; else None.
+
+    No refinement reduces the part of a residual that lies outside the matrix's range. So success
+    shows both that the matrix is invertible and that this inverse serves in every direction.
+    """
+    residual = fixed_noise(n)
+    with np.errstate(all="ignore"):
+        size, step = norm2(residual), inverse(residual)
+        image = step
+        while size > _VANISHED:
+            residual = residual - times(step)
+            before, size = size, norm2(residual)
+            if not size < before / 2:
+                return None
+            if size > _VANISHED:
+                step = inverse(residual)
+    return image
+
+
+def refined(times: Product, inverse: Product, b: Array, norm: float, rtol: float) -> Array:
+    """Solve, and correct each column until its backward error is rounding or stops falling.
+
+    A column that is not finite gives NaN.
+    """
+    with np.errstate(all="ignore"):
+        # With b near √norm and x near its reciprocal, nothing overflows or underflows on the way.
+        unit, peaks = norm**0.5, np.abs(b).max(axis=0, initial=0.0)
+        scales = np.ldexp(1.0, np.clip(np.frexp(peaks)[1] - np.frexp(unit)[1], -1022, 1023))
+        b = np.divide(b, scales, order="F")
+        b[:, ~np.isfinite(peaks)], scales[~np.isfinite(peaks)] = 0, np.nan
+        x, sizes = inverse(b), _norms(b, 1 / unit)
+        errors, active = np.full(b.shape[1], np.inf), np.flatnonzero(sizes)
+        while len(active):
+            columns = slice(None) if len(active) == b.shape[1] else active
+            residual = times(x[:, columns])
+            np.subtract(b[:, columns], residual, out=residual)
+            found = _norms(residual, 1 / unit) / (_norms(x[:, columns], unit) + sizes[columns])
+            going = (found > _ATTAINABLE) & (found < errors[columns] / 2)
+            errors[columns] = found
+            if going.all():
+                x[:, columns] += inverse(residual)
+            elif going.any():
+                x[:, active[going]] += inverse(residual[:, going])
+            active = active[going]
+        if not (worst := errors[sizes > 0].max(initial=0.0)) <= rtol:
+            raise LinAlgError(
+                f"the solve stalled at a backward error of {worst:.1e}, above rtol={rtol:.1e}, "
+                "since the matrix is too ill-conditioned; regularize it with add_diagonal"
+            )
+        x *= scales
+    return x
+
+
+def _norms(x: Array, factor: float) -> Array:
+    """The 2-norm of each column of ``factor * x``."""
+    norms = np.empty(x.shape[1])
+    _sum_squares(np.ascontiguousarray(x.T).view(np.float64), factor, norms)
+    return np.sqrt(norms)
+
+
+@jit
+def _sum_squares(rows: Array, factor: float, sums: Array) -> None:
+    for i in range(len(rows)):
+        total = 0.0
+        for j in range(rows.shape[1]):
+            total += squared(factor * rows[i, j])
+        sums[i] = total

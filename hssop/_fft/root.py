@@ -1,0 +1,97 @@
+"""The square root of a positive definite Toeplitz matrix: its Cholesky factor."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hssop._core.accuracy import Accuracy, Conditioning, Determinant, not_definite
+from hssop._core.form import EPS, Array
+from hssop._core.matrix import Matrix
+from hssop._core.threads import serial_blas
+from hssop._factor.factors import sign_of
+from hssop._factor.triangular import cholesky_form
+from hssop._fft.cholesky import Cholesky
+from hssop._fft.implicit import Implicit
+from hssop._tree import Tree
+
+
+class Root(Implicit):
+    """``alpha L``, or ``alpha Lᴴ`` if ``upper``, where ``L Lᴴ`` is the Toeplitz ``square``."""
+
+    def __init__(
+        self, square: Implicit, column: Array, alpha: complex = 1.0, upper: bool = False
+    ) -> None:
+        alpha = alpha if alpha.imag else alpha.real
+        hermitian = not (alpha.imag or column[1:].any())
+        super().__init__(square.n, np.result_type(square.dtype, alpha), hermitian)
+        self._square, self._column, self._alpha, self._upper = square, column, alpha, upper
+
+    @staticmethod
+    def of(square: Implicit, column: Array) -> "Root":
+        root = Root(square, column)
+        if not root._factor.diagonal.all() or square.conditioning.singular:
+            raise not_definite()
+        return root
+
+    @property
+    def _factor(self) -> Cholesky:
+        return self._square.memo.get("cholesky", lambda: Cholesky(self._column))
+
+    @property
+    def accuracy(self) -> Accuracy:
+        norm, error, rtol = self._square.accuracy
+        inverse_norm = self._square.inverse().norm ** 0.5
+        return Accuracy(norm**0.5, (error + 2 * EPS * norm) * inverse_norm, rtol).scaled(self._alpha)
+
+    @property
+    def magnitude(self) -> float:
+        return float(abs(self._alpha) * self._square.magnitude**0.5)
+
+    def arrays(self) -> Iterator[Array]:
+        yield from super().arrays()
+        yield from self._square.arrays()
+
+    def times(self, x: Array) -> Array:
+        if self._upper:
+            return self._alpha * self._factor.solve(self._square.times(x))
+        return self._alpha * self._square.times(self._factor.solve_adjoint(x))
+
+    def solve(self, b: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return (self._factor.solve_adjoint if self._upper else self._factor.solve)(b) / self._alpha
+
+    def diagonal(self) -> Array:
+        return np.asarray(self._alpha * self._factor.diagonal, self.dtype)
+
+    def inverse_diagonal(self) -> Array:
+        return 1 / self.diagonal()
+
+    def scaled(self, alpha: complex) -> Implicit:
+        if not alpha * self._alpha:
+            return self._square.scaled(0.0)
+        return Root(self._square, self._column, alpha * self._alpha, self._upper)
+
+    def adjoint(self) -> Implicit:
+        return Root(self._square, self._column, self._alpha.conjugate(), not self._upper)
+
+    def conjugate(self) -> Implicit:
+        return Root(self._square.conjugate(), self._column.conj(), self._alpha.conjugate(), self._upper)
+
+    @property
+    def conditioning(self) -> Conditioning:
+        condition, doubt = self._square.conditioning
+        return Conditioning(condition**0.5, doubt)
+
+    def determinant(self) -> Determinant:
+        half_turns = self.n * float(np.angle(self._alpha)) / np.pi % 2
+        logdet = float(np.log(np.abs(self.diagonal())).sum())
+        return Determinant(sign_of(half_turns, real=self.dtype.kind != "c"), logdet)
+
+    def _make_tree(self, wanted_by: str) -> Tree:
+        square = self._square.tree(wanted_by)
+        with serial_blas():
+            form = cholesky_form(square.matrix.form)
+        norm, error, rtol = self.accuracy
+        error *= max(1.0, square.accuracy.error / self._square.accuracy.error)
+        form = (form.adjoint() if self._upper else form).scaled(self._alpha)
+        return Tree(Matrix(form, self.hermitian), Accuracy(norm, error, rtol))

@@ -1,0 +1,103 @@
+"""Eliminations that pivot, for the matrices on which the fast ways fail."""
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from hssop._apply.product import Multiplier
+from hssop._build.lags import Lags
+from hssop._build.search import Options, Search
+from hssop._core import checks
+from hssop._core.accuracy import Determinant
+from hssop._core.form import Array, Form, Run
+from hssop._core.matrix import Matrix
+from hssop._core.norm import max_abs
+from hssop._core.threads import serial_blas
+from hssop._factor import ulv
+from hssop._factor.factors import sign_of
+from hssop._factor.walk import System, by_leaf
+from hssop._fft.convolution import by_rows
+from hssop._fft.refine import Way
+
+_LEAF = 128  # twice the doubled rank of a leaf, so that each eliminates half of its unknowns
+_ENTRIES = 1400  # held for each row while the tree is factored, as measured
+
+
+def dense_lu(matrix: Array) -> Way | None:
+    """Overwrite a matrix by its LU factors. None if they grow so that the result is unstable."""
+    n, largest = len(matrix), max_abs(matrix)
+    if not n:
+        return Way("dense LU", np.copy, (), Determinant(1.0, 0.0))
+    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    factors, swaps, _ = getrf(matrix, overwrite_a=True)
+    pivots = factors.diagonal()
+    if not max_abs(pivots) <= max(n, 64) * largest:  # random matrices grow by about √n
+        return None
+    determinant = Determinant(0.0, -np.inf)
+    if pivots.all():
+        half_turns = np.count_nonzero(swaps != np.arange(n)) + np.angle(pivots).sum() / np.pi
+        sign = sign_of(half_turns % 2, real=matrix.dtype.kind != "c")
+        determinant = Determinant(sign, float(np.log(np.abs(pivots)).sum()))
+
+    def times(b: Array) -> Array:
+        # SciPy's wrapper shifts the swaps in place, so threads must not share them.
+        return by_rows(lambda b: getrs(factors, swaps.copy(), b.T)[0].T, b, factors.dtype)
+
+    return Way("dense LU", times, [factors], determinant)
+
+
+def fourier_tree(sides: Array, norm: float) -> Way:
+    """ULV elimination of any Toeplitz matrix, which is a low-rank tree in Fourier space.
+
+    Split it into a circulant and a skew-circulant, with eigenvalues ``a`` and ``b``. Unitary maps
+    whose determinants cancel then turn it into ``diag(a) S + S diag(b)``, where the Toeplitz matrix
+    ``S[j, k] = 1 / (n sin(π (j − k + ½) / n))`` has a smooth kernel that depends on ``n`` alone.
+    """
+    n, hermitian = sides.shape[1], len(sides) == 1
+    what = f"the fast recursion failed on this matrix of order {n}, and the stable elimination"
+    remedy = "; adding enough to the diagonal with add_diagonal lets the fast one succeed"
+    checks.require_memory(n * _ENTRIES, float if hermitian else complex, what, remedy)
+    wrapped, phases = np.append(0, sides[-1, :0:-1].conj()), np.exp(1j * np.pi / n * np.arange(n))
+    a, b = scipy.fft.fft([(sides[0] + wrapped) / 2, (sides[0] - wrapped) / 2 * phases])
+    if hermitian:
+        a, b = a.real, b.real
+    with serial_blas():
+        system = System(_weighted_sum(_cosecants(n), a, b), None, None, norm or 1.0, 0.0)
+        form, logdet, half_turns = ulv.inverse(system)
+    inverse, twist = Multiplier(Matrix(form, False)), 1j * np.exp(-0.5j * np.pi / n)
+    sign = sign_of(half_turns, real=hermitian or sides.dtype.kind != "c") * (logdet > -np.inf)
+
+    def times(x: Array) -> Array:
+        column = phases[:, None]
+        y = column * inverse.whole(scipy.fft.fft(x, axis=0) * (twist * column.conj()))
+        y = scipy.fft.ifft(y, axis=0, overwrite_x=True) * column.conj()
+        return np.asarray(y if "c" in (x.dtype.kind, sides.dtype.kind) else y.real, order="F")
+
+    return Way("ULV in Fourier space", times, inverse.arrays(), Determinant(sign, logdet))
+
+
+def _cosecants(n: int) -> Form:
+    def at(lags: Array) -> Array:  # reflected, so that the sine's argument is exact near π
+        return np.asarray(1 / (n * np.sin(np.pi / n * np.minimum(lags, n - lags))))
+
+    lags = Lags((lambda k: at(k + 0.5), lambda k: -at(k - 0.5)), n, None)
+    search = Search(lags, Options(rtol=1e-14, leaf_size=_LEAF, max_rank=_LEAF))
+    search.at_any_rank()
+    return search.result().form.scaled(lags.scale)
+
+
+def _weighted_sum(S: Form, a: Array, b: Array) -> Form:
+    """``diag(a) S + S diag(b)``, with the two terms' bases interleaved."""
+    leaves, *above = S.levels
+    runs = []
+    for run, left, right in zip(leaves, by_leaf(leaves, a), by_leaf(leaves, b), strict=True):
+        assert left is not None and right is not None
+        left, right = left[:, :, None], right[:, None, :]
+        U = np.empty((run.count, run.size, 2 * run.rank), a.dtype)
+        V = np.empty((run.count, 2 * run.rank, run.size), a.dtype)
+        U[:, :, ::2], U[:, :, 1::2], V[:, ::2], V[:, 1::2] = left * run.U, run.U, run.V, run.V * right
+        D = left + right
+        D *= run.D
+        runs.append(Run(run.count, D, U, V))
+    upper = Form(tuple(above)).each(lambda stack: np.kron(stack, np.eye(2, dtype=a.dtype)))
+    return Form((tuple(runs), *upper.levels))

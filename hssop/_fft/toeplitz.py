@@ -1,0 +1,215 @@
+"""A Toeplitz matrix held as its first column and row."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+
+from hssop._backend import Backend
+from hssop._build.lags import Lags
+from hssop._build.outcome import FFT_VECTORS
+from hssop._build.search import Options
+from hssop._core import checks
+from hssop._core.accuracy import Accuracy, Determinant
+from hssop._core.errors import log
+from hssop._core.form import EPS, Array
+from hssop._core.matrix import narrowed
+from hssop._core.norm import max_abs, norm2
+from hssop._core.selection import Selection
+from hssop._fft.bezoutian import Bezoutian
+from hssop._fft.convolution import Convolution, by_rows
+from hssop._fft.gaps import ModifiedToeplitz
+from hssop._fft.implicit import Implicit, Refined, Solver
+from hssop._fft.refine import Way
+from hssop._fft.root import Root
+from hssop._fft.schur import recurse
+from hssop._fft.ways import stable_way, ways
+from hssop._tree import Tree
+
+_ASYMMETRY = 64 * EPS  # a matrix this near its adjoint is taken for Hermitian, as a tree is
+_FEW_ROWS = 16  # dot products that cost less than one FFT product
+
+
+class Toeplitz(Refined):
+    """``sides`` are the first column, and that of the adjoint unless the two are the same.
+
+    ``options`` and ``precision``, that of the caller's values, are kept for building the tree.
+    """
+
+    toeplitz = True
+
+    def __init__(self, sides: Array, options: Options, precision: float, error: float = 0.0) -> None:
+        with np.errstate(all="ignore"):
+            norm = _estimate_norm(sides)
+            Lags.require_finite_norm(norm)
+            if len(sides) == 2 and max_abs(skew := sides[0] - sides[1]) <= _ASYMMETRY * norm:
+                asymmetry = _estimate_norm(1j * skew[None]) if skew.any() else 0.0
+                if asymmetry <= _ASYMMETRY * norm:
+                    sides, error = sides[:1] - skew / 2, error + asymmetry
+                    sides[0, 0] = sides[0, 0].real
+        super().__init__(sides.shape[1], sides.dtype, len(sides) == 1)
+        self._sides, self._options, self._precision = sides, options, precision
+        self._accuracy = Accuracy(norm, max(error, EPS * norm), options.tolerance(precision))
+        self._adjoint_of: Toeplitz | None = None
+
+    @staticmethod
+    def build(lags: Lags, options: Options) -> "Toeplitz":
+        remedy = '; for a smooth kernel, method="hss" takes almost none'
+        checks.require_memory(FFT_VECTORS * lags.n, lags.dtype, 'method="fft"', remedy)
+        sides = lags.in_full()
+        return Toeplitz(_with_diagonal(sides, sides[0, 0]), options, lags.precision)
+
+    def _like(self, sides: Array, factor: float = 1.0) -> "Toeplitz":
+        return Toeplitz(sides, self._options, self._precision, factor * self.accuracy.error)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self._accuracy
+
+    def arrays(self) -> Iterator[Array]:
+        yield from super().arrays()
+        yield self._sides
+        for key in "convolution", "bezoutian", "cholesky":
+            if key in self.memo.values:
+                yield from self.memo.values[key].arrays
+
+    @property
+    def _diagonals(self) -> Array:
+        """The entries at each lag from ``1 - n`` to ``n - 1``."""
+        return np.concatenate([self._sides[-1, :0:-1].conj(), self._sides[0]])
+
+    def times(self, x: Array) -> Array:
+        convolution = self.memo.get(
+            "convolution", lambda: Convolution(self._diagonals[None, None], 1 - self.n, self.n)
+        )
+        return by_rows(lambda rows: convolution.times(rows[None])[0], x, self.dtype)
+
+    def at(self, lags: Array) -> Array:
+        """The entries whose row less their column is ``lags``."""
+        values = self._sides[np.where(lags < 0, -1, 0), np.abs(lags)]
+        return np.where(lags < 0, values.conj(), values) if self.dtype.kind == "c" else values
+
+    def entries(self, rows: Selection, columns: Array) -> Array:
+        return self.at(rows.array() - columns[:, None]).T
+
+    def rows_of_product(
+        self, x: Array | scipy.sparse.csc_array, once: bool
+    ) -> Callable[[Selection], Array]:
+        whole = super().rows_of_product
+
+        def product(rows: Selection) -> Array:
+            if len(rows.indices) > _FEW_ROWS:
+                return whole(x, once)(rows)
+            mirrored, n = self._diagonals[::-1].copy(), self.n
+            y = [mirrored[n - 1 - i : 2 * n - 1 - i] @ x for i in rows.indices]
+            return np.array(y, np.result_type(self.dtype, x.dtype)).reshape(len(y), x.shape[1])
+
+        return product if once else whole(x, once)
+
+    def diagonal(self) -> Array:
+        return np.full(self.n, self._sides[0, 0])
+
+    def scaled(self, alpha: complex) -> "Toeplitz":
+        factors = [[alpha], [alpha.conjugate()]] if alpha.imag else alpha.real
+        return self._like(self._sides * np.array(factors), abs(alpha))
+
+    def adjoint(self) -> "Toeplitz":
+        if self.hermitian:
+            return self
+        if self._adjoint_of is not None:
+            return self._adjoint_of
+        adjoint = self._like(self._sides[::-1])
+        adjoint._adjoint_of = self
+        return adjoint
+
+    def conjugate(self) -> "Toeplitz":
+        return self._like(self._sides.conj())
+
+    def shifted(self, shift: complex) -> "Toeplitz":
+        shift = shift if shift.imag else shift.real
+        return self._like(_with_diagonal(self._sides, self._sides[0, 0] + shift))
+
+    def part(self, n: int, stride: int) -> "Toeplitz":
+        """The principal submatrix on ``n`` equally spaced indices."""
+        return self if n == self.n else self._like(self._sides[:, ::stride][:, :n].copy())
+
+    def plus(self, diagonal: Array | complex) -> Implicit:
+        if isinstance(diagonal, np.ndarray):
+            return ModifiedToeplitz(self, None, narrowed(diagonal))
+        return self.shifted(diagonal)
+
+    def restricted(self, keep: Array) -> Implicit:
+        return ModifiedToeplitz(self, keep, None)
+
+    def is_definite(self) -> bool:
+        with np.errstate(all="ignore"):
+            return self.hermitian and bool((recurse(self._sides).pivots.real > 0).all())
+
+    def root(self) -> Backend:
+        return Root.of(self, self._sides[0])
+
+    def _ways(self) -> Iterator[Way]:
+        return ways(self._sides, self.times, self.scale)
+
+    def _find_solver(self) -> Solver:
+        if self._adjoint_of is None:
+            return super()._find_solver()
+        way, good = self._adjoint_of.solver
+
+        def times(b: Array) -> Array:  # the adjoint is the matrix reversed and conjugated
+            return way.times(b[::-1].conj())[::-1].conj()
+
+        return Solver(way._replace(times=times, determinant=None), good)
+
+    def _stable_determinant(self) -> Determinant:
+        if self._adjoint_of is not None:
+            sign, logdet = self._adjoint_of.unchecked_determinant()
+            return Determinant(sign.conjugate(), logdet)
+        way = stable_way(self._sides, self.scale)
+        log.debug("order %d: the determinant comes from %s", self.n, way.name)
+        assert way.determinant is not None
+        return way.determinant
+
+    @property
+    def bezoutian(self) -> Bezoutian:
+        row = self._sides[-1].conj()
+        return self.memo.get("bezoutian", lambda: Bezoutian.from_solver(self.solve, row))
+
+    def inverse_diagonal(self) -> Array:
+        values = self.bezoutian.diagonal()
+        return values.real.astype(self.dtype) if self.hermitian else values
+
+    def _make_tree(self, wanted_by: str) -> Tree:
+        log.debug("order %d: building the tree that %s needs", self.n, wanted_by)
+        given = (self._sides[0], self._sides[-1].conj())
+        return Tree.build(Lags(given, None, None, self._precision), self._options, wanted_by)
+
+
+def trace_by_diagonals(a: Backend, b: Backend) -> complex:
+    """``trace(inv(A) @ B)`` for Toeplitz matrices held by any method."""
+    sums = Bezoutian.from_solver(a.inverse().times, _first_column(a.adjoint()).conj()).diagonal_sums()
+    column, row = _first_column(b), _first_column(b.adjoint()).conj()
+    return complex(np.sum(sums[0] * row) + np.sum(sums[1, 1:] * column[1:]))
+
+
+def _first_column(backend: Backend) -> Array:
+    return backend.entries(Selection.all(backend.n), np.zeros(1, np.int64))[:, 0]
+
+
+def _with_diagonal(sides: Array, value: complex) -> Array:
+    """A copy with that diagonal, and with a second side if that makes it differ from the first."""
+    sides = np.array(sides[[0, -1]] if value.imag else sides, np.result_type(sides, value))
+    sides[0, 0], sides[1:, 0] = value, value.conjugate()
+    return sides
+
+
+def _estimate_norm(sides: Array) -> float:
+    """From below: by the first column and row, and by the Rayleigh quotients of sinusoids."""
+    n, real = sides.shape[1], sides.dtype.kind != "c"
+    tapered = sides * (np.arange(n, 0, -1) / n)
+    tapered[:, 0] /= 2
+    transform = scipy.fft.rfft if real else scipy.fft.fft
+    spectra = transform(tapered, scipy.fft.next_fast_len(n, real))
+    quotients = max_abs(spectra[0] + spectra[-1].conj())
+    return max(quotients, *(norm2(side) for side in sides))
