@@ -106,7 +106,9 @@ class HSSOperator(Products):
         if not self._backend.magnitude + max_abs(d) < np.inf:
             raise ValueError("adding d overflows")
         constant = d.size and (d == d.flat[0]).all()
-        return self._derived(self._backend.plus(checks.as_scalar(d.flat[0], "d") if constant else d))
+        return self._derived(
+            self._backend.plus(checks.as_scalar(d.flat[0], "d") if constant else d)
+        )
 
     def restrict(self, keep: Any) -> "HSSOperator":
         """The principal submatrix on a boolean mask or increasing indices, for data with gaps.

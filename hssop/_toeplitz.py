@@ -81,7 +81,9 @@ class ToeplitzHSSOperator(HSSOperator):
         if leaf_size is not None:
             leaf_size = checks.as_integer(leaf_size, "leaf_size", 1, MAX_LEAF)
         if not (isinstance(method, str) and method in METHODS):
-            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+            raise ValueError(
+                f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}"
+            )
         backend = METHODS[method](Lags(c_or_cr, n, t0), Options(rtol, leaf_size, max_rank))
         self._hold(backend, type(self))
 

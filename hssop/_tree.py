@@ -43,9 +43,7 @@ class Tree(Backend):
         """At whatever rank it takes; with a warning or an error if it misses ``rtol``."""
         with serial_blas():
             search = Search(lags, options)
-            search.at_low_rank()
-            if not (search.error <= search.rtol or search.stopped_at_noise):
-                search.at_any_rank()
+            search.at_any_rank()
             return Tree.from_search(search, wanted_by)
 
     @staticmethod

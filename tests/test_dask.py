@@ -74,8 +74,8 @@ def test_bad_vectors(T):
 
 def test_aligned_chunks_exchange_one_nodes_numbers():
     T = ToeplitzHSSOperator(kernels.fgn(0.8), 2**18)
-    height, chunks = chunked._plan(T._multiplier, (2**15,) * 8)
-    message = chunked._up(height, chunks[3], "x", False, T._multiplier, np.ones(2**15))
+    height, chunks = chunked._plan(T._backend.multiplier, (2**15,) * 8)
+    message = chunked._up(height, chunks[3], "x", False, T._backend.multiplier, np.ones(2**15))
     assert (message.nodes.size, message.fringe.size) == (T.ranks[height - 1], 0)
 
 

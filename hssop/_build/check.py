@@ -21,7 +21,7 @@ from hssop._core.threads import start_in_background
 _UNLUCKY = 20  # one product gives about the Frobenius norm; this is room for an unlucky vector
 _MARGIN = 2  # short power iterations estimate from below, by up to about half,
 _SHARP_STEPS, _SHARP_MARGIN = 40, 1.05  # and this many steps of Lanczos by at most this
-_PLACES = 8  # an error with as many peaks as this is spread out, and has no place to look at
+PEAKS = 8  # the most that are located; an error with as many is spread out
 
 
 class Verdict(NamedTuple):
@@ -108,10 +108,10 @@ def _check_in_full(form: Form, exact: _FFTMatrix, enough: float, sharp: bool) ->
             np.maximum.at(by_lag, np.abs(np.arange(n) - j), errors)
         found: list[int] = []
         peak = by_lag.max()
-        while len(found) < _PLACES and by_lag.max() > peak / 8:
+        while len(found) < PEAKS and by_lag.max() > peak / 8:
             found.append(lag := int(by_lag.argmax()))
             by_lag[max(0, lag - 32 - lag // 16) : lag + 32 + lag // 16] = 0
-        return found if len(found) < _PLACES else []
+        return found
 
     return Verdict(error, worst_lags)
 

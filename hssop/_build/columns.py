@@ -4,6 +4,7 @@ A column is named by its distance from the node. A shell is a range of distances
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Columns:
     def __init__(self, n: int, density: int) -> None:
         self._n, self._rng = n, np.random.default_rng(density)
         self._edges = np.append([1, *(1 << np.arange(3, (n - 1).bit_length()))], n)
+        self._graded = self._edges[:0]
         self._split(np.diff(self._edges) > 0, density)
 
     def within(self, reach: int) -> Array:
@@ -37,12 +39,22 @@ class Columns:
         chosen[-1:] = reach
         return chosen
 
-    def focus(self, lags: tuple[int, ...], size: int) -> None:
-        """Grade shells toward where the first and last rows of a node meet each of ``lags``."""
+    def cover(self, reach: int) -> None:
+        """Sample every distance up to ``reach``."""
+        self._cut(np.arange(_PER_SHELL, min(reach + _PER_SHELL, self._n), _PER_SHELL))
+
+    def focus(self, lags: Sequence[int], size: int) -> None:
+        """Grade shells toward where the first and last rows of a node meet each of ``lags``.
+
+        That moves with the node's size, so the grading for the size before is taken out.
+        """
         if lags:
             steps = np.append([0, 1], 8 << np.arange(0, self._n.bit_length(), 2))
             ends = np.array([(lag - size + 1, lag) for lag in lags]).reshape(-1, 1)
-            self._cut(np.hstack([ends - steps, ends + steps]).clip(1, self._n))
+            self._edges = np.setdiff1d(self._edges, self._graded)
+            cuts = np.hstack([ends - steps, ends + steps]).clip(1, self._n)
+            self._graded = np.setdiff1d(cuts, self._edges)
+            self._cut(cuts)
 
     def refine(self, pivots: Array, quarters: Array) -> bool:
         """Split the shells that gave so many ``pivots`` that they may hide more; say if any did.

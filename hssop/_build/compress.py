@@ -48,6 +48,9 @@ class _Node:
 def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
     """Build the form from the leaves up. A level has at most two distinct nodes."""
     columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, 4))
+    # A feature at a short lag may need every column before it, and the rank can afford them.
+    if near := [lag for lag in effort.focus if lag <= effort.max_rank]:
+        columns.cover(max(near) + max(near) // 8)
     n = lags.n
     levels: list[Level] = []
     shapes = (n // leaf_size, leaf_size), (1, n % leaf_size)
@@ -110,7 +113,7 @@ def _transfer(
     """An orthonormal basis, in the children's coordinates, for the node's block row and column."""
     if not (max(reach) and len(node.projector)):
         return node.projector[:, :0]
-    columns.focus(effort.focus, node.size)
+    columns.focus([lag for lag in effort.focus if lag > effort.max_rank], node.size)
     while True:
         left, right = columns.within(reach[0]), columns.within(reach[1])
         A = _scaled_columns(lags, node, left, right, effort)

@@ -57,7 +57,9 @@ class Profile:
         known = lags.table.shape[1]
         magnitudes = np.abs(lags.table).max(axis=0)
         tabulated = np.flatnonzero(self.starts + self.widths <= known)
-        sample = self.starts[1:] + self._rng.integers(0, self.widths[1:], (_SAMPLES, len(edges) - 2))
+        sample = self.starts[1:] + self._rng.integers(
+            0, self.widths[1:], (_SAMPLES, len(edges) - 2)
+        )
         values, before = lags(np.stack([sample, np.maximum(sample - 1, 1)])).swapaxes(0, 1)
         sums = np.append(0, np.abs(values).mean(axis=1).max(axis=0) * self.widths[1:])
         end = edges[len(tabulated)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._build.check import Checker, Verdict
+from hssop._build.check import PEAKS, Checker, Verdict
 from hssop._build.compress import Effort, RankExceededError, compress
 from hssop._build.lags import Lags
 from hssop._build.probe import error_at_rank, probed_lags
@@ -31,6 +31,7 @@ _SHARES = 6  # of the tolerance, one to an octave: the errors of a few octaves a
 _FAR_OFF = 30  # an error this many tolerances wide comes from a missed feature, not a loose cut
 _TIGHTEST = 1 / 16  # the most that one attempt tightens the cut by
 _AMPLIFIED = 30  # interpolating between sampled rows can multiply noise by this
+_HALFWAY = 1e-8  # a goal to try between the default rtol and USABLE
 _HOPELESS = 100  # with this many tolerances left when the rank ran out, a goal is not tried
 
 
@@ -78,6 +79,7 @@ class Search:
         self.noisy, self.shortfall = False, 0.0
         self._profile = Profile(lags)
         self._focus: tuple[int, ...] = ()  # lags where a check has failed
+        self._probes: dict[tuple[int, int], float] = {}  # what a rank leaves at a lag
         if options.leaf_size is not None:
             self._leaf = 1 << (options.leaf_size.bit_length() - 1)
         else:
@@ -99,6 +101,11 @@ class Search:
             return self.best
         return self.best._replace(form=_cheapest(self.best.form))
 
+    @property
+    def rough(self) -> bool:
+        """Whether the values look like noise that is too large to leave out."""
+        return self._profile.noise_norm() > self.usable * self._profile.scale[-1]
+
     def at_low_rank(self, noise_allowed: bool = True) -> None:
         """Try for ``rtol``, and give up at the first sign that it needs a high rank."""
         n, profile = self.lags.n, self._profile
@@ -106,7 +113,7 @@ class Search:
         acceptable = self.usable if noise_allowed else self.rtol
         if n <= self._leaf:
             self._hold_densely()
-        elif not self._outranked([n // 3], rank, acceptable * profile.ceiling):
+        elif not self._outranked(n // 3, rank, acceptable, profile.ceiling):
             if profile.noise_norm() <= acceptable * profile.scale[-1]:
                 self._pursue(self.rtol, profile.noise, rank, _QUICK, noise_allowed)
             else:
@@ -115,17 +122,21 @@ class Search:
     def at_any_rank(self) -> None:
         """Try for ``rtol`` up to ``max_rank``, and then for looser goals that are still of use."""
         n, profile, rank = self.lags.n, self._profile, self.options.max_rank
-        self.noisy, self.shortfall = False, 0.0
-        if self.options.leaf_size is None and n <= min(2 * rank, MAX_LEAF):
-            self._hold_densely()
-            return
+        if can_be_dense := n <= max(2 * rank, self._leaf):
+            self.at_low_rank()
+            if self.error <= self.rtol or self.stopped_at_noise:
+                return
+            self.noisy, self.shortfall = False, 0.0
+            if self.options.leaf_size is None and n <= MAX_LEAF:
+                self._hold_densely()
+                return
         # What looks like noise is part of the matrix if it is large, or if all of it can be kept.
-        fitted = n <= 2 * rank or profile.noise_norm() > self.usable * profile.scale[-1]
-        for goal in sorted({self.rtol, max(self.rtol, 1e-8), self.usable}):
-            noise = profile.noise * (goal > self.rtol or not fitted)
-            if self.shortfall >= _HOPELESS * goal:
-                continue
-            if not self._outranked([n // 3, *self._focus], rank, goal * profile.scale[-1], noise):
+        noise = profile.noise * (not (can_be_dense or self.rough))
+        unit = self._share(n // 3, rank) if self.rough else profile.scale[-1]
+        for goal in sorted({self.rtol, max(self.rtol, _HALFWAY), self.usable}):
+            if self.shortfall < _HOPELESS * goal and not any(
+                self._outranked(lag, rank, goal, unit, noise) for lag in (*self._focus[:1], n // 3)
+            ):
                 self._pursue(goal, noise, rank, _THOROUGH)
             if self.noisy or self.error <= self.usable:
                 return
@@ -139,18 +150,24 @@ class Search:
         self.best = Built(form, self._norm(form), 0.0)
         log.debug("order %d: held as one dense block", self.lags.n)
 
+    def _share(self, lag: int, rank: int) -> float:
+        """What compression allows a probe's column near ``lag``, for a goal of one."""
+        return float(self._profile.scale[-1]) / _SHARES * rank**0.5 / max(lag, rank)
+
     def _outranked(
-        self, places: Sequence[int], rank: int, floor: float, noise: Array | None = None
+        self, lag: int, rank: int, goal: float, unit: float, noise: Array | None = None
     ) -> bool:
-        """Whether a probe near one of these lags proves that ``rank`` leaves more than ``floor``."""
-        for lag in places:
-            at = probed_lags(self.lags.n, lag, rank)
-            least = floor if noise is None else max(floor, column_noise(noise, at))
-            if left := error_at_rank(self.lags, at, rank, least):
-                self.shortfall = max(self.shortfall, left / self._profile.scale[-1])
-                log.debug("order %d: the lags near %d need a rank above %d", self.lags.n, lag, rank)
-                return True
-        return False
+        """Whether a probe at ``lag`` shows that ``rank`` leaves more than ``goal`` such units."""
+        for tried in sorted({min(rank, _LOW_RANK), rank}):  # the small probe clears smooth kernels
+            at = probed_lags(self.lags.n, lag, tried)
+            floor = max(goal * unit, 0.0 if noise is None else column_noise(noise, at))
+            left = self._probes.get((lag, tried)) or error_at_rank(self.lags, at, tried, floor)
+            self._probes[lag, tried] = left
+            if left <= floor:
+                return False
+        self.shortfall = max(self.shortfall, left / unit)
+        log.debug("order %d: the lags near %d need a rank above %d", self.lags.n, lag, rank)
+        return True
 
     def _pursue(
         self, goal: float, noise: Array, rank: int, densities: Sequence[int], average: bool = True
@@ -172,19 +189,21 @@ class Search:
             if built.error <= goal:
                 return
             worst = verdict.worst_lags()
+            if len(worst) == PEAKS and max(worst) > rank:  # no place is worth a closer look
+                worst = []
             self._focus = tuple(dict.fromkeys([*self._focus, *worst]))
-            if self._outranked(worst[:1], rank, goal * built.norm, noise):
+            if worst and self._outranked(worst[0], rank, goal, self._share(worst[0], rank), noise):
                 return
-            if verdict.error <= _AMPLIFIED * coherent:
+            if verdict.error <= _AMPLIFIED * coherent or coherent > self.usable * built.norm:
                 self.noisy = True
-                if average:
+                if average and built.error < _AMPLIFIED * self.usable:
                     self._average(replace(effort, allowed=effort.allowed / 2), goal, built.form)
                 return
-            far_off = built.error > _FAR_OFF * goal
-            if far_off:  # periodic kernels are singular at the far corner, too
+            missed = built.error > _FAR_OFF * goal or (bool(worst) and worst[0] <= rank)
+            if missed:  # periodic kernels are singular at the far corner, too
                 denser = density if worst else min(2 * density, densities[-1])
                 effort = replace(effort, focus=(*self._focus, n - 1), density=denser)
-            if attempt or not far_off:
+            if attempt or not missed:
                 tighter = max(goal / built.error / 2, _TIGHTEST)
                 effort = replace(effort, allowed=effort.allowed * tighter)
 

@@ -33,7 +33,9 @@ def estimate_norm(multiplier: Multiplier, enough: float = 0.0) -> float:
         return (multiplier if matrix.hermitian else Multiplier(matrix.adjoint())).whole
 
     with np.errstate(all="ignore"):
-        return norm_from_image(multiplier.whole(fixed_noise(matrix.n)), multiplier.whole, adjoint, enough)
+        return norm_from_image(
+            multiplier.whole(fixed_noise(matrix.n)), multiplier.whole, adjoint, enough
+        )
 
 
 def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:

@@ -17,7 +17,8 @@ from hssop._core.norm import Product
 from hssop._core.threads import for_each
 from hssop._fft.transform import Transform
 
-_BLOCKS = 4  # each way; the products of spectra grow with this, and the transforms shrink
+_BLOCK = 1 << 15  # the order of a block whose transforms stay in cache,
+_FEWEST, _MOST = 2, 8  # and the blocks each way; the products of spectra grow with their number
 _WHOLE = 2048  # an order up to which one block is faster
 _STRIDE = 6  # a band's transforms are this many times its width,
 _SHORTEST = 512  # and at least this long
@@ -37,7 +38,7 @@ class Convolution:
         start, stop = int(nonzero.argmax()), len(nonzero) - int(nonzero[::-1].argmax())
         diagonals, first, width = diagonals[..., start:stop], first + start, stop - start
         self.n, self.dtype, real = n, diagonals.dtype, diagonals.dtype.kind != "c"
-        step = n if n <= _WHOLE else -(-n // _BLOCKS)
+        step = n if n <= _WHOLE else -(-n // min(max(n // _BLOCK, _FEWEST), _MOST))
         if _STRIDE * width <= 2 * step:
             size = min(1 << (max(_STRIDE * width, _SHORTEST) - 1).bit_length(), n + width - 1)
             size = scipy.fft.next_fast_len(size, real)
@@ -54,6 +55,10 @@ class Convolution:
             pieces = _cut(diagonals, origin, step, count, 2 * step - 1, size)
         self._fft = Transform(size, real)
         self.spectra = self._fft.forward(pieces)
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.spectra]
 
     def times(self, x: Array) -> Array:
         """The product with ``x``, of shape ``(blocks, columns, n)`` and this matrix's dtype."""

@@ -10,10 +10,10 @@ from hssop._core.form import Array
 from hssop._core.norm import fixed_noise, norm2
 from hssop._fft import krylov
 from hssop._fft.bezoutian import Bezoutian
-from hssop._fft.implicit import DENSE, Implicit, Modified, Refined, on_kept
+from hssop._fft.implicit import Implicit, Modified, Refined, on_kept
 from hssop._fft.local import local_inverse
 from hssop._fft.refine import TRUSTED, Way
-from hssop._fft.stable import dense_lu
+from hssop._fft.stable import DENSE, dense_lu
 
 if TYPE_CHECKING:
     from hssop._fft.toeplitz import Toeplitz
@@ -88,7 +88,9 @@ class ModifiedToeplitz(Modified):
                 return _corrected(near.bezoutian, keep)
             inverse = near.solver.way
             return Way(
-                "the Toeplitz inverse", lambda b: on_kept(inverse.times, b, keep, near.n), inverse.arrays
+                "the Toeplitz inverse",
+                lambda b: on_kept(inverse.times, b, keep, near.n),
+                inverse.arrays,
             )
 
         def local() -> Way | None:
@@ -107,7 +109,6 @@ class ModifiedToeplitz(Modified):
         if way is not None and way.determinant is not None:
             b = fixed_noise(self.n)
             x = way.times(b)
-            print("BE", norm2(b - self.times(x)) / (self.scale * norm2(x)))
             if norm2(b - self.times(x)) <= TRUSTED * self.scale * norm2(x):
                 sign, logdet = self._hull[0].determinant()
                 return Determinant(sign * way.determinant.sign, logdet + way.determinant.logdet)

@@ -22,10 +22,9 @@ from hssop._core.norm import fixed_noise, max_abs, norm_from_image
 from hssop._core.selection import Selection
 from hssop._fft.krylov import StalledError
 from hssop._fft.refine import Way, contracts, refined
-from hssop._fft.stable import dense_lu
+from hssop._fft.stable import DENSE, dense_lu
 from hssop._tree import Tree
 
-DENSE = 2048  # up to this order, a matrix with gaps or a diagonal is simply made dense
 _BATCH = 1 << 21  # entries in the unit vectors that are multiplied together
 
 
@@ -40,6 +39,12 @@ class Implicit(Backend):
 
     def tree(self, wanted_by: str) -> Tree:
         return self.memo.get("tree", lambda: self._make_tree(wanted_by))
+
+    def as_one_leaf(self) -> Tree:
+        D = np.ascontiguousarray(self.toarray())
+        if self.hermitian:
+            D = D / 2 + adjoint(D) / 2
+        return Tree(Matrix(Form.dense(D), self.hermitian), self.accuracy)
 
     def arrays(self) -> Iterator[Array]:
         for value in self.memo.values.copy().values():
@@ -122,7 +127,7 @@ class _ImplicitInverse(Inverse, Implicit):  # type: ignore[misc]
 
 
 class Solver(NamedTuple):
-    """The first way that refinement proved good, or else the last that was tried."""
+    """The first way that refinement proved good, or if none is, any determinant that they gave."""
 
     way: Way
     good: bool
@@ -133,7 +138,7 @@ class Refined(Implicit):
 
     @abstractmethod
     def _ways(self) -> Iterator[Way]:
-        """Cheapest first. The last must be good unless the matrix is singular."""
+        """Cheapest first. One must be good unless the matrix is singular."""
 
     @abstractmethod
     def _stable_determinant(self) -> Determinant: ...
@@ -148,15 +153,16 @@ class Refined(Implicit):
         return self.memo.get("solver", self._find_solver)
 
     def _find_solver(self) -> Solver:
+        determinant = None
         for way in self._ways():
-            image = None
+            image, determinant = None, way.determinant or determinant
             with contextlib.suppress(StalledError):
                 image = contracts(self.times, way.times, self.n)
             log.debug("order %d: %s %s", self.n, way.name, "fails" if image is None else "solves")
             if image is not None:
                 self.memo.values["image"] = image
-                return Solver(way, True)
-        return Solver(way._replace(times=self.times, arrays=()), False)
+                return Solver(way._replace(determinant=determinant), True)
+        return Solver(Way("none", self.times, (), determinant), False)
 
     def solve(self, b: Array) -> Array:
         self.conditioning.require_invertible()
@@ -188,7 +194,9 @@ class Refined(Implicit):
         return other.solver.way
 
     def unchecked_determinant(self) -> Determinant:
-        found = self.solver.way.determinant or self.memo.get("determinant", self._stable_determinant)
+        found = self.solver.way.determinant or self.memo.get(
+            "determinant", self._stable_determinant
+        )
         if self.hermitian and found.sign:
             found = found._replace(sign=1.0 if found.sign.real > 0 else -1.0)
         return found
@@ -244,7 +252,9 @@ class Modified(Refined):
 
     def entries(self, rows: Selection, columns: Array) -> Array:
         wanted = rows.array()
-        values = self.base.entries(Selection(self._in_base(wanted), rows.shape), self._in_base(columns))
+        values = self.base.entries(
+            Selection(self._in_base(wanted), rows.shape), self._in_base(columns)
+        )
         if self.extra is not None:
             values = values + self.extra[columns] * (wanted[:, None] == columns)
         return values
@@ -274,10 +284,7 @@ class Modified(Refined):
 
     def _make_tree(self, wanted_by: str) -> Tree:
         if self.n <= DENSE:
-            D = np.ascontiguousarray(Modified(self.base, self.keep, None).toarray())
-            if self.base.hermitian:
-                D = D / 2 + adjoint(D) / 2
-            tree = Tree(Matrix(Form.dense(D), self.base.hermitian), self.accuracy)
+            tree = Modified(self.base, self.keep, None).as_one_leaf()
         else:
             tree = self.base.tree(wanted_by)
             tree = tree if self.keep is None else tree.restricted(self.keep)

@@ -41,7 +41,9 @@ def local_inverse(at: Callable[[Array], Array], keep: Array, extra: Array) -> Wa
     def times(x: Array) -> Array:
         padded = np.zeros((len(x), count + 1, _BLOCK), x.dtype)
         padded.reshape(len(x), -1)[:, :n] = x
-        halves = (pairs @ padded.reshape(len(x), -1)[:, rows, None]).reshape(len(x), count, 2, _BLOCK)
+        halves = (pairs @ padded.reshape(len(x), -1)[:, rows, None]).reshape(
+            len(x), count, 2, _BLOCK
+        )
         padded[:, :-1], padded[:, -1] = halves[:, :, 0], 0
         padded[:, 1:] += halves[:, :, 1]
         return padded.reshape(len(x), -1)[:, :n]

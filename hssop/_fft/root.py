@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hssop._backend import Backend
+from hssop._core.errors import AccuracyWarning, log, warn
+from hssop._core.norm import fixed_noise, power_iteration
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant, not_definite
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix
@@ -13,6 +16,9 @@ from hssop._factor.triangular import cholesky_form
 from hssop._fft.cholesky import Cholesky
 from hssop._fft.implicit import Implicit
 from hssop._tree import Tree
+
+_DENSE = 4096  # up to this order, a dense factor takes about a second
+_LEEWAY = 10  # times rtol, as for a solve's backward error
 
 
 class Root(Implicit):
@@ -27,11 +33,38 @@ class Root(Implicit):
         self._square, self._column, self._alpha, self._upper = square, column, alpha, upper
 
     @staticmethod
-    def of(square: Implicit, column: Array) -> "Root":
-        root = Root(square, column)
-        if not root._factor.diagonal.all() or square.conditioning.singular:
+    def of(square: Implicit, column: Array) -> Backend:
+        """The recursion's factor if it checks out; else a dense one; else that, with a warning."""
+        root, rtol = Root(square, column), square.accuracy.rtol
+        error = root._residual / square.accuracy.norm
+        if square.conditioning.singular:
             raise not_definite()
+        log.debug("order %d: the recursion's Cholesky factor is off by %.0e", square.n, error)
+        if error > rtol and square.n <= _DENSE:
+            return square.as_one_leaf().root()
+        if error > _LEEWAY * rtol:
+            warn(
+                f"sqrt_factor reproduces the matrix to a relative error of {error:.1e}, not "
+                f"rtol={rtol:.3g}, since it is ill-conditioned (condition number "
+                f"{square.conditioning.condition:.0e}); add a nugget with add_diagonal, or for a "
+                'smooth kernel pass method="hss"',
+                AccuracyWarning,
+            )
         return root
+
+    @property
+    def _residual(self) -> float:
+        """About the 2-norm of ``L Lᴴ`` less the square."""
+        square, factor = self._square, self._factor
+
+        def difference(x: Array) -> Array:
+            y = square.times(x)
+            return square.times(factor.solve_adjoint(factor.solve(y))) - y
+
+        return square.memo.get(
+            "root's residual",
+            lambda: power_iteration(difference, difference, fixed_noise(self.n), 2)[0],
+        )
 
     @property
     def _factor(self) -> Cholesky:
@@ -41,7 +74,8 @@ class Root(Implicit):
     def accuracy(self) -> Accuracy:
         norm, error, rtol = self._square.accuracy
         inverse_norm = self._square.inverse().norm ** 0.5
-        return Accuracy(norm**0.5, (error + 2 * EPS * norm) * inverse_norm, rtol).scaled(self._alpha)
+        error = (error + 2 * EPS * norm) * inverse_norm + self._residual / norm**0.5
+        return Accuracy(norm**0.5, error, rtol).scaled(self._alpha)
 
     @property
     def magnitude(self) -> float:
@@ -58,7 +92,9 @@ class Root(Implicit):
 
     def solve(self, b: Array) -> Array:
         with np.errstate(all="ignore"):
-            return (self._factor.solve_adjoint if self._upper else self._factor.solve)(b) / self._alpha
+            return (self._factor.solve_adjoint if self._upper else self._factor.solve)(
+                b
+            ) / self._alpha
 
     def diagonal(self) -> Array:
         return np.asarray(self._alpha * self._factor.diagonal, self.dtype)
@@ -75,7 +111,9 @@ class Root(Implicit):
         return Root(self._square, self._column, self._alpha.conjugate(), not self._upper)
 
     def conjugate(self) -> Implicit:
-        return Root(self._square.conjugate(), self._column.conj(), self._alpha.conjugate(), self._upper)
+        return Root(
+            self._square.conjugate(), self._column.conj(), self._alpha.conjugate(), self._upper
+        )
 
     @property
     def conditioning(self) -> Conditioning:

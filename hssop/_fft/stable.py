@@ -9,7 +9,8 @@ from hssop._build.lags import Lags
 from hssop._build.search import Options, Search
 from hssop._core import checks
 from hssop._core.accuracy import Determinant
-from hssop._core.form import Array, Form, Run
+from hssop._core.errors import log
+from hssop._core.form import EPS, Array, Form, Run
 from hssop._core.matrix import Matrix
 from hssop._core.norm import max_abs
 from hssop._core.threads import serial_blas
@@ -19,8 +20,11 @@ from hssop._factor.walk import System, by_leaf
 from hssop._fft.convolution import by_rows
 from hssop._fft.refine import Way
 
+DENSE = 2048  # up to this order, dense LU is the quicker elimination
 _LEAF = 128  # twice the doubled rank of a leaf, so that each eliminates half of its unknowns
-_ENTRIES = 1400  # held for each row while the tree is factored, as measured
+_RTOL = 2e-14  # of the tree for S: the least that the rounding of its entries lets it reach
+# The peak bytes for each row, as measured, by whether the matrix is Hermitian.
+_TO_FACTOR, _TO_SOLVE = {True: 12_000, False: 28_000}, {True: 18_000, False: 72_000}
 
 
 def dense_lu(matrix: Array) -> Way | None:
@@ -46,7 +50,37 @@ def dense_lu(matrix: Array) -> Way | None:
     return Way("dense LU", times, [factors], determinant)
 
 
-def fourier_tree(sides: Array, norm: float) -> Way:
+def stable_way(sides: Array, norm: float) -> Way:
+    if (way := _if_small(sides)) is not None:
+        return way
+    form, determinant = _eliminate(sides, norm, _TO_SOLVE)
+    inverse, phases = Multiplier(Matrix(form, False)), _phases(sides.shape[1])[:, None]
+    twist = 1j * np.exp(-0.5j * np.pi / len(phases))
+
+    def times(x: Array) -> Array:
+        y = phases * inverse.whole(scipy.fft.fft(x, axis=0) * (twist * phases.conj()))
+        y = scipy.fft.ifft(y, axis=0, overwrite_x=True) * phases.conj()
+        return np.asarray(y if "c" in (x.dtype.kind, sides.dtype.kind) else y.real, order="F")
+
+    return Way("ULV in Fourier space", times, inverse.arrays(), determinant)
+
+
+def stable_determinant(sides: Array, norm: float) -> Determinant:
+    way = _if_small(sides)
+    return (way and way.determinant) or _eliminate(sides, norm, _TO_FACTOR)[1]
+
+
+def _if_small(sides: Array) -> Way | None:
+    if sides.shape[1] > DENSE:
+        return None
+    return dense_lu(scipy.linalg.toeplitz(sides[-1].conj(), sides[0]).T)
+
+
+def _phases(n: int) -> Array:
+    return np.exp(1j * np.pi / n * np.arange(n))
+
+
+def _eliminate(sides: Array, norm: float, row_bytes: dict[bool, int]) -> tuple[Form, Determinant]:
     """ULV elimination of any Toeplitz matrix, which is a low-rank tree in Fourier space.
 
     Split it into a circulant and a skew-circulant, with eigenvalues ``a`` and ``b``. Unitary maps
@@ -54,35 +88,30 @@ def fourier_tree(sides: Array, norm: float) -> Way:
     ``S[j, k] = 1 / (n sin(π (j − k + ½) / n))`` has a smooth kernel that depends on ``n`` alone.
     """
     n, hermitian = sides.shape[1], len(sides) == 1
-    what = f"the fast recursion failed on this matrix of order {n}, and the stable elimination"
+    what = f"the fast recursion fails on this matrix of order {n}, and the stable elimination"
     remedy = "; adding enough to the diagonal with add_diagonal lets the fast one succeed"
-    checks.require_memory(n * _ENTRIES, float if hermitian else complex, what, remedy)
-    wrapped, phases = np.append(0, sides[-1, :0:-1].conj()), np.exp(1j * np.pi / n * np.arange(n))
-    a, b = scipy.fft.fft([(sides[0] + wrapped) / 2, (sides[0] - wrapped) / 2 * phases])
+    checks.require_memory(n * row_bytes[hermitian], np.uint8, what, remedy)
+    log.debug("order %d: eliminating in Fourier space", n)
+    wrapped = np.append(0, sides[-1, :0:-1].conj())
+    a, b = scipy.fft.fft([(sides[0] + wrapped) / 2, (sides[0] - wrapped) / 2 * _phases(n)])
     if hermitian:
         a, b = a.real, b.real
     with serial_blas():
         system = System(_weighted_sum(_cosecants(n), a, b), None, None, norm or 1.0, 0.0)
         form, logdet, half_turns = ulv.inverse(system)
-    inverse, twist = Multiplier(Matrix(form, False)), 1j * np.exp(-0.5j * np.pi / n)
-    sign = sign_of(half_turns, real=hermitian or sides.dtype.kind != "c") * (logdet > -np.inf)
-
-    def times(x: Array) -> Array:
-        column = phases[:, None]
-        y = column * inverse.whole(scipy.fft.fft(x, axis=0) * (twist * column.conj()))
-        y = scipy.fft.ifft(y, axis=0, overwrite_x=True) * column.conj()
-        return np.asarray(y if "c" in (x.dtype.kind, sides.dtype.kind) else y.real, order="F")
-
-    return Way("ULV in Fourier space", times, inverse.arrays(), Determinant(sign, logdet))
+    sign = (
+        sign_of(half_turns, real=hermitian or sides.dtype.kind != "c") if logdet > -np.inf else 0.0
+    )
+    return form, Determinant(sign, logdet)
 
 
 def _cosecants(n: int) -> Form:
     def at(lags: Array) -> Array:  # reflected, so that the sine's argument is exact near π
         return np.asarray(1 / (n * np.sin(np.pi / n * np.minimum(lags, n - lags))))
 
-    lags = Lags((lambda k: at(k + 0.5), lambda k: -at(k - 0.5)), n, None)
-    search = Search(lags, Options(rtol=1e-14, leaf_size=_LEAF, max_rank=_LEAF))
-    search.at_any_rank()
+    lags = Lags((lambda k: at(k + 0.5), lambda k: -at(k - 0.5)), n, None, precision=4 * EPS)
+    search = Search(lags, Options(rtol=_RTOL, leaf_size=_LEAF, max_rank=2 * _LEAF))
+    search.at_low_rank()
     return search.result().form.scaled(lags.scale)
 
 
@@ -95,7 +124,12 @@ def _weighted_sum(S: Form, a: Array, b: Array) -> Form:
         left, right = left[:, :, None], right[:, None, :]
         U = np.empty((run.count, run.size, 2 * run.rank), a.dtype)
         V = np.empty((run.count, 2 * run.rank, run.size), a.dtype)
-        U[:, :, ::2], U[:, :, 1::2], V[:, ::2], V[:, 1::2] = left * run.U, run.U, run.V, run.V * right
+        U[:, :, ::2], U[:, :, 1::2], V[:, ::2], V[:, 1::2] = (
+            left * run.U,
+            run.U,
+            run.V,
+            run.V * right,
+        )
         D = left + right
         D *= run.D
         runs.append(Run(run.count, D, U, V))

@@ -24,7 +24,8 @@ from hssop._fft.implicit import Implicit, Refined, Solver
 from hssop._fft.refine import Way
 from hssop._fft.root import Root
 from hssop._fft.schur import recurse
-from hssop._fft.ways import stable_way, ways
+from hssop._fft.stable import stable_determinant
+from hssop._fft.ways import ways
 from hssop._tree import Tree
 
 _ASYMMETRY = 64 * EPS  # a matrix this near its adjoint is taken for Hermitian, as a tree is
@@ -39,7 +40,9 @@ class Toeplitz(Refined):
 
     toeplitz = True
 
-    def __init__(self, sides: Array, options: Options, precision: float, error: float = 0.0) -> None:
+    def __init__(
+        self, sides: Array, options: Options, precision: float, error: float = 0.0
+    ) -> None:
         with np.errstate(all="ignore"):
             norm = _estimate_norm(sides)
             Lags.require_finite_norm(norm)
@@ -166,10 +169,7 @@ class Toeplitz(Refined):
         if self._adjoint_of is not None:
             sign, logdet = self._adjoint_of.unchecked_determinant()
             return Determinant(sign.conjugate(), logdet)
-        way = stable_way(self._sides, self.scale)
-        log.debug("order %d: the determinant comes from %s", self.n, way.name)
-        assert way.determinant is not None
-        return way.determinant
+        return stable_determinant(self._sides, self.scale)
 
     @property
     def bezoutian(self) -> Bezoutian:
@@ -188,7 +188,9 @@ class Toeplitz(Refined):
 
 def trace_by_diagonals(a: Backend, b: Backend) -> complex:
     """``trace(inv(A) @ B)`` for Toeplitz matrices held by any method."""
-    sums = Bezoutian.from_solver(a.inverse().times, _first_column(a.adjoint()).conj()).diagonal_sums()
+    sums = Bezoutian.from_solver(
+        a.inverse().times, _first_column(a.adjoint()).conj()
+    ).diagonal_sums()
     column, row = _first_column(b), _first_column(b.adjoint()).conj()
     return complex(np.sum(sums[0] * row) + np.sum(sums[1, 1:] * column[1:]))
 

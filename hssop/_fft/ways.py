@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
 
 from hssop._core.accuracy import Determinant
 from hssop._core.errors import log
@@ -14,44 +13,49 @@ from hssop._fft import krylov
 from hssop._fft.bezoutian import Bezoutian
 from hssop._fft.refine import TRUSTED, Way, refined
 from hssop._fft.schur import Recursion, recurse
-from hssop._fft.stable import dense_lu, fourier_tree
+from hssop._fft.singular import has_null_vector
+from hssop._fft.stable import DENSE, stable_way
 
-_SMALL = 200  # up to this order, dense LU is as quick as anything
-_DENSE = 2048  # and up to this one it is the quicker of the stable ways
+_SMALL = 256  # up to this order, dense LU is as quick as anything
 _GROWTH = 1000  # pivots this many times the norm have lost digits that no residual need show
-SHIFT=[1.0]
+_NEAR = 1e-9  # a recursion that is off by less is a good preconditioner as it is
+_SHIFTS = 0.3, 3.0  # in units of norm / n, the spacing of the eigenvalues; more is safer and slower
 
 
 def ways(sides: Array, times: Product, norm: float) -> Iterator[Way]:
-    """Given the matrix's product and its norm."""
-    n, row = sides.shape[1], sides[-1].conj()
+    """Given the matrix's product and its norm. They end early if it proves singular."""
+    n = sides.shape[1]
     if n > _SMALL:
-        if (way := _by_recursion(sides, times, norm)) is not None:
-            yield way
-        elif (way := _by_shifting(sides, times, norm)) is not None:
-            yield way
-    stable = stable_way(sides, norm)
-    if n > _DENSE:  # two vectors may do in place of the factors, at a thousandth of the memory
         with np.errstate(all="ignore"):
-            inverse = Bezoutian.from_solver(stable.times, row)
-        yield Way(f"two columns from {stable.name}", inverse.times, inverse.arrays, stable.determinant)
+            recursion = recurse(sides)
+            error = _backward_error(recursion, times, norm)
+        if trusted := error <= TRUSTED and max_abs(recursion.pivots) <= _GROWTH * norm:
+            yield _from_recursion(recursion, sides)
+        else:
+            log.debug("order %d: Schur's recursion is off by %.0e", n, error)
+        del recursion
+        if has_null_vector(sides, times, norm):
+            log.debug("order %d: it has a null vector", n)
+            return
+        for shift in () if trusted else (0.0, *_SHIFTS) if error <= _NEAR else _SHIFTS:
+            try:
+                way = _by_iterating(sides, times, norm, shift)
+            except np.linalg.LinAlgError:
+                log.debug("order %d: GMRES stalls with a shift of %g", n, shift)
+            else:
+                yield way
+                break
+    stable = stable_way(sides, norm)
+    if n > DENSE:  # two vectors may do in place of the factors, at a fiftieth of the memory
+        with np.errstate(all="ignore"):
+            inverse = Bezoutian.from_solver(stable.times, sides[-1].conj())
+        name = f"two columns from {stable.name}"
+        yield Way(name, inverse.times, inverse.arrays, stable.determinant)
     yield stable
 
 
-def stable_way(sides: Array, norm: float) -> Way:
-    way = None
-    if sides.shape[1] <= _DENSE:
-        way = dense_lu(scipy.linalg.toeplitz(sides[-1].conj(), sides[0]).T)
-    return way or fourier_tree(sides, norm)
-
-
-def _by_recursion(sides: Array, times: Product, norm: float) -> Way | None:
+def _from_recursion(recursion: Recursion, sides: Array) -> Way:
     with np.errstate(all="ignore"):
-        recursion = recurse(sides)
-        error = _backward_error(recursion, times, norm)
-        if not (error <= TRUSTED and max_abs(recursion.pivots) <= _GROWTH * norm):
-            log.debug("order %d: Schur's recursion is off by %.0e", sides.shape[1], error)
-            return None
         inverse, pivots = Bezoutian.from_recursion(recursion), recursion.pivots
         half_turns = float(np.angle(pivots).sum()) / np.pi % 2
         sign = sign_of(half_turns, real=len(sides) == 1 or sides.dtype.kind != "c")
@@ -69,12 +73,12 @@ def _backward_error(recursion: Recursion, times: Product, norm: float) -> float:
     return float(np.float64(norm2(residuals)) / norm / norm2(solutions))
 
 
-def _by_shifting(sides: Array, times: Product, norm: float) -> Way | None:
+def _by_iterating(sides: Array, times: Product, norm: float, shift: float) -> Way:
     """A small complex shift steers the leading minors clear of zero, and GMRES undoes it."""
-    n = sides.shape[1]
-    shift = np.exp(1j) * SHIFT[0] * norm / n
-    shifted = sides[[0, -1]].astype(complex)
-    shifted[:, 0] += shift, shift.conjugate()
+    shifted = sides
+    if shift:  # at an angle that no symmetry of the matrix shares
+        shifted = sides[[0, -1]].astype(complex)
+        shifted[:, 0] += shift * norm / sides.shape[1] * np.exp([1j, -1j])
     with np.errstate(all="ignore"):
         near = Bezoutian.from_recursion(recurse(shifted))
         iterate = krylov.gmres(times, near.times, near.dtype)
@@ -83,11 +87,8 @@ def _by_shifting(sides: Array, times: Product, norm: float) -> Way | None:
             x = iterate(b)
             return x if sides.dtype.kind == "c" else np.asarray(x.real, order="F")
 
-        try:
-            inverse = Bezoutian.from_solver(
-                lambda b: refined(times, approximately, b, norm, TRUSTED), sides[-1].conj()
-            )
-        except np.linalg.LinAlgError:
-            log.debug("order %d: GMRES on the shifted recursion stalls", n)
-            return None
-    return Way("GMRES on the shifted recursion", inverse.times, inverse.arrays)
+        inverse = Bezoutian.from_solver(
+            lambda b: refined(times, approximately, b, norm, TRUSTED), sides[-1].conj()
+        )
+    name = f"GMRES on the recursion with a shift of {shift:g}"
+    return Way(name, inverse.times, inverse.arrays)
