@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import cluster, footprint, gaussian, paper, preconditioning, products, solves
+from bench import cluster, footprint, gaussian, paper, preconditioning, products, rough, solves
 from bench.harness import Report
 
 PARTS = {
@@ -14,6 +14,8 @@ PARTS = {
     "roofline": products.roofline,
     "partial": products.partial,
     "solves": solves.direct,
+    "rough": rough.solves_and_products,
+    "choice": rough.choice,
     "likelihoods": gaussian.likelihoods,
     "diffusion": preconditioning.diffusion,
     "potential": preconditioning.potential,

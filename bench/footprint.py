@@ -54,13 +54,21 @@ def memory(report):
     report.row(
         f"Gaussian with per-point noise, n = {power(n)}, in all", f"{total / 1e6:.0f} MB", "2 GB"
     )
+    (growth,) = in_new_process(
+        f"{START}from bench.rough import measured\n"
+        f"Operator(measured(5000)).solve(np.ones(5000)); c, b = measured({n}), np.ones({n})\n"
+        "import tracemalloc; tracemalloc.start(); T = Operator(c); T.solve(b); T.slogdet()\n"
+        "print(tracemalloc.get_traced_memory()[1])"
+    )
+    work = f"Build + solve + `slogdet`, measured, n = {power(n)}, in arrays"
+    report.row(work, f"{growth / (8 * n):.0f} vectors", "60")
     taken, total = in_new_process(
         f"{START}import time; start = time.time()\n"
-        "try: Operator(np.random.default_rng(0).random(10**6))\n"
+        "try: Operator(lambda k: np.maximum(1 - k / 3000, 0), 10**12)\n"
         "except np.linalg.LinAlgError: print(time.time() - start, peak())"
     )
     report.row(
-        "Refusing 10^6 random entries, in all",
+        "Refusing a kink at lag 3,000, n = 10^12, in all",
         f"{seconds(taken)}, {total / 1e6:.0f} MB",
         "10 s, 1 GB",
     )

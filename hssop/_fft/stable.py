@@ -24,7 +24,7 @@ DENSE = 2048  # up to this order, dense LU is the quicker elimination
 _LEAF = 128  # twice the doubled rank of a leaf, so that each eliminates half of its unknowns
 _RTOL = 2e-14  # of the tree for S: the least that the rounding of its entries lets it reach
 # The peak bytes for each row, as measured, by whether the matrix is Hermitian.
-_TO_FACTOR, _TO_SOLVE = {True: 12_000, False: 28_000}, {True: 18_000, False: 72_000}
+_TO_FACTOR, _TO_SOLVE = {True: 15_000, False: 30_000}, {True: 15_000, False: 66_000}
 
 
 def dense_lu(matrix: Array) -> Way | None:
