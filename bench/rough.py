@@ -92,7 +92,7 @@ KINDS = [
     ("Tabulated spectrum", 2048, True, _tabulated_spectrum),
     ("Tabulated spectrum", 8192, True, _tabulated_spectrum),
     ("Measured", 65_536, True, lambda k: measured(len(k))),
-    ("Truncated Gaussian", 11_000, True, lambda k: np.exp(-((k / 990) ** 2)) * (k < 3000) + (k == 0)),
+    ("Truncated Gaussian", 11_000, True, lambda k: np.exp(-(k**2) / 1e6) * (k < 3000) + (k == 0)),
     ("Zero-padded row", 6000, True, lambda k: (1 / (1 + k), (k < 2000) / (1 + k) ** 2)),
     ("Chirp", 10_000, True, lambda k: np.exp(1j * k * np.log(k + 1)) / (k + 0.2)),
     (

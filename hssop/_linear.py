@@ -57,7 +57,7 @@ class Products(_Base):  # type: ignore[misc]
     """The half of `HSSOperator` that multiplies."""
 
     def _hold(self, backend: Backend, toeplitz_class: type["Products"]) -> None:
-        LinearOperator.__init__(self, backend.dtype, (backend.n, backend.n))
+        super().__init__(backend.dtype, (backend.n, backend.n))
         self._backend, self._toeplitz_class, self._memo = backend, toeplitz_class, Memo()
 
     def _derived(self, backend: Backend) -> Any:

@@ -1,4 +1,4 @@
-"""`ToeplitzHSSOperator`: arguments in, generators built."""
+"""`ToeplitzHSSOperator`: arguments in, a matrix held."""
 
 from typing import Any, Self
 
@@ -6,6 +6,7 @@ from hssop._build.lags import Lags
 from hssop._build.published import build_published
 from hssop._build.search import MAX_LEAF, Options
 from hssop._core import checks
+from hssop._core.errors import log
 from hssop._core.threads import serial_blas
 from hssop._generators import Generators, generators
 from hssop._methods import METHODS
@@ -16,10 +17,11 @@ _MAX_RANK = 4096
 
 
 class ToeplitzHSSOperator(HSSOperator):
-    """A Toeplitz matrix in HSS form, with one set of generators for each level of the tree.
+    """Any Toeplitz matrix: as a tree if its kernel is smooth, and else as it is, for FFTs.
 
-    With a kernel, construction takes polylog time and memory. It checks itself: an array in full,
-    a kernel at every lag up to 65,536 and at random lags beyond.
+    The tree is an HSS form with one set of generators for each level. From a kernel it is built in
+    polylog time and memory. It checks itself: an array in full, a kernel at every lag up to 65,536
+    and at random lags beyond.
 
     Parameters
     ----------
@@ -33,23 +35,29 @@ class ToeplitzHSSOperator(HSSOperator):
     t0 : number, optional
         The diagonal value. With it the kernel is never called at lag 0.
     rtol : float, default 1e-12
-        The relative 2-norm error allowed, between 0 and 1. It is raised to 16 roundings of the
-        input's own type.
+        The relative 2-norm error allowed, and a solve's backward error, between 0 and 1. It is
+        raised to 16 roundings of the input's own type.
     leaf_size : int, optional
         The most rows in a leaf, from 1 to 4096; rounded down to a power of two, so that any two
         trees nest. By default, whatever makes products fastest.
     max_rank : int, default 1024
         The largest rank to try, from 1 to 4096.
+    method : {"auto", "hss", "fft"}, default "auto"
+        ``"hss"`` is the tree, or a refusal. ``"fft"`` keeps the column and row, with no
+        approximation: O(n) memory, and solves in O(n log² n). ``"auto"`` takes the tree where a low
+        rank reaches ``rtol``; else ``"fft"``, if that fits in memory; else the tree at any rank.
 
     Raises
     ------
     CompressionError
-        If neither ``rtol`` nor 1e-5 can be reached within ``max_rank``.
+        If it must be a tree, and none within ``max_rank`` reaches ``rtol`` or 1e-5.
+    MemoryError
+        If ``method="fft"`` would not fit.
 
     Warns
     -----
     AccuracyWarning
-        If 1e-5 is reached but ``rtol`` is not, as when the values are noisy.
+        If a tree reaches 1e-5 but not ``rtol``, as when the values are noisy.
 
     References
     ----------
@@ -63,6 +71,8 @@ class ToeplitzHSSOperator(HSSOperator):
     >>> x = np.ones(100_000)
     >>> np.allclose(T.solve(T @ x), x)
     True
+    >>> T.method, ToeplitzHSSOperator(np.random.default_rng(0).random(1000)).method
+    ('hss', 'fft')
     """
 
     def __init__(
@@ -85,6 +95,7 @@ class ToeplitzHSSOperator(HSSOperator):
                 f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}"
             )
         backend = METHODS[method](Lags(c_or_cr, n, t0), Options(rtol, leaf_size, max_rank))
+        log.debug("order %d: method=%r, ranks=%s", backend.n, backend.method, backend.ranks)
         self._hold(backend, type(self))
 
     @classmethod

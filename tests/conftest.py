@@ -1,6 +1,10 @@
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from hssop import ToeplitzHSSOperator
 
 settings.register_profile(
     "quick",
@@ -19,3 +23,14 @@ settings.load_profile("quick")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session", params=["hss", "fft"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def build(method):
+    """The constructor, for each method in turn."""
+    return functools.partial(ToeplitzHSSOperator, method=method)

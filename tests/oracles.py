@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.fft
 import scipy.linalg
+import scipy.signal
 
 EPS = np.finfo(float).eps
 
@@ -58,3 +59,10 @@ def assert_close(actual, expected, tolerance):
 
 def backward_error(M, x, b):
     return norm(M @ x - b) / (norm(M) * norm(x) + norm(b) or 1)
+
+
+def sample_autocovariance(n):
+    """Of a resonance in noise, recorded for twice as long. It is positive definite, and rough."""
+    drive, noise = np.random.default_rng(7).standard_normal((2, 2 * n))
+    x = scipy.signal.lfilter([1], [1, -1.6, 0.9], drive) + noise
+    return scipy.signal.correlate(x, x)[2 * n - 1 : 3 * n - 1] / len(x)

@@ -1,5 +1,6 @@
 """Hypothesis strategies for kernels, operators and indices."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ from hypothesis import strategies as st
 from oracles import dense
 
 from hssop import HSSOperator, ToeplitzHSSOperator, kernels
+
+tree = functools.partial(ToeplitzHSSOperator, method="hss")
+methods = st.sampled_from(["hss", "fft"])
 
 
 def floats(low, high):
@@ -47,6 +51,23 @@ covariances = combinations(covariance_families | waves)
 any_kernels = combinations(covariance_families | waves | other_families)
 
 
+@st.composite
+def rough_kernels(draw, n, definite=False):
+    """Tables of noise, whole or as a band; or if ``definite``, their autocorrelations."""
+    rng = draw(seeds)
+    values = rng.standard_normal(n) + (1j * rng.standard_normal(n) if draw(st.booleans()) else 0)
+    shape = draw(st.sampled_from(["full", "band", "few spikes", "whole numbers"]))
+    if shape == "band":
+        values[draw(st.integers(1, 30)) :] = 0
+    elif shape == "few spikes":
+        values *= rng.random(n) < 3 / n
+    elif shape == "whole numbers":
+        values = values.round()
+    if definite:
+        values = np.correlate(values, values, "full")[n - 1 :] / n
+    return lambda k: values[k.astype(int)]
+
+
 class Case(NamedTuple):
     A: HSSOperator
     M: np.ndarray
@@ -54,12 +75,14 @@ class Case(NamedTuple):
 
 
 @st.composite
-def toeplitz_cases(draw, kind=None, n=None):
+def toeplitz_cases(draw, method, kind=None, n=None):
     kind = kind or draw(st.sampled_from(["hermitian", "symmetric", "skew", "general", "lower"]))
-    n = n or draw(st.integers(1, 40) | st.integers(41, 400))
+    n = n or draw(st.integers(1, 40) | st.integers(41, 256) | st.integers(257, 400))
     scale = draw(scales)
-    f = draw(covariances if kind == "definite" else any_kernels)
-    g = draw(any_kernels)
+    if draw(st.booleans()):
+        f, g = draw(rough_kernels(n, kind == "definite")), draw(rough_kernels(n))
+    else:
+        f, g = draw(covariances if kind == "definite" else any_kernels), draw(any_kernels)
     rows = {"symmetric": f, "skew": lambda k: -f(k), "general": g, "lower": lambda k: 0 * k}
     sides = [f, *([rows[kind]] if kind in rows else [])]
     sides = [lambda k, side=side: scale * side(k) for side in sides]
@@ -68,9 +91,11 @@ def toeplitz_cases(draw, kind=None, n=None):
     given = tuple(sides) if len(sides) == 2 else sides[0]
     diagonal = f(np.zeros(1))[0].real
     t0 = scale * (diagonal + draw(floats(0.01, 2) if kind == "definite" else floats(-3, 3)))
+    if kind != "definite" and draw(st.integers(0, 3)) == 0:
+        t0 = 0.0
     leaf_size = draw(st.sampled_from([None, 1, 2, 5, 8, 16, 50]))
-    M = dense(given, n, t0)
-    return Case(ToeplitzHSSOperator(given, n, t0=t0, leaf_size=leaf_size), M, _size(M))
+    A = ToeplitzHSSOperator(given, n, t0=t0, leaf_size=leaf_size, method=method)
+    return Case(A, M := dense(given, n, t0), _size(M))
 
 
 def _size(M):
@@ -78,9 +103,9 @@ def _size(M):
 
 
 @st.composite
-def derived_cases(draw, kind=None, n=None):
+def derived_cases(draw, method, kind=None, n=None):
     """Toeplitz operators after a chain of diagonals, restrictions, transposes and scalings."""
-    A, M, size = draw(toeplitz_cases(kind, n))
+    A, M, size = draw(toeplitz_cases(method, kind, n))
     rng = draw(seeds)
     for step in draw(st.lists(st.sampled_from("vvrrsTHa"), max_size=3)):
         if step in "vs":
@@ -101,6 +126,10 @@ def derived_cases(draw, kind=None, n=None):
             A, M = alpha * A, alpha * M
         size = max(size, _size(M))
     return Case(A, M, size)
+
+
+def cases(method):
+    return toeplitz_cases(method) | derived_cases(method)
 
 
 @st.composite

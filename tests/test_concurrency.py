@@ -23,9 +23,9 @@ def round_trip(A):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_eight_threads_race_to_the_first_solve(noisy, rng):
+def test_eight_threads_race_to_the_first_solve(build, noisy, rng):
     d, b = rng.random(N) if noisy else 0.5, rng.standard_normal((8, N))
-    alone, shared = (ToeplitzHSSOperator(kernels.matern(1.5, 90), N).add_diagonal(d) for _ in "ab")
+    alone, shared = (build(kernels.matern(1.5, 90), N).add_diagonal(d) for _ in "ab")
     barrier = threading.Barrier(8)
 
     def solve(b):
@@ -63,12 +63,12 @@ def test_blas_has_one_thread_while_building_and_its_own_after_an_error():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize(
-    "method", [m for m in multiprocessing.get_all_start_methods() if m != "forkserver"]
+    "start", [m for m in multiprocessing.get_all_start_methods() if m != "forkserver"]
 )
-def test_multiprocessing_after_use(method):
-    T = ToeplitzHSSOperator(lambda k: (1 + k) ** -0.4, N)
+def test_multiprocessing_after_use(build, start):
+    T = build(lambda k: (1 + k) ** -0.4, N)
     assert round_trip(T) < 1e-9
-    with multiprocessing.get_context(method).Pool(2) as pool:
+    with multiprocessing.get_context(start).Pool(2) as pool:
         assert max(pool.map_async(round_trip, [T, T.inverse()]).get(timeout=300)) < 1e-9
 
 
@@ -80,14 +80,15 @@ KINDS = {
     "gaps": lambda T: T.restrict(range(0, 500, 3)),
     "inverse with gaps": lambda T: 2 * T.restrict(range(0, 500, 3)).inverse(),
     "root": lambda T: T.add_diagonal(np.arange(500)).sqrt_factor(),
+    "toeplitz root": lambda T: T.sqrt_factor(),
     "published": lambda T: T.from_proxy_points(lambda k: 0.5**k, 512, levels=2, points=9, rank=9),
 }
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda A: pickle.loads(pickle.dumps(A))])
 @pytest.mark.parametrize("kind", KINDS)
-def test_copies_of_used_operators(kind, duplicate):
-    A = KINDS[kind](ToeplitzHSSOperator(lambda k: 1 / (1 + k), 500))
+def test_copies_of_used_operators(build, kind, duplicate):
+    A = KINDS[kind](build(lambda k: 1 / (1 + k), 500))
     x = np.ones(A.shape[0])
     expected, kind, twin = (A @ x, A.solve(x), A.matvec(x)), type(A), duplicate(A)
     del A
@@ -97,8 +98,8 @@ def test_copies_of_used_operators(kind, duplicate):
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
 @pytest.mark.parametrize("delay", [0.002, 0.02, 0.08])
-def test_an_interrupt_leaves_the_operator_usable(delay, rng):
-    A = ToeplitzHSSOperator(kernels.gaussian(20), N).add_diagonal(1 + rng.random(N))
+def test_an_interrupt_leaves_the_operator_usable(build, delay, rng):
+    A = build(kernels.gaussian(20), N).add_diagonal(1 + rng.random(N))
     round_trip(copy.deepcopy(A))  # compile first: Numba itself is not interruptible
     before, b = threadpoolctl.threadpool_info(), np.ones((N, 8))
 

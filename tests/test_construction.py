@@ -1,4 +1,4 @@
-"""The accuracy contract, on the kernels that are known to be hard."""
+"""The tree's accuracy contract, on the kernels that are known to be hard."""
 
 import tracemalloc
 import warnings
@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import scipy.special
 from oracles import FFTMatrix, assert_close, backward_error, dense, norm
+from strategies import tree
 
-from hssop import AccuracyWarning, CompressionError, ToeplitzHSSOperator, kernels
+from hssop import AccuracyWarning, CompressionError, kernels
 
 
 def hankel(k):
@@ -54,7 +55,7 @@ PHASE_NOISE = {"cosine", "sinc", "hankel"}  # k·eps of it, which passes rtol at
 @pytest.mark.parametrize("name", MATRICES)
 def test_matches_dense(name, n):
     given, t0 = MATRICES[name](n)
-    T, M = ToeplitzHSSOperator(given, n, t0=t0), dense(given, n, t0)
+    T, M = tree(given, n, t0=t0), dense(given, n, t0)
     error = norm(T.toarray() - M) / (norm(M) or 1)
     assert error <= 1e-12
     assert error <= max(10 * T.error_estimate, 0)
@@ -68,9 +69,9 @@ def test_matches_an_fft_product_at_a_million(name, rng):
     given, t0 = MATRICES[name](n)
     if name in PHASE_NOISE:
         with pytest.warns(AccuracyWarning, match="noisy"):
-            T = ToeplitzHSSOperator(given, n, t0=t0)
+            T = tree(given, n, t0=t0)
     else:
-        T = ToeplitzHSSOperator(given, n, t0=t0)
+        T = tree(given, n, t0=t0)
     exact = FFTMatrix(given, n, t0)
     error = exact.norm(minus=T, steps=3) / (exact.norm(steps=3) or 1)
     assert error <= (1e-10 if name in PHASE_NOISE else 1e-12)
@@ -80,7 +81,7 @@ def test_matches_an_fft_product_at_a_million(name, rng):
 @pytest.mark.parametrize(("n", "leaf_size"), [(3, None), (300, None), (301, 8), (2000, None)])
 def test_any_short_random_matrix_is_exact(n, leaf_size, rng):
     c, r, b = rng.standard_normal((3, n))
-    T, M = ToeplitzHSSOperator((c, r), leaf_size=leaf_size), dense((c, r), n)
+    T, M = tree((c, r), leaf_size=leaf_size), dense((c, r), n)
     assert_close(T.toarray(), M, 1e-12)
     assert backward_error(M, T.solve(b), b) < 1e-13
 
@@ -93,7 +94,7 @@ def test_any_short_random_matrix_is_exact(n, leaf_size, rng):
 def test_noisy_values_warn_and_are_not_fitted(kernel, reached):
     n = 65_536
     with pytest.warns(AccuracyWarning, match="relative error of") as caught:
-        T = ToeplitzHSSOperator(kernel, n)
+        T = tree(kernel, n)
     exact = FFTMatrix(kernel, n)
     error = exact.norm(minus=T, steps=8) / exact.norm()
     assert 1e-12 < error <= 10 * T.error_estimate <= 10 * reached
@@ -103,7 +104,7 @@ def test_noisy_values_warn_and_are_not_fitted(kernel, reached):
 
 def test_float32_raises_rtol_without_a_warning():
     c = ((1 + np.arange(20_000)) ** -0.4).astype(np.float32)
-    T, exact = ToeplitzHSSOperator(c), FFTMatrix(c, len(c))
+    T, exact = tree(c), FFTMatrix(c, len(c))
     assert T.dtype == np.float64
     assert exact.norm(minus=T) / exact.norm() < 2e-6
     assert max(T.ranks) < 40
@@ -116,14 +117,14 @@ def test_a_spike_at_any_checked_lag_is_never_missed(lag, as_array):
 
     n = 200_000
     with pytest.raises(CompressionError, match="spike"):
-        ToeplitzHSSOperator(kernel(np.arange(n)) if as_array else kernel, n, max_rank=40)
+        tree(kernel(np.arange(n)) if as_array else kernel, n, max_rank=40)
 
 
 def test_a_kink_beyond_the_tabulated_lags_is_loud():
     with warnings.catch_warnings():
         warnings.simplefilter("error", AccuracyWarning)
         with pytest.raises((CompressionError, AccuracyWarning)):
-            ToeplitzHSSOperator(lambda k: np.maximum(0, 1 - k / 3e7), 10**8, max_rank=40)
+            tree(lambda k: np.maximum(0, 1 - k / 3e7), 10**8, max_rank=40)
 
 
 @pytest.mark.parametrize(
@@ -133,13 +134,13 @@ def test_a_kink_beyond_the_tabulated_lags_is_loud():
 def test_a_bump_far_from_the_diagonal(n, centre, width, rtol):
     """Its samples are mostly zero, and the rest span hundreds of orders of magnitude."""
     c = kernels.gaussian(width)(np.arange(n) - centre)
-    T, M = ToeplitzHSSOperator(c, rtol=rtol), dense(c, n)
+    T, M = tree(c, rtol=rtol), dense(c, n)
     assert norm(T.toarray() - M) <= min(rtol, 10 * T.error_estimate) * norm(M)
 
 
 @pytest.mark.parametrize("n", [10_000, 70_001])
 def test_a_pole_beyond_the_far_corner(n):
-    T, exact = ToeplitzHSSOperator(lambda k: 1 / (n - k), n), FFTMatrix(lambda k: 1 / (n - k), n)
+    T, exact = tree(lambda k: 1 / (n - k), n), FFTMatrix(lambda k: 1 / (n - k), n)
     assert exact.norm(minus=T) <= 1e-12 * exact.norm()
 
 
@@ -147,21 +148,21 @@ def test_a_circulant_corner_is_found():
     n = 5000
     c = np.zeros(n)
     c[[0, 1, -1]] = 3, -1, -1
-    T = ToeplitzHSSOperator(c)
+    T = tree(c)
     assert max(T.ranks) <= 4
     assert_close(T @ np.ones(n), np.ones(n), 1e-13)
 
 
 def test_a_rank_limit_between_rtol_and_usable_warns():
     with pytest.warns(AccuracyWarning, match="max_rank=36"):
-        T = ToeplitzHSSOperator(kernels.fgn(0.8), 20_000, max_rank=36)
+        T = tree(kernels.fgn(0.8), 20_000, max_rank=36)
     assert max(T.ranks) <= 36
     assert 1e-12 < T.error_estimate < 1e-5
 
 
 @pytest.mark.parametrize(("rtol", "rank"), [(1e-2, 10), (1e-6, 20), (1e-9, 30), (1e-14, 46)])
 def test_rtol_is_met_and_sets_the_rank(rtol, rank):
-    T, M = ToeplitzHSSOperator(kernels.fgn(0.8), 900, rtol=rtol), dense(kernels.fgn(0.8), 900)
+    T, M = tree(kernels.fgn(0.8), 900, rtol=rtol), dense(kernels.fgn(0.8), 900)
     assert norm(T.toarray() - M) <= rtol * norm(M)
     assert max(T.ranks) <= rank
 
@@ -170,7 +171,7 @@ def test_rtol_is_met_and_sets_the_rank(rtol, rank):
     ("kernel", "rank"), [(lambda k: 0.999**k, 2), (kernels.matern(1.5, 900), 4)]
 )
 def test_ranks_are_the_kernels_own(kernel, rank):
-    assert max(ToeplitzHSSOperator(kernel, 100_003).ranks) == rank
+    assert max(tree(kernel, 100_003).ranks) == rank
 
 
 def test_a_huge_operator_takes_few_kernel_calls_and_little_memory():
@@ -183,9 +184,9 @@ def test_a_huge_operator_takes_few_kernel_calls_and_little_memory():
         seen.append((len(k), k.min(), k.max()))
         return 1 / k
 
-    ToeplitzHSSOperator(lambda k: 1 / (1 + k), 999).slogdet()  # compile before tracing
+    tree(lambda k: 1 / (1 + k), 999).slogdet()  # compile before tracing
     tracemalloc.start()
-    T = ToeplitzHSSOperator(kernel, n, t0=100)
+    T = tree(kernel, n, t0=100)
     T.slogdet()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -196,28 +197,26 @@ def test_a_huge_operator_takes_few_kernel_calls_and_little_memory():
 
 
 def test_the_largest_order_builds():
-    T = ToeplitzHSSOperator(kernels.matern(1.5, 1e14), 2**50)
+    T = tree(kernels.matern(1.5, 1e14), 2**50)
     assert_close(T.block(-1, 0), kernels.matern(1.5, 1e14)(2**50 - 1), 1e-12)
 
 
-def test_construction_is_repeatable_and_leaves_global_random_state_alone():
+def test_construction_is_repeatable_and_leaves_global_random_state_alone(build):
     before = np.random.get_state()[1].copy()  # noqa: NPY002
-    first, second = (ToeplitzHSSOperator(kernels.fgn(0.8), 70_001) for _ in range(2))
+    first, second = (build(kernels.fgn(0.8), 70_001) for _ in range(2))
     x = np.arange(70_001.0)
     assert np.array_equal(first @ x, second @ x)
     assert np.array_equal(first.solve(x), second.solve(x))
     assert np.array_equal(before, np.random.get_state()[1])  # noqa: NPY002
 
 
-def test_conventions_follow_solve_toeplitz():
-    assert_close(ToeplitzHSSOperator(([1, 2], [np.nan, 3])).toarray(), [[1, 3], [2, 1]], 0)
-    assert_close(ToeplitzHSSOperator([1j, 2j]).toarray(), [[1j, -2j], [2j, 1j]], 0)
-    assert_close(
-        ToeplitzHSSOperator(([1, 2], lambda k: 5 / k), t0=7).toarray(), [[7, 5], [2, 7]], 0
-    )
+def test_conventions_follow_solve_toeplitz(build):
+    assert_close(build(([1, 2], [np.nan, 3])).toarray(), [[1, 3], [2, 1]], 0)
+    assert_close(build([1j, 2j]).toarray(), [[1j, -2j], [2j, 1j]], 0)
+    assert_close(build(([1, 2], lambda k: 5 / k), t0=7).toarray(), [[7, 5], [2, 7]], 0)
 
 
 def test_repr_shows_ranks_and_error():
-    T = ToeplitzHSSOperator(lambda k: 0.9**k, 64, leaf_size=16)
+    T = tree(lambda k: 0.9**k, 64, leaf_size=16)
     assert repr(T).startswith("<64x64 ToeplitzHSSOperator with dtype=float64, ranks=(2, 2), ")
     assert f"error_estimate={T.error_estimate:.1e}" in repr(T)

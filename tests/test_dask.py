@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import assert_close, norm
-from strategies import derived_cases, indices, right_hand_sides
+from strategies import derived_cases, indices, right_hand_sides, tree
 
 from hssop import ToeplitzHSSOperator, kernels
 from hssop._apply import chunked
@@ -21,9 +21,9 @@ def chunkings(n):
     return cuts.map(lambda cuts: tuple(np.diff([0, *sorted(cuts), n]).tolist()))
 
 
-@given(derived_cases(), st.data())
-def test_any_chunks_match_dense(case, data):
-    A, M, size = case
+@given(st.data())
+def test_any_chunks_match_dense(method, data):
+    A, M, size = data.draw(derived_cases(method))
     x, rows = data.draw(right_hand_sides(len(M))), data.draw(indices(len(M)))
     lazy = da.from_array(x, tuple(data.draw(chunkings(length)) for length in x.shape))
     y, tolerance = A @ lazy, 1e-12 * size * norm(x)
@@ -37,7 +37,7 @@ def test_any_chunks_match_dense(case, data):
 
 @pytest.fixture(scope="module")
 def T():
-    return ToeplitzHSSOperator(kernels.grunwald(1.5), 300_001, t0=-2)
+    return tree(kernels.grunwald(1.5), 300_001, t0=-2)
 
 
 def test_nothing_is_computed_or_gathered(T):
@@ -73,7 +73,7 @@ def test_bad_vectors(T):
 
 
 def test_aligned_chunks_exchange_one_nodes_numbers():
-    T = ToeplitzHSSOperator(kernels.fgn(0.8), 2**18)
+    T = tree(kernels.fgn(0.8), 2**18)
     height, chunks = chunked._plan(T._backend.multiplier, (2**15,) * 8)
     message = chunked._up(height, chunks[3], "x", False, T._backend.multiplier, np.ones(2**15))
     assert (message.nodes.size, message.fringe.size) == (T.ranks[height - 1], 0)

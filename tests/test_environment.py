@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 WORK = """
 import sys, threading, numpy as np, hssop
-T = hssop.ToeplitzHSSOperator(hssop.kernels.fgn(0.8), 300_001)
+T = hssop.ToeplitzHSSOperator(hssop.kernels.fgn(0.8), 300_001, method="hss")
 x = np.cos(np.arange(300_001))
 assert np.abs(T.solve(T @ x) - x).max() < 1e-9
 assert abs((T @ x)[0] - hssop.kernels.fgn(0.8)(np.arange(300_001)) @ x) < 1e-9

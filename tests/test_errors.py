@@ -29,6 +29,11 @@ FGN = kernels.fgn(0.8)
         ([FGN, 9], {"leaf_size": 0}, ValueError, "leaf_size"),
         ([FGN, 9], {"leaf_size": 4097}, ValueError, "leaf_size"),
         ([FGN, 9], {"max_rank": 4097}, ValueError, "max_rank"),
+        ([FGN, 9], {"method": "dense"}, ValueError, "method must be one of 'auto', 'hss', 'fft'"),
+        ([FGN, 9], {"method": ["fft"]}, ValueError, "method must"),
+        ([FGN, 10**14], {"method": "fft"}, MemoryError, 'GiB.*method="hss"'),
+        ([np.full(300, 1e308)], {"method": "fft"}, ValueError, "overflows"),
+        ([lambda k: np.sqrt(1e5 - k), 10**6], {"method": "fft"}, ValueError, "finite.*lag 100001"),
         ([FGN, 9], {"t0": np.inf}, ValueError, "t0"),
         ([FGN, 9], {"t0": [1, 2]}, TypeError, "t0"),
         ([[]], {}, ValueError, "c must"),
@@ -102,8 +107,8 @@ BAD = np.where(np.arange(N) >= 7, np.nan, 1.0)
         (lambda T: HSSOperator(np.eye(2), None), TypeError, "ToeplitzHSSOperator"),
     ],
 )
-def test_methods_refuse_and_the_operator_stays_usable(call, error, message):
-    T = ToeplitzHSSOperator(FGN, N)
+def test_methods_refuse_and_the_operator_stays_usable(build, call, error, message):
+    T = build(FGN, N)
     with pytest.raises(error, match=message):
         call(T)
     np.testing.assert_allclose(T.solve(T @ np.ones(N)), 1)
@@ -129,7 +134,7 @@ def test_a_long_random_column_is_refused_in_little_memory(rng):
     c = rng.standard_normal(10**6)
     tracemalloc.start()
     with pytest.raises(CompressionError, match=r"random.*solve_toeplitz") as caught:
-        ToeplitzHSSOperator(c)
+        ToeplitzHSSOperator(c, method="hss")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200e6

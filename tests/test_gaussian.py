@@ -7,14 +7,14 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from oracles import assert_close, dense, norm
 from scipy.linalg import LinAlgError
-from strategies import derived_cases, right_hand_sides
+from strategies import derived_cases, methods, right_hand_sides, tree
 
-from hssop import ToeplitzHSSOperator, kernels
+from hssop import kernels
 
 
-@given(derived_cases("definite"), st.data())
-def test_sqrt_factor_colours_and_whitens(case, data):
-    K, M, size = case
+@given(st.data())
+def test_sqrt_factor_colours_and_whitens(method, data):
+    K, M, size = data.draw(derived_cases(method, "definite"))
     W, y = K.sqrt_factor(), data.draw(right_hand_sides(len(M)))
     root = W.toarray()
     assert_close(root @ root.conj().T, M, 1e-12 * size)
@@ -24,9 +24,10 @@ def test_sqrt_factor_colours_and_whitens(case, data):
     assert_close(W.block(-1, 0), root[-1, 0], 1e-13 * norm(root))
 
 
-@given(st.integers(1, 300), st.data())
-def test_trace_solve_whatever_the_ranks_and_leaves(n, data):
-    (A, M, size), (B, other, other_size) = (data.draw(derived_cases(n=n)) for _ in range(2))
+@given(st.integers(1, 300), methods, st.data())
+def test_trace_solve_whatever_the_methods_ranks_and_leaves(method, n, other_method, data):
+    A, M, size = data.draw(derived_cases(method, n=n))
+    B, other, other_size = data.draw(derived_cases(other_method, n=n))
     if data.draw(st.booleans()):
         keep = np.arange(n) % 5 != 1
         A, B, M, other = A.restrict(keep), B.restrict(keep), M[keep][:, keep], other[keep][:, keep]
@@ -36,9 +37,9 @@ def test_trace_solve_whatever_the_ranks_and_leaves(n, data):
     assert_close(A.trace_solve(B), np.trace(np.linalg.solve(M, other)), tolerance)
 
 
-def test_trace_solve_with_different_gaps_and_with_inverses():
-    T, M = ToeplitzHSSOperator(kernels.fgn(0.8), 600), dense(kernels.fgn(0.8), 600)
-    A, B = T.restrict(range(0, 600, 2)), ToeplitzHSSOperator(kernels.grunwald(1.5), 300)
+def test_trace_solve_with_different_gaps_and_with_inverses(build):
+    T, M = build(kernels.fgn(0.8), 600), dense(kernels.fgn(0.8), 600)
+    A, B = T.restrict(range(0, 600, 2)), build(kernels.grunwald(1.5), 300)
     exact = np.trace(np.linalg.solve(M[::2, ::2], dense(kernels.grunwald(1.5), 300)))
     assert_close(A.trace_solve(B), exact, 1e-8)
     assert_close(A.inverse().trace_solve(A.inverse()), 300, 1e-8)
@@ -46,20 +47,20 @@ def test_trace_solve_with_different_gaps_and_with_inverses():
 
 def test_trace_solve_is_the_derivative_of_a_closed_form_logdet():
     n, rho = 2**30, 0.8
-    K = ToeplitzHSSOperator(lambda k: rho**k, n)
-    dK = ToeplitzHSSOperator(lambda k: k * rho ** (k - 1), n, leaf_size=100)
+    K = tree(lambda k: rho**k, n)
+    dK = tree(lambda k: k * rho ** (k - 1), n, leaf_size=100)
     assert K.trace_solve(dK) == pytest.approx(-2 * rho * (n - 1) / (1 - rho**2), rel=1e-12)
 
 
-def test_a_numerically_singular_covariance_asks_for_a_nugget():
+def test_a_numerically_singular_covariance_asks_for_a_nugget(build):
     with pytest.raises(LinAlgError, match="nugget"):
-        ToeplitzHSSOperator(kernels.gaussian(30), 2000).sqrt_factor()
+        build(kernels.gaussian(30), 2000).sqrt_factor()
 
 
-def test_multivariate_normal_matches_dense(rng):
+def test_multivariate_normal_matches_dense(build, rng):
     n, kernel = 300, kernels.fgn(0.8)
     keep, mean = rng.random(n) < 0.9, 2.0
-    covariance, M = ToeplitzHSSOperator(kernel, n).restrict(keep).as_covariance(), dense(kernel, n)
+    covariance, M = build(kernel, n).restrict(keep).as_covariance(), dense(kernel, n)
     ours = scipy.stats.multivariate_normal(mean, covariance)
     theirs = scipy.stats.multivariate_normal(np.full(keep.sum(), mean), M[np.ix_(keep, keep)])
     x = ours.rvs((2, 3), random_state=rng)
@@ -70,10 +71,10 @@ def test_multivariate_normal_matches_dense(rng):
     assert_close(np.cov(ours.rvs(20_000, random_state=rng).T), theirs.cov, 0.06)
 
 
-def test_multivariate_normal_at_a_million(rng):
+def test_multivariate_normal_at_a_million(build, rng):
     n, rho = 10**6, 0.9
     normal = scipy.stats.multivariate_normal(
-        np.zeros(n), ToeplitzHSSOperator(lambda k: rho**k, n).as_covariance()
+        np.zeros(n), build(lambda k: rho**k, n).as_covariance()
     )
     x, spread = normal.rvs(2, random_state=rng), np.sqrt(1 - rho**2)
     steps = x[:, 1:] - rho * x[:, :-1]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from oracles import assert_close, backward_error, dense, norm
+from strategies import tree
 
 from hssop import ToeplitzHSSOperator, kernels
 
@@ -35,7 +36,7 @@ def published(given, n, **options):
 @pytest.mark.parametrize("n", [5, 256, 301, 523])
 @pytest.mark.parametrize("given", [kernels.grunwald(1.5), lambda k: np.exp(0.1j * k) / (1 + k)])
 def test_generators_define_the_matrix(given, n):
-    generators = ToeplitzHSSOperator(given, n, leaf_size=16).generators
+    generators = tree(given, n, leaf_size=16).generators
     assert_close(expand(generators), dense(given, n), 1e-12)
     with pytest.raises(ValueError, match="read-only"):
         generators[0].D[0, 0] = 1
@@ -81,7 +82,7 @@ def test_every_method_works_on_the_published_construction(rng):
     assert_close(T.slogdet(), np.linalg.slogdet(M), 1e-8)
     assert_close(T.partial_matvec(b, [5, -1]), (M @ b)[[5, -1]], 1e-10)
     assert_close(T.eigvalsh((0, 0)), np.linalg.eigvalsh(M)[:1], 1e-9)
-    assert_close(T.trace_solve(ToeplitzHSSOperator(kernel, n)), n, 1e-7)
+    assert_close(T.trace_solve(tree(kernel, n)), n, 1e-7)
     W = T.restrict(b > 0).sqrt_factor().toarray()
     assert_close(W @ W.T, M[np.ix_(b > 0, b > 0)], 1e-10)
 

@@ -49,8 +49,8 @@ HOLDERS = {
 
 
 @pytest.fixture(scope="module")
-def T():
-    return ToeplitzHSSOperator(kernels.grunwald(1.5), N, t0=5)
+def T(build):
+    return build(kernels.grunwald(1.5), N, t0=5)
 
 
 @pytest.mark.parametrize("shape", [(N,), (N, 5)])
@@ -119,9 +119,9 @@ def in_place(k):
         (lambda k: np.where(k == 0, 1, 1 / k), lambda k: 1 / np.maximum(k, 1)),
     ],
 )
-def test_kernels(written, meant):
+def test_kernels(build, written, meant):
     M = dense(meant, N)
-    assert_close(ToeplitzHSSOperator(written, N).toarray(), M, 1e-12 * np.abs(M).sum(axis=0).max())
+    assert_close(build(written, N).toarray(), M, 1e-12 * np.abs(M).sum(axis=0).max())
 
 
 def test_a_scalar_kernel_beyond_the_tabulated_lags():
@@ -131,12 +131,12 @@ def test_a_scalar_kernel_beyond_the_tabulated_lags():
 
 @pytest.mark.parametrize("error", [KeyError("mine"), ValueError("mine"), TypeError("my array")])
 @pytest.mark.parametrize("vectorized", [True, False])
-def test_a_kernels_own_exception_arrives_intact(error, vectorized):
+def test_a_kernels_own_exception_arrives_intact(build, error, vectorized):
     def kernel(k):
         if (k > 70_000).any() if vectorized else k > 70_000:
             raise error
         return 1 / (1 + k)
 
     with pytest.raises(type(error)) as caught:
-        ToeplitzHSSOperator(kernel, 10**6)
+        build(kernel, 10**6)
     assert caught.value is error

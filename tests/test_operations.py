@@ -1,31 +1,31 @@
-"""Every operation against dense NumPy, on generated operators."""
+"""Every operation against dense NumPy, on generated operators of both methods."""
 
 import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from oracles import assert_close, backward_error, dense, norm
-from strategies import derived_cases, right_hand_sides, toeplitz_cases
+from strategies import cases, right_hand_sides, toeplitz_cases
 
 from hssop import HSSOperator, ToeplitzHSSOperator, kernels
 
-cases = toeplitz_cases() | derived_cases()
-
 
 def condition(M, size):
-    return size / (np.linalg.svd(M / size, compute_uv=False)[-1] * size or 1e-300 * size)
+    return 1 / max(np.linalg.svd(M / size, compute_uv=False)[-1], 1e-300)
 
 
-@given(toeplitz_cases())
-def test_the_error_is_within_rtol_and_its_estimate(case):
+@given(st.data())
+def test_the_error_is_within_rtol_and_its_estimate(method, data):
+    case = data.draw(toeplitz_cases(method))
+    assert case.A.method == method
     error = norm(case.A.toarray() - case.M)
     assert error <= 1e-12 * norm(case.M)
     assert error <= 10 * case.A.error_estimate * norm(case.M)
 
 
-@given(cases, st.data())
-def test_products_from_both_sides(case, data):
-    A, M, size = case
+@given(st.data())
+def test_products_from_both_sides(method, data):
+    A, M, size = data.draw(cases(method))
     x = data.draw(right_hand_sides(len(M)))
     tolerance = 1e-12 * size * norm(x)
     assert_close(A @ x, M @ x, tolerance)
@@ -36,9 +36,9 @@ def test_products_from_both_sides(case, data):
     assert_close(A.diagonal(), M.diagonal(), 1e-12 * size)
 
 
-@given(cases, st.data())
-def test_solve_slogdet_and_inverse(case, data):
-    A, M, size = case
+@given(st.data())
+def test_solve_slogdet_and_inverse(method, data):
+    A, M, size = data.draw(cases(method))
     assume(size and (kappa := condition(M, size)) < 1e9)
     b = data.draw(right_hand_sides(len(M)))
     x = A.solve(b)
@@ -56,10 +56,10 @@ def test_solve_slogdet_and_inverse(case, data):
 
 
 @pytest.mark.parametrize("shift", [0.0, -1.4, 0.3j], ids=["definite", "indefinite", "complex"])
-def test_an_inverse_keeps_every_method(shift, rng):
+def test_an_inverse_keeps_every_method(build, shift, rng):
     n, kernel = 333, kernels.fgn(0.7)
     keep, d = rng.random(n) < 0.7, rng.uniform(1, 2, n)
-    inverse = ToeplitzHSSOperator(kernel, n, leaf_size=16).add_diagonal(shift).inverse()
+    inverse = build(kernel, n, leaf_size=16).add_diagonal(shift).inverse()
     A = (2 * inverse).add_diagonal(d).restrict(keep)
     M = (2 * np.linalg.inv(dense(kernel, n) + shift * np.eye(n)) + np.diag(d))[np.ix_(keep, keep)]
     b = rng.standard_normal(len(M))
@@ -70,26 +70,27 @@ def test_an_inverse_keeps_every_method(shift, rng):
         assert A.count_eigenvalues(3.1) == (np.linalg.eigvalsh(M) < 3.1).sum()
 
 
-def test_results_are_toeplitz_operators_when_they_are_toeplitz():
-    T = ToeplitzHSSOperator(kernels.grunwald(1.5), 200)
+def test_results_are_toeplitz_operators_when_they_are_toeplitz(build):
+    T = build(kernels.grunwald(1.5), 200)
     same = T.T, T.H, 2 * T, T * 1j, np.float64(2) * T, T / 2, -T, T.add_diagonal(1)
     assert {type(A) for A in same} == {ToeplitzHSSOperator}
     others = T.inverse(), T.add_diagonal(np.arange(200)), T.restrict([1, 5, 6])
+    assert {A.method for A in (*same, *others)} == {T.method}
     assert all(isinstance(A, HSSOperator) and not hasattr(A, "generators") for A in others)
 
 
-def test_a_skew_matrix_times_i_is_hermitian():
+def test_a_skew_matrix_times_i_is_hermitian(build):
     M = 1j * dense(kernels.logarithmic(), 300)
-    A = 1j * ToeplitzHSSOperator(kernels.logarithmic(), 300)
+    A = 1j * build(kernels.logarithmic(), 300)
     assert A.count_eigenvalues(0.5) == (np.linalg.eigvalsh(M) < 0.5).sum()
 
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_threaded_sweeps_with_many_columns(order, dtype, rng):
+def test_threaded_sweeps_with_many_columns(build, order, dtype, rng):
     """Large enough for several bands, chunks and column blocks, with a ragged edge at each."""
     n, rho = 70_001, dtype(0.9) * (1j if dtype is complex else 1)
-    T = ToeplitzHSSOperator(lambda k: np.abs(rho) ** k * (rho / 0.9) ** (k % 4), n)
+    T = build(lambda k: np.abs(rho) ** k * (rho / 0.9) ** (k % 4), n)
     x = np.asarray(rng.standard_normal((n, 37)), order=order)
     y = T.solve(x) * (1 - 0.81)
     expected = (1 + 0.81) * x[1:-1] - rho * x[:-2] - np.conj(rho) * x[2:]

@@ -6,20 +6,22 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import FFTMatrix, assert_close, dense, norm
-from strategies import derived_cases, indices, right_hand_sides, seeds, toeplitz_cases
+from strategies import cases, derived_cases, indices, right_hand_sides, seeds, tree
 
-from hssop import ToeplitzHSSOperator, kernels
+from hssop import kernels
 
 HUGE = 2**40 + 12345
-inverses = derived_cases("definite").map(
-    lambda case: (case.A.inverse(), M := np.linalg.inv(case.M), norm(M) ** 2 * case.size)
-)
-cases = toeplitz_cases() | derived_cases() | inverses
 
 
-@given(cases, st.data())
-def test_dense_vectors(case, data):
-    A, M, size = case
+def cases_and_inverses(method):
+    return cases(method) | derived_cases(method, "definite").map(
+        lambda case: (case.A.inverse(), M := np.linalg.inv(case.M), norm(M) ** 2 * case.size)
+    )
+
+
+@given(st.data())
+def test_dense_vectors(method, data):
+    A, M, size = data.draw(cases_and_inverses(method))
     x, rows = data.draw(right_hand_sides(len(M))), data.draw(indices(len(M)))
     expected, tolerance = (M @ x)[rows], 1e-12 * size * norm(x)
     assert_close(A.partial_matvec(x, rows), expected, tolerance)
@@ -28,9 +30,9 @@ def test_dense_vectors(case, data):
     assert_close(y[rows], expected, tolerance)
 
 
-@given(cases, st.data(), seeds, st.sampled_from(["coo", "csr", "csc", "lil", "dok", "bsr", "1d"]))
-def test_sparse_vectors(case, data, rng, layout):
-    A, M, size = case
+@given(st.data(), seeds, st.sampled_from(["coo", "csr", "csc", "lil", "dok", "bsr", "1d"]))
+def test_sparse_vectors(method, data, rng, layout):
+    A, M, size = data.draw(cases_and_inverses(method))
     count, columns = data.draw(st.sampled_from([0, 1, 9])), data.draw(st.sampled_from([1, 40]))
     values = rng.standard_normal(count) * data.draw(st.sampled_from([1, 1j]))
     at = rng.integers(0, len(M), count).repeat(2), rng.integers(0, columns, count).repeat(2)
@@ -45,24 +47,24 @@ def test_sparse_vectors(case, data, rng, layout):
     assert x.nnz == stored
 
 
-@given(cases, st.data())
-def test_blocks(case, data):
-    A, M, size = case
+@given(st.data())
+def test_blocks(method, data):
+    A, M, size = data.draw(cases_and_inverses(method))
     rows, cols = data.draw(indices(len(M))), data.draw(indices(len(M)))
     assert_close(A.block(rows, cols), M[rows][..., cols], 1e-12 * size)
 
 
-def test_a_wide_block_of_a_nonsymmetric_inverse():
-    A = ToeplitzHSSOperator(kernels.grunwald(1.5), 400, t0=-3 + 1j).inverse()
+def test_a_wide_block_of_a_nonsymmetric_inverse(build):
+    A = build(kernels.grunwald(1.5), 400, t0=-3 + 1j).inverse()
     exact = np.linalg.inv(dense(kernels.grunwald(1.5), 400, -3 + 1j))
     assert_close(A.block([7, 300], ...), exact[[7, 300]], 1e-12)
 
 
 @pytest.mark.parametrize("phase", [1, 1j])
-def test_few_rows_of_a_long_dense_product(phase, rng):
+def test_few_rows_of_a_long_dense_product(build, phase, rng):
     """Long enough for several bands, so that subtrees are left out at each."""
     n, given = 300_007, kernels.grunwald(1.5)
-    T, x = phase * ToeplitzHSSOperator(given, n), rng.standard_normal(n)
+    T, x = phase * build(given, n), rng.standard_normal(n)
     exact, lazy = phase * FFTMatrix(given, n).times(x), T.lazy_matvec(x)
     for rows in -1, slice(1000, 1100), slice(None, None, -9001), rng.integers(-n, n, 50), []:
         assert_close(T.partial_matvec(x, rows), exact[rows], 1e-10)
@@ -72,7 +74,7 @@ def test_few_rows_of_a_long_dense_product(phase, rng):
 
 def test_entries_of_a_huge_operator(rng):
     kernel = kernels.fgn(0.8)
-    T = ToeplitzHSSOperator(kernel, HUGE)
+    T = tree(kernel, HUGE)
     at = rng.integers(999, HUGE, 6)
     at = np.concatenate([at, at - 1, at - 777])
     assert_close(T.block(at, at) / kernel(at[:, None] - at), np.ones((18, 18)), 1e-9)
@@ -91,5 +93,5 @@ def test_entries_of_a_huge_inverse():
     at = np.array([0, 1, 2, 2**39 - 1, 2**39, 2**40 - 1, 2**40, HUGE - 2, HUGE - 1])
     expected = (1 + rho**2) * np.eye(len(at)) - rho * (np.abs(at[:, None] - at) == 1)
     expected[0, 0] = expected[-1, -1] = 1
-    inverse = ToeplitzHSSOperator(lambda k: rho**k, HUGE).inverse()
+    inverse = tree(lambda k: rho**k, HUGE).inverse()
     assert_close(inverse.block(at, at) * (1 - rho**2), expected, 1e-11)

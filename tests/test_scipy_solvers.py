@@ -21,13 +21,15 @@ PAIRS = [(solver, kind) for solver in GENERAL for kind in MATRICES]
 PAIRS += [(sla.cg, "definite"), (sla.cg, "hermitian"), (sla.minres, "definite")]
 
 
-def both(kind, **options):
-    return ToeplitzHSSOperator(MATRICES[kind], N, **options), dense(MATRICES[kind], N)
+def both(kind, method="hss", **options):
+    return ToeplitzHSSOperator(MATRICES[kind], N, method=method, **options), dense(
+        MATRICES[kind], N
+    )
 
 
 @pytest.mark.parametrize(("solver", "kind"), PAIRS)
-def test_a_loose_inverse_preconditions(solver, kind, rng):
-    (T, M), b = both(kind), rng.standard_normal(N)
+def test_a_loose_inverse_preconditions(method, solver, kind, rng):
+    (T, M), b = both(kind, method=method), rng.standard_normal(N)
     inverse = both(kind, rtol=1e-6)[0].inverse()
     options = {"M": inverse}
     if solver is sla.qmr:

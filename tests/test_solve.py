@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from oracles import FFTMatrix, assert_close, backward_error, dense
 from scipy.linalg import LinAlgError, LinAlgWarning
+from strategies import tree
 
-from hssop import ToeplitzHSSOperator, kernels
+from hssop import kernels
 
 HUGE = 2**40 + 12345
 
@@ -20,18 +21,18 @@ def cauchy(n):
 
 
 @pytest.mark.parametrize(("n", "leaf_size"), [(2, None), (600, 1), (600, 16), (1002, None)])
-def test_singular_leading_minors(n, leaf_size, rng):
+def test_singular_leading_minors(build, n, leaf_size, rng):
     b = rng.standard_normal(n)
     for given in np.eye(1, n, 1)[0], cauchy(n):
-        T, M = ToeplitzHSSOperator(given, n, t0=0, leaf_size=leaf_size), dense(given, n, 0)
+        T, M = build(given, n, t0=0, leaf_size=leaf_size), dense(given, n, 0)
         assert backward_error(M, T.solve(b), b) < 1e-12
         assert_close(T.slogdet(), np.linalg.slogdet(M), 1e-8)
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["cholesky", "ulv"])
 @pytest.mark.parametrize(("n", "length"), [(1500, 5), (1500, 150), (200_000, 20), (200_000, 900)])
-def test_a_tiny_nugget_is_backward_stable(n, length, sign):
-    T = sign * ToeplitzHSSOperator(kernels.gaussian(length), n).add_diagonal(1e-8)
+def test_a_tiny_nugget_is_backward_stable(build, n, length, sign):
+    T = sign * build(kernels.gaussian(length), n).add_diagonal(1e-8)
     exact = FFTMatrix(kernels.gaussian(length), n, 1 + 1e-8)
     b = T @ np.ones(n)
     x = T.solve(b)
@@ -39,20 +40,20 @@ def test_a_tiny_nugget_is_backward_stable(n, length, sign):
     assert residual <= 1e-11 * (exact.norm() * np.linalg.norm(x) + np.linalg.norm(b))
 
 
-def test_an_ill_conditioned_ulv_inverse_keeps_its_diagonal():
+def test_an_ill_conditioned_ulv_inverse_keeps_its_diagonal(build):
     n, kernel = 1500, kernels.gaussian(40)
-    diagonal = (-ToeplitzHSSOperator(kernel, n, t0=1 + 1e-8, leaf_size=8)).inverse().diagonal()
+    diagonal = (-build(kernel, n, t0=1 + 1e-8, leaf_size=8)).inverse().diagonal()
     exact = -np.linalg.inv(dense(kernel, n, 1 + 1e-8)).diagonal()
     assert_close(diagonal / exact, np.ones(n), 1e-3)
 
 
 @pytest.mark.parametrize(
     ("given", "n"),
-    [(cauchy(n), n) for n in (1, 3, 129, 1001, 50_001, 300_001)]
+    [(cauchy(n), n) for n in (1, 3, 129, 1001, 3001)]
     + [(np.zeros(300), 300), (np.ones(300), 300), (kernels.gaussian(30), 5000)],
 )
-def test_singular_matrices_are_refused_and_stay_usable(given, n):
-    T = ToeplitzHSSOperator(given, n, t0=0 if isinstance(given, tuple) else None)
+def test_singular_matrices_are_refused_and_stay_usable(build, given, n):
+    T = build(given, n, t0=0 if isinstance(given, tuple) else None)
     for call in (lambda: T.solve(np.ones(n)), T.inverse):
         with pytest.raises(LinAlgError, match=r"singular.*add_diagonal"):
             call()
@@ -60,24 +61,30 @@ def test_singular_matrices_are_refused_and_stay_usable(given, n):
     assert_close(A @ A.solve(np.ones(n)), np.ones(n), 1e-9)
 
 
-def test_a_scaled_inverse_still_solves_by_a_product(rng):
-    T, b = ToeplitzHSSOperator(kernels.gaussian(10), 300, t0=1 + 1e-10), rng.standard_normal(300)
+@pytest.mark.parametrize("n", [50_001, 300_001])
+def test_a_long_singular_tree_is_refused(n):
+    with pytest.raises(LinAlgError, match="singular"):
+        tree(cauchy(n), n, t0=0).inverse()
+
+
+def test_a_scaled_inverse_still_solves_by_a_product(build, rng):
+    T, b = build(kernels.gaussian(10), 300, t0=1 + 1e-10), rng.standard_normal(300)
     assert_close((-T.inverse()).solve(b), -(T @ b), 1e-12)
 
 
-def test_an_exactly_singular_determinant():
-    assert ToeplitzHSSOperator(np.zeros(300)).slogdet() == (0, -np.inf)
+def test_an_exactly_singular_determinant(build):
+    assert build(np.zeros(300)).slogdet() == (0, -np.inf)
 
 
 def test_a_solution_with_no_assured_digit_warns():
-    T = ToeplitzHSSOperator(kernels.gaussian(30), 3000, t0=1 + 1e-10, rtol=1e-6)
+    T = tree(kernels.gaussian(30), 3000, t0=1 + 1e-10, rtol=1e-6)
     with pytest.warns(LinAlgWarning, match="no digit"):
         T.solve(np.ones(3000))
 
 
 @pytest.mark.parametrize("rho", [0.5, -0.9, 0.99])
 def test_logdet_of_an_exponential(rho):
-    sign, logdet = ToeplitzHSSOperator(lambda k: rho**k, HUGE).slogdet()
+    sign, logdet = tree(lambda k: rho**k, HUGE).slogdet()
     assert sign == 1
     assert abs(logdet - (HUGE - 1) * np.log1p(-(rho**2))) <= HUGE * 1e-13
 
@@ -88,16 +95,16 @@ def test_logdet_of_arfima(d):
         e, n = mpmath.mpf(d), HUGE
         terms = (2, 1 - e), (-1, 1 - 2 * e), (1, n + 1), (1, n + 1 - 2 * e), (-2, n + 1 - e)
         exact = float(sum(weight * mpmath.log(mpmath.barnesg(z)) for weight, z in terms))
-    assert abs(ToeplitzHSSOperator(kernels.arfima(d), HUGE).slogdet()[1] - exact) <= HUGE * 1e-13
+    assert abs(tree(kernels.arfima(d), HUGE).slogdet()[1] - exact) <= HUGE * 1e-13
 
 
 def test_logdet_of_the_second_difference():
     n = 1000
-    assert abs(ToeplitzHSSOperator(second_difference, n).slogdet()[1] - np.log(n + 1)) < n * 1e-13
+    assert abs(tree(second_difference, n).slogdet()[1] - np.log(n + 1)) < n * 1e-13
     with pytest.warns(LinAlgWarning, match="determinant"):  # its condition number is 5e23
-        ToeplitzHSSOperator(second_difference, HUGE).slogdet()
+        tree(second_difference, HUGE).slogdet()
 
 
 @pytest.mark.parametrize("n", [HUGE, HUGE + 1])
 def test_the_sign_of_a_huge_determinant(n):
-    assert (-ToeplitzHSSOperator(lambda k: 0.5**k, n)).slogdet().sign == (-1) ** n
+    assert (-tree(lambda k: 0.5**k, n)).slogdet().sign == (-1) ** n

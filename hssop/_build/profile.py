@@ -64,10 +64,10 @@ class Profile:
         sums = np.append(0, np.abs(values).mean(axis=1).max(axis=0) * self.widths[1:])
         end = edges[len(tabulated)]
         sums[tabulated] = np.add.reduceat(magnitudes[:end], self.starts[tabulated])
-        self.scale = np.maximum.accumulate(np.maximum(sums, lags.peak or 1.0))
+        self.scale: Array = np.maximum.accumulate(np.maximum(sums, lags.peak or 1.0))
         self.ceiling = 2 * float(sums.sum())
         slopes = np.append(0, np.abs(values - before).mean(axis=1).max(axis=0))
-        self._phase = EPS * edges[1:] * slopes / 2  # the noise from rounding the kernel's argument
+        self._phase: Array = EPS * edges[1:] * slopes / 2  # from rounding the kernel's argument
 
     def noise_norm(self) -> float:
         """About the 2-norm of the noise, taken as independent from lag to lag."""
@@ -106,7 +106,7 @@ class Profile:
             return phase * rounded
         readings = np.zeros((count + 1, _WINDOWS))
         readings[octaves] = floors * (floors >= np.median(previous, axis=1)[:, None] / _STEADY)
-        noise = np.maximum(_consensus(readings, stepped), phase * rounded)
+        noise: Array = np.maximum(_consensus(readings, stepped), phase * rounded)
         return np.maximum(noise, dust) if dust[octaves].any() else noise
 
     def _windows(self, octaves: Array, order: int) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hssop._apply.product import Multiplier
-from hssop._build.search import Built
 from hssop._build.check import Checker
 from hssop._build.lags import Lags
+from hssop._build.search import Built
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array, Form, Run, adjoint
 from hssop._core.matrix import Matrix

@@ -1,6 +1,7 @@
 """The search for a tree: compress, check, and look harder for as long as that can help."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -104,7 +105,7 @@ class Search:
     @property
     def rough(self) -> bool:
         """Whether the values look like noise that is too large to leave out."""
-        return self._profile.noise_norm() > self.usable * self._profile.scale[-1]
+        return self._profile.noise_norm() > self.usable * float(self._profile.scale[-1])
 
     def at_low_rank(self, noise_allowed: bool = True) -> None:
         """Try for ``rtol``, and give up at the first sign that it needs a high rank."""
@@ -152,7 +153,7 @@ class Search:
 
     def _share(self, lag: int, rank: int) -> float:
         """What compression allows a probe's column near ``lag``, for a goal of one."""
-        return float(self._profile.scale[-1]) / _SHARES * rank**0.5 / max(lag, rank)
+        return float(self._profile.scale[-1]) / _SHARES * math.sqrt(rank) / max(lag, rank)
 
     def _outranked(
         self, lag: int, rank: int, goal: float, unit: float, noise: Array | None = None

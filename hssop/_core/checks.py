@@ -119,7 +119,7 @@ def require_memory(entries: int, dtype: Any, what: str, remedy: str = "") -> Non
 
 
 def fits_in_memory(entries: int, dtype: Any) -> bool:
-    size = entries * np.dtype(dtype).itemsize
+    size: int = entries * np.dtype(dtype).itemsize
     return size <= 1 << 28 or size <= _physical_memory()
 
 

@@ -1,9 +1,9 @@
 """The triangular Cholesky factor of a Toeplitz tree, as a form with one set of matrices to a node.
 
 Unlike the root that elimination gives, this one is unique, so it is the same for either method. It
-goes from leaf to leaf, in O(n). Each node factors its block less ``U S Uᴴ``, where ``S`` is what the
-nodes before it have taken away. The factor keeps the row bases ``U``, and its column bases are the
-adjoints of ``inv(L) U``.
+goes from leaf to leaf, in O(n). Each node factors its block less ``U S Uᴴ``, where ``S`` is what
+the nodes before it have taken away. The factor keeps the row bases ``U``, and its column bases are
+the adjoints of ``inv(L) U``.
 """
 
 import numpy as np

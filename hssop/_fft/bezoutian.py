@@ -1,11 +1,11 @@
 """The inverse of a Toeplitz matrix, which two vectors determine (Gohberg and Semencul; Heinig).
 
-With ``L`` and ``U`` the triangular Toeplitz matrices on a first column and row, and ``~`` reversal::
+With ``L`` and ``U`` triangular Toeplitz matrices on a first column and row, and ``~`` reversal::
 
     inv(T) = L(u) U(~v) − L(v) U(~u)
 
-Here ``u`` and ``v`` have ``n + 1`` entries. They span the null space of ``T`` less its first row and
-with one more column, and are scaled so that ``u = (inv(T) e₀, 0)`` and ``v[n] = 1`` will do.
+Here ``u`` and ``v`` have ``n + 1`` entries. They span the null space of ``T`` less its first row
+and with one more column, and are scaled so that ``u = (inv(T) e₀, 0)`` and ``v[n] = 1`` will do.
 """
 
 import numpy as np
@@ -48,6 +48,10 @@ class Bezoutian:
     def arrays(self) -> list[Array]:
         return [self._columns, self._rows, self._upper.spectra, self._lower.spectra]
 
+    def bound(self) -> float:
+        """At least the 2-norm, since a triangle's is at most the sum of its entries' moduli."""
+        return float(np.abs(self._columns).sum(axis=1) @ np.abs(self._rows).sum(axis=1))
+
     def times(self, x: Array) -> Array:
         return by_rows(lambda x: self._lower.times(self._upper.times(x[None]))[0], x, self.dtype)
 
@@ -85,7 +89,7 @@ class Bezoutian:
 def _continue(
     columns: Array, rows: Array, known: Array, indices: Array, first: int, out: Array
 ) -> None:
-    """Fill ``out[c]`` with column ``indices[first + c]``, given all of column ``indices[first]``."""
+    """Fill ``out[c]`` with column ``indices[first + c]``, given column ``indices[first]``."""
     for c in range(len(out)):
         j = indices[first + c]
         gap = j - indices[first]

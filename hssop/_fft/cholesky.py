@@ -1,8 +1,8 @@
 """Solves with the Cholesky factor ``L`` of a positive definite Toeplitz matrix, in O(n log² n).
 
-Row ``k`` of ``inv(L)`` is the predictor of order ``k``, reversed, over the root of its pivot. So data
-that ride through Schur's recursion, as one more pair of series, come out as ``inv(L) @ y``. The same
-steps, transposed and taken backward, give ``inv(L)ᴴ @ z``.
+Row ``k`` of ``inv(L)`` is the predictor of order ``k``, reversed, over the root of its pivot. So
+data that ride through Schur's recursion, as one more pair of series, come out as ``inv(L) @ y``.
+The same steps, transposed and taken backward, give ``inv(L)ᴴ @ z``.
 """
 
 import numpy as np
@@ -83,12 +83,18 @@ class Cholesky:
 
 
 @jit
+def _rotate(p: Array, q: Array, alpha: complex) -> None:
+    """One step on two series of one length, but for its shift."""
+    for j in range(len(p)):
+        p[j], q[j] = p[j] - alpha * q[j], q[j] - alpha.conjugate() * p[j]
+
+
+@jit
 def _predict(pairs: Array, alphas: Array, start: int, errors: Array) -> None:
     steps = pairs.shape[2]
     for i in range(len(pairs)):
         for k in range(steps):
-            alpha = alphas[start + k]
-            schur.rotate(pairs[i, 0, k:], pairs[i, 1, : steps - k], alpha, alpha.conjugate())
+            _rotate(pairs[i, 0, k:], pairs[i, 1, : steps - k], alphas[start + k])
             errors[i, start + k + 1] = pairs[i, 0, k]
 
 
@@ -98,6 +104,5 @@ def _unpredict(pairs: Array, alphas: Array, start: int, weights: Array) -> None:
     steps = pairs.shape[2]
     for i in range(len(pairs)):
         for k in range(steps - 1, -1, -1):
-            alpha = alphas[start + k]
             pairs[i, 0, k] = weights[i, start + k + 1]
-            schur.rotate(pairs[i, 0, k:], pairs[i, 1, : steps - k], alpha, alpha.conjugate())
+            _rotate(pairs[i, 0, k:], pairs[i, 1, : steps - k], alphas[start + k])

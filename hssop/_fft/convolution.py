@@ -6,6 +6,7 @@ into a few blocks each way, and each of its block diagonals is one *piece* to mu
 """
 
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class Convolution:
     """
 
     def __init__(self, diagonals: Array, first: int, n: int) -> None:
-        nonzero = diagonals.any(axis=(0, 1))
+        nonzero = np.asarray(diagonals.any(axis=(0, 1)))
         start, stop = int(nonzero.argmax()), len(nonzero) - int(nonzero[::-1].argmax())
         diagonals, first, width = diagonals[..., start:stop], first + start, stop - start
         self.n, self.dtype, real = n, diagonals.dtype, diagonals.dtype.kind != "c"
@@ -81,8 +82,10 @@ class Convolution:
             spectra = fft.forward(windows, len(jobs) == 1)
             del windows
             sums = np.empty((outputs, *spectra.shape[1:]), spectra.dtype)
-            _multiply(self.spectra, self._lowest, spectra, sums)
-            del spectra
+            share = _JOB // 4 if len(jobs) == 1 else fft.size
+            multiply = partial(_multiply, self.spectra, self._lowest, spectra, sums, share)
+            for_each(multiply, range(0, sums.shape[3], share))
+            del spectra, multiply
             _join(fft.back(sums, len(jobs) == 1), self._overlap, step, y[:, chosen, start:])
 
         for_each(run, jobs)
@@ -107,11 +110,13 @@ def _join(blocks: Array, overlap: int, step: int, y: Array) -> None:
 
 
 @jit
-def _multiply(pieces: Array, lowest: int, spectra: Array, sums: Array) -> None:
-    """``sums[o, c, i] = Σ pieces[o, s, i - j - lowest] * spectra[s, c, j]`` over ``s`` and ``j``."""
+def _multiply(
+    pieces: Array, lowest: int, spectra: Array, sums: Array, count: int, first: int
+) -> None:
+    """``sums[o, c, i] = Σ pieces[o, s, i - j - lowest] * spectra[s, c, j]`` at some frequencies."""
     outputs, columns, blocks, length = sums.shape
     for c in range(columns):
-        for f in range(0, length, _STRIP):
+        for f in range(first, min(first + count, length), _STRIP):
             for o in range(outputs):
                 for i in range(blocks):
                     total = sums[o, c, i, f : f + _STRIP]

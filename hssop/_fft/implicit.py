@@ -4,7 +4,6 @@ A Toeplitz matrix adds its own fast ways to this. Its inverse and its root, and 
 with gaps or a diagonal, need no more than is here.
 """
 
-import contextlib
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -26,6 +25,7 @@ from hssop._fft.stable import DENSE, dense_lu
 from hssop._tree import Tree
 
 _BATCH = 1 << 21  # entries in the unit vectors that are multiplied together
+_ASSURED = 0.01  # a bound on a solution's error that is not worth sharpening
 
 
 class Implicit(Backend):
@@ -155,14 +155,21 @@ class Refined(Implicit):
     def _find_solver(self) -> Solver:
         determinant = None
         for way in self._ways():
-            image, determinant = None, way.determinant or determinant
-            with contextlib.suppress(StalledError):
-                image = contracts(self.times, way.times, self.n)
-            log.debug("order %d: %s %s", self.n, way.name, "fails" if image is None else "solves")
-            if image is not None:
-                self.memo.values["image"] = image
+            determinant, good = way.determinant or determinant, self._serves(way)
+            log.debug("order %d: %s %s", self.n, way.name, "solves" if good else "fails")
+            if good:
                 return Solver(way._replace(determinant=determinant), True)
         return Solver(Way("none", self.times, (), determinant), False)
+
+    def _serves(self, way: Way) -> bool:
+        if way.bound < np.inf:
+            return True
+        try:
+            image = contracts(self.times, way.times, self.n)
+        except StalledError:
+            return False
+        self.memo.values["image"] = image  # the estimate of the condition number starts from it
+        return image is not None
 
     def solve(self, b: Array) -> Array:
         self.conditioning.require_invertible()
@@ -178,14 +185,15 @@ class Refined(Implicit):
             exactly = way.determinant is not None and not way.determinant.sign
             return Conditioning(np.inf if exactly else SINGULAR, np.inf)
         error = self.accuracy.error + 2 * EPS * self.scale
-        image = self.memo.values.pop("image", None)
-        with np.errstate(all="ignore"):
-            norm = norm_from_image(
-                way.times(fixed_noise(self.n)) if image is None else image,
-                way.times,
-                lambda: self._adjoint_way().times,
-                enough=1 / error if error else np.inf,
-            )
+        norm, image = way.bound, self.memo.values.pop("image", None)
+        if not norm * error < _ASSURED:
+            with np.errstate(all="ignore"):
+                norm = norm_from_image(
+                    way.times(fixed_noise(self.n)) if image is None else image,
+                    way.times,
+                    lambda: self._adjoint_way().times,
+                    enough=1 / error if error else np.inf,
+                )
         return Conditioning(norm * self.scale, norm * error)
 
     def _adjoint_way(self) -> Way:
@@ -309,7 +317,7 @@ class Modified(Refined):
 
     def _stable_determinant(self) -> Determinant:
         way = self._dense_way()
-        return way and way.determinant or self.tree("slogdet").factors.determinant
+        return (way and way.determinant) or self.tree("slogdet").factors.determinant
 
     def determinant(self) -> Determinant:
         if self.n <= DENSE:

@@ -20,12 +20,17 @@ _VANISHED = 1e-4  # unit noise has less than this along a given direction once i
 
 
 class Way(NamedTuple):
-    """An approximate inverse, with the determinant if making it gave one that can be trusted."""
+    """An approximate inverse.
+
+    Making it may give a ``determinant`` that can be trusted, and a ``bound`` on its 2-norm that is
+    low enough to prove it good with no trial.
+    """
 
     name: str
     times: Product
     arrays: Sequence[Array]
     determinant: Determinant | None = None
+    bound: float = np.inf
 
 
 def contracts(times: Product, inverse: Product, n: int) -> Array | None:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from hssop._backend import Backend
-from hssop._core.errors import AccuracyWarning, log, warn
-from hssop._core.norm import fixed_noise, power_iteration
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant, not_definite
+from hssop._core.errors import AccuracyWarning, log, warn
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix
+from hssop._core.norm import fixed_noise, power_iteration
 from hssop._core.threads import serial_blas
 from hssop._factor.factors import sign_of
 from hssop._factor.triangular import cholesky_form
@@ -46,8 +46,8 @@ class Root(Implicit):
             warn(
                 f"sqrt_factor reproduces the matrix to a relative error of {error:.1e}, not "
                 f"rtol={rtol:.3g}, since it is ill-conditioned (condition number "
-                f"{square.conditioning.condition:.0e}); add a nugget with add_diagonal, or for a "
-                'smooth kernel pass method="hss"',
+                f"{square.norm * square.inverse().norm:.0e}); add a nugget with add_diagonal, or "
+                'for a smooth kernel pass method="hss"',
                 AccuracyWarning,
             )
         return root

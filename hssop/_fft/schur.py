@@ -16,16 +16,20 @@ There is no pivoting. A leading minor that is nearly singular spoils the result 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from hssop._core.form import Array
 from hssop._core.jit import jit
+from hssop._core.threads import start_in_background
 from hssop._fft.transform import Transform
 
 _DIRECT = 768  # up to this many steps, plain loops beat another level of FFTs
+_SHARED = 8192  # steps whose transform repays waking a second thread
+_MARGIN = 8  # zeros after a series, for the loops to read ahead into
 
 
 class Recursion(NamedTuple):
@@ -38,28 +42,30 @@ class Recursion(NamedTuple):
 
 def recurse(sides: Array, keep: Callable[[int, Array], None] | None = None) -> Recursion:
     """Run every step. ``keep`` gets each split's place, and its first half's transfer by FFT."""
-    n, real = sides.shape[1], sides.dtype.kind != "c"
-    pivots, reflections = np.empty(n, sides.dtype), np.empty((len(sides), n - 1), sides.dtype)
+    n, dtype = sides.shape[1], sides.dtype
+    # Steps go two at a time, so each array has room for one more.
+    pivots, reflections = np.empty(n + 1, dtype), np.zeros((len(sides), n), dtype)
     pivots[0] = sides[0, 0]
     leaf = leaf_size(n - 1)
 
     def transfer_of(series: Array, start: int) -> Array:
         steps = series.shape[2]
         if steps <= leaf:
-            transfer = np.zeros(series.shape, series.dtype)
-            _run_steps(series.copy(), start, reflections, pivots, transfer)
-            return transfer
+            pairs, transfer = np.zeros((2, len(sides), 2, steps + _MARGIN), dtype)
+            pairs[:, 0, 1 : steps + 1], pairs[:, 1, :steps] = series[:, 0], series[:, 1]
+            _run_steps(pairs, start, reflections, pivots, transfer)
+            return np.asarray(transfer[:, :, :steps])
         half = first_half(steps, leaf)
-        fft = Transform(2 * half, real)
-        both = np.zeros((2, len(sides), 2, fft.size), series.dtype)
-        both[0, :, :, :half] = transfer_of(series[:, :, :half], start)
-        both[1, :, :, :steps] = series
-        first, rest = fft.forward(both)
-        del both
+        fft = Transform(2 * half, dtype.kind != "c")
+        later = partial(fft.forward, series)  # the one transform that need not wait for the steps
+        spectra = start_in_background(later) if half >= _SHARED else later
+        first, rest = fft.forward(transfer_of(series[:, :, :half], start)), spectra()
         if keep is not None:
-            keep(start + half, first.copy())
+            keep(start + half, first)
         advance(first, rest)
-        second = fft.forward(transfer_of(fft.back(rest)[:, :, half:steps], start + half))
+        series = fft.back(rest)[:, :, half:steps]
+        del rest, spectra
+        second = fft.forward(transfer_of(series, start + half))
         compose(first, second)
         return fft.back(second)[:, :, :steps]
 
@@ -68,14 +74,14 @@ def recurse(sides: Array, keep: Callable[[int, Array], None] | None = None) -> R
     predictors[:, :-1] = transfer[:, 0]
     predictors[:, 1:] += transfer[:, 1]
     predictors[:, 0] = 1
-    return Recursion(predictors, pivots, reflections)
+    return Recursion(predictors, pivots[:n], reflections[:, : n - 1])
 
 
 def leaf_size(steps: int) -> int:
-    """The steps run directly: a fast length that, doubled again and again, just covers all."""
+    """The steps run directly: an even length that, doubled again and again, just covers all."""
     while steps > _DIRECT:
         steps = -(-steps // 2)
-    return scipy.fft.next_fast_len(steps, real=True)
+    return 2 * scipy.fft.next_fast_len(-(-steps // 2), real=True)
 
 
 def first_half(steps: int, leaf: int) -> int:
@@ -83,35 +89,49 @@ def first_half(steps: int, leaf: int) -> int:
 
 
 @jit
-def rotate(p: Array, q: Array, alpha: complex, beta: complex) -> None:
-    """One step on two series of one length, but for its shift."""
-    for j in range(len(p)):
-        first, second = p[j], q[j]
-        p[j], q[j] = first - alpha * second, second - beta * first
+def _two_steps(p: Array, q: Array, count: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    """With ``(α, β) = (a, b)`` and then ``(c, d)``, on ``count`` pairs ``(p[j + 1], q[j])``.
+
+    Stores limit the speed of one step, and two need no more of them.
+    """
+    for j in range(count):
+        first, second = p[j + 2] - a * q[j + 1], q[j] - b * p[j + 1]
+        p[j], q[j] = first - c * second, second - d * first
+
+
+@jit
+def _reflection(p: Any, q: Any, hermitian: bool) -> Any:
+    return np.divide(p, (q + q.conjugate()) * 0.5 if hermitian else q)
 
 
 @jit
 def _run_steps(
-    series: Array, start: int, reflections: Array, pivots: Array, transfer: Array
+    pairs: Array, start: int, reflections: Array, pivots: Array, transfer: Array
 ) -> None:
-    sides, _, steps = series.shape
-    alphas = reflections[:, start:]
-    for k in range(steps):
+    sides, steps, alphas = len(pairs), pairs.shape[2] - _MARGIN, reflections[:, start:]
+    for k in range(0, steps, 2):
         for side in range(sides):
-            pivot = series[side, 1, 0]
-            if sides == 1:
-                pivot = (pivot + pivot.conjugate()) * 0.5
-            alphas[side, k] = np.divide(series[side, 0, k], pivot)
+            alphas[side, k] = _reflection(pairs[side, 0, 1], pairs[side, 1, 0], sides == 1)
+        for side in range(sides - 1, -1, -1):
+            p, q = pairs[side, 0], pairs[side, 1]
+            pivots[start + k + 1] = pivot = q[0] - alphas[sides - 1 - side, k].conjugate() * p[1]
+            if k + 1 < steps:
+                alphas[side, k + 1] = _reflection(p[2] - alphas[side, k] * q[1], pivot, sides == 1)
         for side in range(sides):
-            alpha, beta = alphas[side, k], alphas[sides - 1 - side, k].conjugate()
-            rotate(series[side, 0, k:], series[side, 1, : steps - k], alpha, beta)
-        pivots[start + k + 1] = series[0, 1, 0]
-    # The row (1, 0) times the steps, last first.
+            own, other = alphas[side], alphas[sides - 1 - side]
+            a, b, c, d = own[k], other[k].conjugate(), own[k + 1], other[k + 1].conjugate()
+            _two_steps(pairs[side, 0], pairs[side, 1], steps - k, a, b, c, d)
+        pivots[start + k + 2] = pairs[0, 1, 0]
+    # The row (1, 0) times the steps, last first. It starts at the right, and grows to the left.
+    even = steps + steps % 2
     for side in range(sides):
-        transfer[side, 0, 0] = 1
-        for k in range(steps - 1, -1, -1):
-            alpha, beta = alphas[side, k], alphas[sides - 1 - side, k].conjugate()
-            rotate(transfer[side, 0, : steps - k], transfer[side, 1, k:], beta, alpha)
+        own, other = alphas[side], alphas[sides - 1 - side]
+        p, q = transfer[side, 0], transfer[side, 1]
+        p[even] = 1
+        for k in range(even - 2, -1, -2):
+            a, b, c, d = other[k + 1].conjugate(), own[k + 1], other[k].conjugate(), own[k]
+            _two_steps(p[k:], q[k:], even - k, a, b, c, d)
+            p[even] = 0
 
 
 @jit

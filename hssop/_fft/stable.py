@@ -1,5 +1,7 @@
 """Eliminations that pivot, for the matrices on which the fast ways fail."""
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 import scipy.linalg
@@ -32,7 +34,8 @@ def dense_lu(matrix: Array) -> Way | None:
     n, largest = len(matrix), max_abs(matrix)
     if not n:
         return Way("dense LU", np.copy, (), Determinant(1.0, 0.0))
-    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    routines: Any = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    getrf, getrs = routines
     factors, swaps, _ = getrf(matrix, overwrite_a=True)
     pivots = factors.diagonal()
     if not max_abs(pivots) <= max(n, 64) * largest:  # random matrices grow by about √n
@@ -77,7 +80,7 @@ def _if_small(sides: Array) -> Way | None:
 
 
 def _phases(n: int) -> Array:
-    return np.exp(1j * np.pi / n * np.arange(n))
+    return np.asarray(np.exp(1j * np.pi / n * np.arange(n)))
 
 
 def _eliminate(sides: Array, norm: float, row_bytes: dict[bool, int]) -> tuple[Form, Determinant]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hssop._core.accuracy import Determinant
 from hssop._core.errors import log
-from hssop._core.form import Array
+from hssop._core.form import EPS, Array
 from hssop._core.norm import Product, max_abs, norm2
 from hssop._factor.factors import sign_of
 from hssop._fft import krylov
@@ -19,6 +19,7 @@ from hssop._fft.stable import DENSE, stable_way
 _SMALL = 256  # up to this order, dense LU is as quick as anything
 _GROWTH = 1000  # pivots this many times the norm have lost digits that no residual need show
 _NEAR = 1e-9  # a recursion that is off by less is a good preconditioner as it is
+_CONTRACTION = 0.01  # of a residual by one refinement, at worst, for an inverse to need no trial
 _SHIFTS = 0.3, 3.0  # in units of norm / n, the spacing of the eigenvalues; more is safer and slower
 
 
@@ -30,7 +31,7 @@ def ways(sides: Array, times: Product, norm: float) -> Iterator[Way]:
             recursion = recurse(sides)
             error = _backward_error(recursion, times, norm)
         if trusted := error <= TRUSTED and max_abs(recursion.pivots) <= _GROWTH * norm:
-            yield _from_recursion(recursion, sides)
+            yield _from_recursion(recursion, sides, max(error, EPS) * norm)
         else:
             log.debug("order %d: Schur's recursion is off by %.0e", n, error)
         del recursion
@@ -54,13 +55,19 @@ def ways(sides: Array, times: Product, norm: float) -> Iterator[Way]:
     yield stable
 
 
-def _from_recursion(recursion: Recursion, sides: Array) -> Way:
+def _from_recursion(recursion: Recursion, sides: Array, error: float) -> Way:
+    """``error`` is the predictors' residual, for a predictor of unit length."""
     with np.errstate(all="ignore"):
         inverse, pivots = Bezoutian.from_recursion(recursion), recursion.pivots
-        half_turns = float(np.angle(pivots).sum()) / np.pi % 2
+        angles = np.angle(pivots).sum() / np.pi if pivots.dtype.kind == "c" else (pivots < 0).sum()
+        half_turns = float(angles) % 2
         sign = sign_of(half_turns, real=len(sides) == 1 or sides.dtype.kind != "c")
         determinant = Determinant(sign, float(np.log(np.abs(pivots)).sum()))
-    return Way("Schur's recursion", inverse.times, inverse.arrays, determinant)
+        bound = inverse.bound()
+    # The formula's residual is the formula again, with the predictors' residuals in their place.
+    proven = error * bound * len(pivots) ** 0.5 < _CONTRACTION
+    name = "Schur's recursion"
+    return Way(name, inverse.times, inverse.arrays, determinant, bound if proven else np.inf)
 
 
 def _backward_error(recursion: Recursion, times: Product, norm: float) -> float:
