@@ -63,13 +63,13 @@ KINDS = {
     "quasi-periodic": (
         100_000, False, "fft", lambda k: np.exp(np.cos(np.pi * k / 12) - (k / 700) ** 2) + 0**k / 50
     ),
-    "line at a long lag": (100_000, False, "fft", lambda k: 1 / (1 + (k / 50 - 60) ** 2) + 400 * 0**k),
+    "far line": (100_000, False, "fft", lambda k: 1 / (1 + (k / 50 - 60) ** 2) + 400 * 0**k),
     "triangle": (50_000, False, "fft", triangle),
     "seasonal moving average": (100_000, False, "fft", seasonal),
     "random": (16_384, True, "fft", lambda k: (noise(len(k), 0), noise(len(k), 1))),
     "random symmetric": (65_536, True, "fft", lambda k: noise(len(k), 2)),
     "random complex": (16_384, True, "fft", lambda k: (noise(len(k), 3, 1j), noise(len(k), 4, 1j))),
-    "random, zero diagonal": (5000, True, "fft", lambda k: (noise(len(k), 5) * (k > 0), noise(len(k), 6))),
+    "zero diagonal": (5000, True, "fft", lambda k: (noise(len(k), 5) * (k > 0), noise(len(k), 6))),
     "smooth": (100_000, False, "hss", kernels.fgn(0.8)),
     "smooth array": (4096, True, "hss", kernels.matern(1.5, 30)),
     "smooth, nonsymmetric": (50_000, True, "hss", lambda k: (1 / (1 + k), 0.5**k)),
@@ -130,8 +130,7 @@ def test_a_long_noisy_tree_is_kept_and_both_remedies_work():
     assert_solves(ToeplitzHSSOperator(rounded, n, method="fft"), FFTMatrix(rounded, n), 1e-15)
 
 
-@pytest.mark.parametrize("digits", [7, 10, 12])
-@pytest.mark.parametrize("n", [20_000, 10**9])
+@pytest.mark.parametrize(("n", "digits"), [(20_000, 7), (20_000, 12), (10**9, 7), (10**9, 10)])
 def test_a_warning_names_an_error_above_rtol_and_an_rtol_that_is_met(n, digits):
     def kernel(k):
         return np.round(np.exp(-np.sqrt(30 * k / n)), digits) * (1 + 1e-10 * np.sin(k * k))

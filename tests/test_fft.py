@@ -221,13 +221,13 @@ def test_sqrt_factor_is_the_cholesky_factor(name):
         assert_close(A.slogdet(), np.linalg.slogdet(M), 1e-8)
 
 
-def test_a_root_keeps_every_method_through_its_tree(rng):
-    n, kernel = 3000, kernels.fgn(0.8)
-    W, L = fft(kernel, n).sqrt_factor(), scipy.linalg.cholesky(dense(kernel, n), lower=True)
-    z, d = rng.standard_normal(n), rng.uniform(1, 2, n)
+@pytest.mark.parametrize("phase", [1, np.exp(0.3j)])
+def test_a_root_keeps_every_method_through_its_tree(phase, rng):
+    c, z, d = kernels.fgn(0.8)(LAGS) * phase**LAGS, NOISE[0], rng.uniform(1, 2, N)
+    W, L = fft(c).sqrt_factor(), scipy.linalg.cholesky(dense(c, N), lower=True)
     assert relative((W @ da.from_array(z, 700)).compute(), L @ z) < 1e-10
     assert relative((L.T + np.diag(d)) @ W.T.add_diagonal(d).solve(z), z) < 1e-12
-    assert_close(W.add_diagonal(d).slogdet()[1], np.log(L.diagonal() + d).sum(), 1e-8)
+    assert_close(W.add_diagonal(d).slogdet()[1], np.log(L.diagonal().real + d).sum(), 1e-8)
 
 
 NEED_A_TREE = {

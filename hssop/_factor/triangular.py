@@ -32,7 +32,7 @@ def cholesky_form(form: Form) -> Form:
                 out.D[place] = np.linalg.cholesky(D)
             except np.linalg.LinAlgError:
                 raise not_definite() from None
-            W = scipy.linalg.solve_triangular(out.D[place], U)
+            W = scipy.linalg.solve_triangular(out.D[place], U, lower=True)
             out.V[place] = adjoint(W)
             return np.asarray(adjoint(W) @ W)
         below = levels[height - 1]
