@@ -44,6 +44,7 @@ def test_links_lead_somewhere(page):
         ("fractional_diffusion", "step 5"),
         ("co2", "filled 59 weeks"),
         ("hurst", "drawn with 0.8"),
+        ("wiener", "8,193 taps: error 0.1"),
     ],
 )
 def test_an_example_runs(name, expected, tmp_path, monkeypatch, capsys):
