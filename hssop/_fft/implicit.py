@@ -6,7 +6,6 @@ with gaps or a diagonal, need no more than is here.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,18 +13,17 @@ import scipy.sparse
 from hssop._backend import Backend, Inverse
 from hssop._core import checks
 from hssop._core.accuracy import SINGULAR, Accuracy, Conditioning, Determinant
-from hssop._core.errors import CompressionError, log
-from hssop._core.form import EPS, Array, Form, adjoint
+from hssop._core.errors import CompressionError
+from hssop._core.form import Array, Form, adjoint
 from hssop._core.matrix import Matrix, narrowed
-from hssop._core.norm import fixed_noise, max_abs, norm_from_image
+from hssop._core.norm import Product, fixed_noise, max_abs, norm_from_image
 from hssop._core.selection import Selection
-from hssop._fft.krylov import StalledError
-from hssop._fft.refine import Way, contracts, refined
+from hssop._fft.refine import Way, refined
+from hssop._fft.solver import Solver
 from hssop._fft.stable import DENSE, dense_lu
 from hssop._tree import Tree
 
 _BATCH = 1 << 21  # entries in the unit vectors that are multiplied together
-_ASSURED = 0.01  # a bound on a solution's error that is not worth sharpening
 
 
 class Implicit(Backend):
@@ -126,13 +124,6 @@ class _ImplicitInverse(Inverse, Implicit):  # type: ignore[misc]
         return self.base.tree(wanted_by).inverse().tree(wanted_by)
 
 
-class Solver(NamedTuple):
-    """The first way that refinement proved good, or if none is, any determinant that they gave."""
-
-    way: Way
-    good: bool
-
-
 class Refined(Implicit):
     """A matrix that is solved by refinement, on the first of its ways that is good enough."""
 
@@ -153,23 +144,7 @@ class Refined(Implicit):
         return self.memo.get("solver", self._find_solver)
 
     def _find_solver(self) -> Solver:
-        determinant = None
-        for way in self._ways():
-            determinant, good = way.determinant or determinant, self._serves(way)
-            log.debug("order %d: %s %s", self.n, way.name, "solves" if good else "fails")
-            if good:
-                return Solver(way._replace(determinant=determinant), True)
-        return Solver(Way("none", self.times, (), determinant), False)
-
-    def _serves(self, way: Way) -> bool:
-        if way.bound < np.inf:
-            return True
-        try:
-            image = contracts(self.times, way.times, self.n)
-        except StalledError:
-            return False
-        self.memo.values["image"] = image  # the estimate of the condition number starts from it
-        return image is not None
+        return Solver.first_good(self._ways(), self.times, self.n)
 
     def solve(self, b: Array) -> Array:
         self.conditioning.require_invertible()
@@ -177,29 +152,17 @@ class Refined(Implicit):
 
     @property
     def conditioning(self) -> Conditioning:
-        return self.memo.get("conditioning", self._find_conditioning)
+        return self.memo.get(
+            "conditioning",
+            lambda: self.solver.conditioning(
+                self.n, self.scale, self.accuracy.error, self._adjoint_inverse
+            ),
+        )
 
-    def _find_conditioning(self) -> Conditioning:
-        way, good = self.solver
-        if not good:
-            exactly = way.determinant is not None and not way.determinant.sign
-            return Conditioning(np.inf if exactly else SINGULAR, np.inf)
-        error = self.accuracy.error + 2 * EPS * self.scale
-        norm, image = way.bound, self.memo.values.pop("image", None)
-        if not norm * error < _ASSURED:
-            with np.errstate(all="ignore"):
-                norm = norm_from_image(
-                    way.times(fixed_noise(self.n)) if image is None else image,
-                    way.times,
-                    lambda: self._adjoint_way().times,
-                    enough=1 / error if error else np.inf,
-                )
-        return Conditioning(norm * self.scale, norm * error)
-
-    def _adjoint_way(self) -> Way:
+    def _adjoint_inverse(self) -> Product:
         other = self.adjoint()
         assert isinstance(other, Refined)
-        return other.solver.way
+        return other.solver.way.times
 
     def unchecked_determinant(self) -> Determinant:
         found = self.solver.way.determinant or self.memo.get(

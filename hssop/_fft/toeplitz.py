@@ -20,10 +20,11 @@ from hssop._core.selection import Selection
 from hssop._fft.bezoutian import Bezoutian
 from hssop._fft.convolution import Convolution, by_rows
 from hssop._fft.gaps import ModifiedToeplitz
-from hssop._fft.implicit import Implicit, Refined, Solver
+from hssop._fft.implicit import Implicit, Refined
 from hssop._fft.refine import Way
 from hssop._fft.root import Root
 from hssop._fft.schur import recurse
+from hssop._fft.solver import Solver
 from hssop._fft.stable import stable_determinant
 from hssop._fft.ways import ways
 from hssop._tree import Tree
@@ -158,7 +159,7 @@ class Toeplitz(Refined):
     def _find_solver(self) -> Solver:
         if self._adjoint_of is None:
             return super()._find_solver()
-        way, good = self._adjoint_of.solver
+        way, good, _ = self._adjoint_of.solver
 
         def times(b: Array) -> Array:  # the adjoint is the matrix reversed and conjugated
             return way.times(b[::-1].conj())[::-1].conj()
