@@ -207,6 +207,8 @@ class HSSOperator(Products):
         conditioning = self._backend.conditioning
         conditioning.require_invertible()
         value = trace_solve(self._backend, B._backend)
+        if not np.isfinite(value):
+            raise OverflowError("the inverse or the trace overflows float64; scale the matrices")
         conditioning.warn_if_doubtful("the trace")
         dtype = np.result_type(self.dtype, B.dtype)
         return dtype.type(value if dtype.kind == "c" else value.real)

@@ -121,6 +121,18 @@ def test_a_tree_that_is_one_dense_block_is_exact(n):
     assert T.error_estimate < 1e-15
 
 
+@pytest.mark.parametrize("chosen", ["auto", "hss", "fft"])
+@pytest.mark.parametrize("leaf_size", [1, 2, None])
+def test_the_smallest_orders(chosen, leaf_size):
+    for n in range(1, 14):
+        for given in noise(n, 0), (noise(n, 1, 1j), noise(n, 2)), 0.5 ** np.arange(n):
+            for max_rank in n, 1024:
+                T = ToeplitzHSSOperator(
+                    given, method=chosen, leaf_size=leaf_size, max_rank=max_rank
+                )
+                assert_close(T.toarray(), dense(given, n), 1e-13)
+
+
 def test_a_long_noisy_tree_is_kept_and_both_remedies_work():
     n = 8193
     with pytest.warns(AccuracyWarning, match='noisy.*method="fft"') as caught:

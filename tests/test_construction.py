@@ -138,7 +138,7 @@ def test_a_bump_far_from_the_diagonal(n, centre, width, rtol):
     assert norm(T.toarray() - M) <= min(rtol, 10 * T.error_estimate) * norm(M)
 
 
-@pytest.mark.parametrize("n", [10_000, 70_001])
+@pytest.mark.parametrize("n", [10_000, 32_792, 70_001, 131_372])
 def test_a_pole_beyond_the_far_corner(n):
     T, exact = tree(lambda k: 1 / (n - k), n), FFTMatrix(lambda k: 1 / (n - k), n)
     assert exact.norm(minus=T) <= 1e-12 * exact.norm()

@@ -27,7 +27,7 @@ def test_any_chunks_match_dense(method, data):
     x, rows = data.draw(right_hand_sides(len(M))), data.draw(indices(len(M)))
     lazy = da.from_array(x, tuple(data.draw(chunkings(length)) for length in x.shape))
     y, tolerance = A @ lazy, 1e-12 * size * norm(x)
-    assert (y.chunks, y.dtype) == (lazy.chunks, (M @ x).dtype)
+    assert (y.chunks, y.dtype) == (lazy.chunks, np.result_type(A.dtype, x))
     with dask.config.set(scheduler="synchronous"):
         assert_close(y.compute(), M @ x, tolerance)
         assert_close((lazy.T @ A).compute(), x.T @ M, tolerance)

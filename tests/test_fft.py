@@ -7,10 +7,13 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
 from oracles import FFTMatrix, assert_close, dense, norm, sample_autocovariance
 from scipy.linalg import LinAlgError, LinAlgWarning
+from strategies import floats
 
-from hssop import CompressionError, ToeplitzHSSOperator, kernels
+from hssop import AccuracyWarning, CompressionError, ToeplitzHSSOperator, kernels
 from hssop._core import checks
 
 N = 2300
@@ -52,6 +55,7 @@ MATRICES = {
     "skew": (NOISE[0] * (LAGS > 0), -NOISE[0]),
     "every odd minor singular": spikes(k1=1),
     "every minor singular": (spikes(k700=1), spikes(k1600=-2)),
+    "one far lag": spikes(k0=1, k575=1),
     "signs": (np.sign(NOISE[0]), np.sign(NOISE[1])),
     "triangular": (spikes(k0=1, k3=0.5, k900=0.4), spikes()),
 }
@@ -88,6 +92,30 @@ def test_the_recursion_splits_at_any_order(n, caplog):
     assert caplog.text.count("Schur's recursion solves") == 2
 
 
+@pytest.mark.parametrize("n", [8495, 20_000, 32_792, 65_586])
+def test_the_stable_determinant_at_awkward_orders(n):
+    """Of a circulant, whose eigenvalues are one FFT."""
+    c = np.random.default_rng(n).standard_normal(n) * (np.arange(n) > 0)
+    c += np.roll(c[::-1], 1)
+    eigenvalues = np.fft.fft(c).real
+    assert_close(
+        fft(c).slogdet(), (np.sign(eigenvalues).prod(), np.log(abs(eigenvalues)).sum()), 1e-7
+    )
+
+
+@given(st.integers(257, 900), st.lists(st.tuples(floats(0, 0.99), st.integers(-2, 2)), max_size=4))
+def test_sparse_matrices_are_refused_only_if_singular(n, entries):
+    c = spikes(n, k0=1)
+    for place, value in entries:
+        c[int(place * n)] = value
+    sizes, b = np.abs(np.linalg.eigvalsh(M := dense(c, n))), NOISE[0, :n]
+    if sizes.min() > 1e-10 * sizes.max():
+        assert_backward_stable(M, fft(c).solve(b), b)
+    elif sizes.min() <= 1e-16 * sizes.max():
+        with pytest.raises(LinAlgError, match="singular"):
+            fft(c).solve(b)
+
+
 @pytest.mark.parametrize("n", [1, 2, 2049, 70_001])
 @pytest.mark.parametrize(
     ("below", "above"), [(1, 1), (400, 400), (3, 900), (10**6, 1), (10**6,) * 2]
@@ -95,8 +123,8 @@ def test_the_recursion_splits_at_any_order(n, caplog):
 def test_products_of_bands_and_triangles(n, below, above, rng):
     c, r, x = rng.standard_normal((3, n))
     c[below:] = r[above:] = 0
-    for given in (c, r), (c * (np.arange(n) > below // 2), 1j * r):
-        T, exact = fft(given), FFTMatrix(given, n)
+    for sides in (c, r), (c * (np.arange(n) > below // 2), 1j * r):
+        T, exact = fft(sides), FFTMatrix(sides, n)
         y, tolerance = exact.times(x), 1e-13 * (norm(c) + norm(r))
         assert_close(T @ x, y, tolerance)
         assert_close(T @ np.outer(x, [1, 2j, 3]), np.outer(y, [1, 2j, 3]), 3 * tolerance)
@@ -199,6 +227,20 @@ def test_a_vector_diagonal(name, d):
     M, b = (dense(MATRICES[name], N) + np.diag(d))[np.ix_(keep, keep)], NOISE[3, keep]
     assert relative(A.solve(b), np.linalg.solve(M, b)) < 1e-9
     assert relative(A.T.solve(b), np.linalg.solve(M.T, b)) < 1e-9
+    assert_close(A.slogdet(), np.linalg.slogdet(M), 1e-8)
+
+
+@pytest.mark.parametrize("definite", [True, False])
+def test_a_tree_takes_over_where_iteration_is_slow(definite, rng, caplog):
+    n, lags = 9000, np.arange(9000)
+    c = np.exp(-200 * np.sin(np.pi * (lags % 73) / 73) ** 2) + 1e-6 * (lags == 0)
+    c = c if definite else np.exp(-lags / 30) * (lags < 70)
+    keep, x = rng.random(n) < 0.5, np.zeros(n)
+    with caplog.at_level(logging.DEBUG, "hssop"):
+        x[keep] = fft(c).restrict(keep).solve(np.cos(lags[keep]))
+    assert "the tree solves" in caplog.text
+    exact = FFTMatrix(c, n)
+    assert norm((exact.times(x) - np.cos(lags))[keep]) <= 1e-14 * exact.norm() * norm(x)
 
 
 def test_a_long_rough_system_with_many_gaps_and_a_diagonal(rng):
@@ -219,6 +261,13 @@ def test_sqrt_factor_is_the_cholesky_factor(name):
         assert relative(M @ A.solve(z), z) < 1e-11
         assert relative(A.diagonal(), M.diagonal()) < 1e-12
         assert_close(A.slogdet(), np.linalg.slogdet(M), 1e-8)
+
+
+@pytest.mark.parametrize("n", [1500, 5000])
+def test_an_ill_conditioned_root_is_as_accurate_as_any(n):
+    T, x = fft(kernels.gaussian(70), n, t0=1 + 1e-9), np.cos(np.arange(n) ** 2)
+    W, exact = T.sqrt_factor(), FFTMatrix(kernels.gaussian(70), n, 1 + 1e-9)
+    assert norm(W @ (W.H @ x) - exact.times(x)) <= 1e-12 * exact.norm() * norm(x)
 
 
 @pytest.mark.parametrize("phase", [1, np.exp(0.3j)])
@@ -251,6 +300,20 @@ def test_a_tree_is_built_on_first_use_or_the_method_is_named(name):
     with pytest.raises(CompressionError, match=f"^{name.strip()} needs a tree"):
         call(rough)
     assert_close(rough.solve(rough @ np.ones(n)), np.ones(n), 1e-9)
+
+
+def test_each_use_of_a_tree_that_misses_rtol_warns():
+    T = fft(np.round(kernels.fgn(0.8)(np.arange(10_000)), 8))
+    A = T.add_diagonal(np.linspace(0, 1, 10_000))
+    for call in lambda: T.count_eigenvalues(1), lambda: T.generators, A.slogdet, A.slogdet:
+        with pytest.warns(AccuracyWarning, match="relative error"):
+            call()
+
+
+def test_a_trace_that_overflows_is_loud():
+    T = 1e-305 * fft(kernels.gaussian(5), 300, t0=1 + 1e-6)
+    with pytest.raises((OverflowError, LinAlgError)):
+        T.trace_solve(1e300 * fft(NOISE[0, :300]))
 
 
 def test_nbytes_counts_what_factoring_adds_and_a_pickle_leaves_it_behind():

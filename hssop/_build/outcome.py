@@ -39,7 +39,7 @@ def report(search: Search, wanted_by: str | None = None) -> None:
 
 def _cause(search: Search) -> str:
     if search.noisy:
-        return "its values are noisy (rounded, or computed with cancellation or a large phase)"
+        return "its values are noisy (measured or rounded, or from cancellation or a large phase)"
     if search.rough:
         return f"to max_rank={search.options.max_rank} its values look like random noise"
     features = "a kink, a jump, a spike, a chirp or many harmonics"

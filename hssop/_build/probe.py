@@ -3,9 +3,10 @@
 import numpy as np
 
 from hssop._build.lags import Lags
-from hssop._core.form import Array
+from hssop._core.form import EPS, Array
 from hssop._dense.pivoting import pivoted_basis, residual_norm
 
+_ROUNDING = 16 * EPS
 _SPARE = 1.25  # rows sampled for each vector that the rank allows
 
 
@@ -15,7 +16,7 @@ def probed_lags(n: int, lag: int, rank: int) -> Array:
     A kink, a jump or a spike at that lag then gives every row of the sample a vector of its own.
     """
     half = min(int(_SPARE * rank) // 2 + 1, n // 3)
-    stride = max(1, min(lag, (n - lag) // 2) // half)
+    stride = max(1, min(lag, (n - lag) // 2) // max(half, 1))
     first = min(max(lag - stride * (half - 1), 1), n - 1 - stride * (3 * half - 2))
     return first + stride * np.arange(3 * half - 1)
 
@@ -30,5 +31,7 @@ def error_at_rank(lags: Lags, at: Array, rank: int, floor: float) -> float:
         return 0.0
     left = np.hstack(list(np.lib.stride_tricks.sliding_window_view(lags(at), half, axis=1)))
     sample = np.hstack([left, left[::-1].conj()])
+    # The sample's own rounding has full rank, and proves nothing.
+    floor = max(floor, _ROUNDING * float(np.linalg.norm(sample, axis=0).max()))
     basis = pivoted_basis(sample, floor, rank + 1)[0]
     return residual_norm(sample, basis[:, :rank]) if basis.shape[1] > rank else 0.0

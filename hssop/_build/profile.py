@@ -92,7 +92,9 @@ class Profile:
             previous, floors = floors, _floor(values, order)
             floors[floors < _SLACK * EPS * np.abs(values).max(axis=(0, 3))] = 0
             explained = floors < _SLACK * phase[octaves, None]
-            rounded |= bool((explained & (floors > phase[octaves, None] / _FAINT)).any())
+            signs = explained & (floors > phase[octaves, None] / _FAINT)
+            # Windows on borrowed lags say nothing of the slope in their octave.
+            rounded |= bool(signs[self._spans[octaves] == self.widths[octaves]].any())
             floors[explained] = 0
             highest = floors.max(axis=1)
             if order == _ORDERS[0]:

@@ -120,8 +120,8 @@ class Search:
             else:
                 log.debug("order %d: the values are too rough for a low rank", n)
 
-    def at_any_rank(self) -> None:
-        """Try for ``rtol`` up to ``max_rank``, and then for looser goals that are still of use."""
+    def at_any_rank(self, settle: bool = True) -> None:
+        """Try for ``rtol`` up to ``max_rank``; then, to ``settle``, for looser, usable goals."""
         n, profile, rank = self.lags.n, self._profile, self.options.max_rank
         if can_be_dense := n <= max(2 * rank, self._leaf):
             self.at_low_rank()
@@ -138,9 +138,14 @@ class Search:
             if self.shortfall < _HOPELESS * goal and not any(
                 self._outranked(lag, rank, goal, unit, noise) for lag in (*self._focus[:1], n // 3)
             ):
-                self._pursue(goal, noise, rank, _THOROUGH)
-            if self.noisy or self.error <= self.usable:
+                self._pursue(goal, noise, rank, _THOROUGH, settle)
+            if self.noisy or self.error <= self.usable or not settle:
                 return
+
+    def for_known_kernel(self, pole: int) -> None:
+        """Try for ``rtol``, given that the values are exact, and smooth but near that lag."""
+        noise = np.zeros(len(self._profile.widths))
+        self._pursue(self.rtol, noise, self.options.max_rank, _THOROUGH, focus=(pole,))
 
     @cached_property
     def _checker(self) -> Checker:
@@ -171,11 +176,12 @@ class Search:
         return True
 
     def _pursue(
-        self, goal: float, noise: Array, rank: int, densities: Sequence[int], average: bool = True
-    ) -> None:
+        self, goal: float, noise: Array, rank: int, densities: Sequence[int],
+        average: bool = True, focus: tuple[int, ...] = (),
+    ) -> None:  # fmt: skip
         """Sample more densely, and near the lags that fail, until the check passes."""
         n, profile = self.lags.n, self._profile
-        effort = Effort(goal / _SHARES * profile.scale, noise, rank)
+        effort = Effort(goal / _SHARES * profile.scale, noise, rank, focus=focus)
         # Samples cannot tell noise from signal, so it can act as if coherent across an octave.
         coherent = float((noise * profile.widths).max())
         for attempt, density in enumerate(densities):

@@ -36,7 +36,7 @@ class Conditioning(NamedTuple):
         if self.singular:
             raise LinAlgError(
                 f"the matrix is singular to working precision (condition number "
-                f"{self.condition:.0e}); regularize it with add_diagonal"
+                f"{self.condition:.0e} or more); regularize it with add_diagonal"
             )
 
     def warn_if_doubtful(self, what: str) -> None:

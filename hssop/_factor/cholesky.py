@@ -4,9 +4,10 @@ Each node rotates its basis into its first ``k`` coordinates and Cholesky-elimin
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from hssop._core.form import Array, Form, Run, adjoint
 from hssop._dense.blocks import LQ, eliminate_definite, lq
@@ -81,7 +82,21 @@ class _Rooted(NamedTuple):
     E: Array
 
 
+def _dense_root(matrix: Array) -> Root:
+    """For a tree of one leaf, where `root`'s rotations would take ten times the work."""
+    routines: Any = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), (matrix,))
+    L, failed = routines[0](matrix, lower=True)
+    if failed:
+        raise NotDefiniteError
+    inverse = routines[1](L, lower=True)[0]
+    return Root(Form.dense(L), Form.dense(inverse), float(np.log(L.diagonal().real).sum()), 0.0)
+
+
 def root(system: System) -> Root:
+    (leaf, *_), *above = system.form.levels
+    if leaf.size and not above and system.weights is None and system.extra is None:
+        return _dense_root(leaf.D[0])
+
     def eliminate(nodes: Nodes) -> tuple[Block, _Rooted]:
         # With the rows that have no basis last, no reflector touches a dropped index, and the
         # permutation back leaves it in its place: the root then restricts as the matrix does.

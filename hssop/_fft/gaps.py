@@ -1,5 +1,6 @@
 """A Toeplitz matrix with gaps or a vector diagonal, and the fast ways to solve with it."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -10,22 +11,24 @@ from hssop._core.form import Array
 from hssop._core.norm import fixed_noise, norm2
 from hssop._fft import krylov
 from hssop._fft.bezoutian import Bezoutian
-from hssop._fft.implicit import Implicit, Modified, Refined, on_kept
+from hssop._fft.implicit import Implicit, Modified, Refined, on_kept, tree_way
 from hssop._fft.local import local_inverse
 from hssop._fft.refine import TRUSTED, Way
-from hssop._fft.stable import DENSE, dense_lu
+from hssop._fft.stable import DENSE, QUICKLY_DENSE, dense_lu
 
 if TYPE_CHECKING:
     from hssop._fft.toeplitz import Toeplitz
 
-FEW_GAPS = 4096  # the inverse's block on this many is factored in about a second
+_ANY_RANK = 1 << 17  # up to this order, per-node factors of any rank fit in a few GB
 _MILD = 1000  # a diagonal that spans at most this is near enough to a constant
 _NUDGE = 1e-8  # of the norm: it makes a singular matrix invertible, and costs half the digits
+
+_Maker = Callable[[], Way | None]
 
 
 class ModifiedToeplitz(Modified):
     base: "Toeplitz"
-    _dense_limit = 16_384  # when all else fails: 2 GiB, and about a minute
+    _dense_limit = 16_384  # 2 GiB, and about a minute
 
     def plus(self, diagonal: Array | complex) -> Implicit:
         if self.extra is None and not isinstance(diagonal, np.ndarray):
@@ -47,7 +50,7 @@ class ModifiedToeplitz(Modified):
 
     @property
     def _few_gaps(self) -> bool:
-        return self._hull[0].n - self.n <= FEW_GAPS
+        return self._hull[0].n - self.n <= QUICKLY_DENSE
 
     @property
     def _direct_way(self) -> Way | None:
@@ -61,12 +64,24 @@ class ModifiedToeplitz(Modified):
         if self.n > DENSE:
             if (way := self._direct_way) is not None:
                 yield way._replace(determinant=None)
-            iterate = krylov.cg if self._is_definite() else krylov.gmres
-            for make in self._preconditioners():
-                if (way := make()) is not None:
-                    times = iterate(self.times, way.times, self.dtype)
-                    yield Way(f"{iterate.__name__} with {way.name}", times, way.arrays)
+            definite, makers = self._is_definite(), self._preconditioners()
+            yield from self._iterations(definite, makers, krylov.BRISK)
+            if self.n <= QUICKLY_DENSE and (way := self._dense_way()) is not None:
+                yield way
+                return
+            if self.span <= _ANY_RANK and self.base.has_accurate_tree():
+                yield tree_way(self.tree("solve"))
+            yield from self._iterations(definite, makers, krylov.PATIENT)
         yield from super()._ways()
+
+    def _iterations(self, definite: bool, makers: list[_Maker], steps: int) -> Iterator[Way]:
+        """One for each preconditioner, which must converge within ``steps`` when it is tried."""
+        iterate = krylov.cg if definite else krylov.gmres
+        for make in makers:
+            if (way := make()) is not None:
+                system = self.times, way.times, self.dtype
+                name = f"{iterate.__name__} with {way.name}, given {steps} steps,"
+                yield Way(name, iterate(*system), way.arrays, on_trial=iterate(*system, steps))
 
     def _is_definite(self) -> bool:
         if not self.hermitian:
@@ -74,11 +89,12 @@ class ModifiedToeplitz(Modified):
         least = 0.0 if self.extra is None else float(self.extra.min())
         return self._hull[0].shifted(least + _NUDGE * self.scale).is_definite()
 
-    def _preconditioners(self) -> list[Callable[[], Way | None]]:
+    def _preconditioners(self) -> list[_Maker]:
         """The likelier first: one that knows every lag, or one that knows every gap and entry."""
         hull, keep = self._hull
         extra = np.zeros(self.n) if self.extra is None else self.extra
 
+        @functools.cache
         def whole() -> Way | None:
             typical = complex(np.median(extra.real), np.median(extra.imag))
             near = hull.shifted(typical or _NUDGE * self.scale)
@@ -93,6 +109,7 @@ class ModifiedToeplitz(Modified):
                 inverse.arrays,
             )
 
+        @functools.cache
         def local() -> Way | None:
             return local_inverse(hull.at, keep, extra + _NUDGE**1.5 * self.scale)
 

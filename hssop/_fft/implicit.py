@@ -20,7 +20,7 @@ from hssop._core.norm import Product, fixed_noise, max_abs, norm_from_image
 from hssop._core.selection import Selection
 from hssop._fft.refine import Way, refined
 from hssop._fft.solver import Solver
-from hssop._fft.stable import DENSE, dense_lu
+from hssop._fft.stable import DENSE, QUICKLY_DENSE, dense_lu
 from hssop._tree import Tree
 
 _BATCH = 1 << 21  # entries in the unit vectors that are multiplied together
@@ -31,12 +31,6 @@ class Implicit(Backend):
 
     @abstractmethod
     def solve(self, b: Array) -> Array: ...
-
-    @abstractmethod
-    def _make_tree(self, wanted_by: str) -> Tree: ...
-
-    def tree(self, wanted_by: str) -> Tree:
-        return self.memo.get("tree", lambda: self._make_tree(wanted_by))
 
     def as_one_leaf(self) -> Tree:
         D = np.ascontiguousarray(self.toarray())
@@ -120,8 +114,9 @@ class _ImplicitInverse(Inverse, Implicit):  # type: ignore[misc]
     def inverse_diagonal(self) -> Array:
         return self.base.diagonal()
 
-    def _make_tree(self, wanted_by: str) -> Tree:
-        return self.base.tree(wanted_by).inverse().tree(wanted_by)
+    def tree(self, wanted_by: str) -> Tree:
+        tree = self.base.tree(wanted_by)
+        return self.memo.get("tree", lambda: tree.inverse().tree(wanted_by))
 
 
 class Refined(Implicit):
@@ -179,7 +174,7 @@ class Refined(Implicit):
 class Modified(Refined):
     """``base[keep][:, keep] + diag(extra)``."""
 
-    _dense_limit = DENSE
+    _dense_limit = DENSE  # the largest order that goes to dense LU when all else fails
 
     def __init__(self, base: Implicit, keep: Array | None, extra: Array | None) -> None:
         dtype = base.dtype if extra is None else np.result_type(base.dtype, extra)
@@ -253,20 +248,24 @@ class Modified(Refined):
         extra = None if self.extra is None else narrowed(self.extra[keep])
         return type(self)(self.base, self._in_base(keep), extra)
 
-    def _make_tree(self, wanted_by: str) -> Tree:
-        if self.n <= DENSE:
-            tree = Modified(self.base, self.keep, None).as_one_leaf()
-        else:
-            tree = self.base.tree(wanted_by)
-            tree = tree if self.keep is None else tree.restricted(self.keep)
-        return tree if self.extra is None else tree.plus(self.extra)
+    def tree(self, wanted_by: str) -> Tree:
+        whole = self.base.tree(wanted_by) if self.n > DENSE else None
+
+        def modify() -> Tree:
+            if whole is None:
+                tree = Modified(self.base, self.keep, None).as_one_leaf()
+            else:
+                tree = whole if self.keep is None else whole.restricted(self.keep)
+            return tree if self.extra is None else tree.plus(self.extra)
+
+        return self.memo.get("tree", modify)
 
     def _ways(self) -> Iterator[Way]:
         if (way := self._dense_way()) is not None:
             yield way
             return
         tree = self.tree("solve, on which iteration has stalled,")
-        yield Way("the tree", tree.factors.inverse.whole, (), tree.factors.determinant)
+        yield tree_way(tree)
         if tree.conditioning.condition < SINGULAR / 100:
             raise CompressionError(
                 "solve needs a tree for this matrix, on which iteration has stalled, and the best "
@@ -283,9 +282,13 @@ class Modified(Refined):
         return (way and way.determinant) or self.tree("slogdet").factors.determinant
 
     def determinant(self) -> Determinant:
-        if self.n <= DENSE:
+        if self.n <= min(QUICKLY_DENSE, self._dense_limit):
             return super().determinant()
         return self.tree("slogdet").determinant()
+
+
+def tree_way(tree: Tree) -> Way:
+    return Way("the tree", tree.factors.inverse.whole, (), tree.factors.determinant)
 
 
 def on_kept(times: Callable[[Array], Array], x: Array, keep: Array | None, n: int) -> Array:

@@ -12,9 +12,9 @@ from hssop._core.threads import serial_blas
 from hssop._fft.convolution import by_rows
 
 _REDUCTION = 1e-8  # of the residual by one call, so that two reach rounding
-_CG_STEPS = 3000  # enough for a preconditioned condition number of 10**5
+PATIENT = 3000  # steps: enough for CG at a preconditioned condition number of 10**5
+BRISK = 120  # steps that cost less than looking for a tree of high rank
 _RESTART = 60
-_CYCLES = 20
 _HEADWAY = 4  # the least that a cycle of GMRES must reduce the residual by
 
 
@@ -22,12 +22,14 @@ class StalledError(np.linalg.LinAlgError):
     """An iteration did not converge."""
 
 
-def cg(times: Product, preconditioner: Product, dtype: np.dtype[Any]) -> Product:
+def cg(
+    times: Product, preconditioner: Product, dtype: np.dtype[Any], steps: int = PATIENT
+) -> Product:
     """For a positive definite matrix and preconditioner."""
 
     def solve(b: Array) -> Array:
         A, M = (_operator(f, len(b), dtype) for f in (times, preconditioner))
-        x, unfinished = sla.cg(A, b, M=M, rtol=_REDUCTION, maxiter=_CG_STEPS)
+        x, unfinished = sla.cg(A, b, M=M, rtol=_REDUCTION, maxiter=steps)
         if unfinished:
             raise _stalled("CG")
         return x
@@ -35,13 +37,15 @@ def cg(times: Product, preconditioner: Product, dtype: np.dtype[Any]) -> Product
     return _each_column(solve, dtype)
 
 
-def gmres(times: Product, preconditioner: Product, dtype: np.dtype[Any]) -> Product:
+def gmres(
+    times: Product, preconditioner: Product, dtype: np.dtype[Any], steps: int = PATIENT
+) -> Product:
     """Preconditioned on the right, so that it minimizes the true residual."""
 
     def solve(b: Array) -> Array:
         A = _operator(lambda y: times(preconditioner(y)), len(b), dtype)
         x, residual, size = np.zeros_like(b), b, 1.0
-        for _ in range(_CYCLES):
+        for _ in range(steps // _RESTART):
             y = sla.gmres(A, residual, rtol=0, atol=_REDUCTION, restart=_RESTART, maxiter=1)[0]
             step = preconditioner(y[:, None])
             x, residual = x + step[:, 0], residual - times(step)[:, 0]

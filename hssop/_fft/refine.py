@@ -23,7 +23,7 @@ class Way(NamedTuple):
     """An approximate inverse.
 
     Making it may give a ``determinant`` that can be trusted, and a ``bound`` on its 2-norm that is
-    low enough to prove it good with no trial.
+    low enough to prove it good with no trial. An iteration is less patient ``on_trial``.
     """
 
     name: str
@@ -31,6 +31,7 @@ class Way(NamedTuple):
     arrays: Sequence[Array]
     determinant: Determinant | None = None
     bound: float = np.inf
+    on_trial: Product | None = None
 
 
 def contracts(times: Product, inverse: Product, n: int) -> Array | None:

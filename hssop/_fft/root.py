@@ -1,6 +1,7 @@
 """The square root of a positive definite Toeplitz matrix: its Cholesky factor."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +16,12 @@ from hssop._factor.factors import sign_of
 from hssop._factor.triangular import cholesky_form
 from hssop._fft.cholesky import Cholesky
 from hssop._fft.implicit import Implicit
+from hssop._fft.stable import QUICKLY_DENSE
 from hssop._tree import Tree
 
-_DENSE = 4096  # up to this order, a dense factor takes about a second
+if TYPE_CHECKING:
+    from hssop._fft.toeplitz import Toeplitz
+
 _LEEWAY = 10  # times rtol, as for a solve's backward error
 
 
@@ -33,21 +37,22 @@ class Root(Implicit):
         self._square, self._column, self._alpha, self._upper = square, column, alpha, upper
 
     @staticmethod
-    def of(square: Implicit, column: Array) -> Backend:
-        """The recursion's factor if it checks out; else a dense one; else that, with a warning."""
+    def of(square: "Toeplitz", column: Array) -> Backend:
+        """The recursion's factor if it checks out; else a stable one; else that, with a warning."""
         root, rtol = Root(square, column), square.accuracy.rtol
         error = root._residual / square.accuracy.norm
         if square.conditioning.singular:
             raise not_definite()
         log.debug("order %d: the recursion's Cholesky factor is off by %.0e", square.n, error)
-        if error > rtol and square.n <= _DENSE:
+        if error > rtol and square.n <= QUICKLY_DENSE:
             return square.as_one_leaf().root()
         if error > _LEEWAY * rtol:
+            if square.has_accurate_tree():
+                return square.tree("sqrt_factor").root()
             warn(
                 f"sqrt_factor reproduces the matrix to a relative error of {error:.1e}, not "
                 f"rtol={rtol:.3g}, since it is ill-conditioned (condition number "
-                f"{square.norm * square.inverse().norm:.0e}); add a nugget with add_diagonal, or "
-                'for a smooth kernel pass method="hss"',
+                f"{square.norm * square.inverse().norm:.0e}); add a nugget with add_diagonal",
                 AccuracyWarning,
             )
         return root
@@ -125,11 +130,15 @@ class Root(Implicit):
         logdet = float(np.log(np.abs(self.diagonal())).sum())
         return Determinant(sign_of(half_turns, real=self.dtype.kind != "c"), logdet)
 
-    def _make_tree(self, wanted_by: str) -> Tree:
+    def tree(self, wanted_by: str) -> Tree:
         square = self._square.tree(wanted_by)
-        with serial_blas():
-            form = cholesky_form(square.matrix.form)
-        norm, error, rtol = self.accuracy
-        error *= max(1.0, square.accuracy.error / self._square.accuracy.error)
-        form = (form.adjoint() if self._upper else form).scaled(self._alpha)
-        return Tree(Matrix(form, self.hermitian), Accuracy(norm, error, rtol))
+
+        def factor() -> Tree:
+            with serial_blas():
+                form = cholesky_form(square.matrix.form)
+            norm, error, rtol = self.accuracy
+            error *= max(1.0, square.accuracy.error / self._square.accuracy.error)
+            form = (form.adjoint() if self._upper else form).scaled(self._alpha)
+            return Tree(Matrix(form, self.hermitian), Accuracy(norm, error, rtol))
+
+        return self.memo.get("tree", factor)

@@ -16,7 +16,8 @@ _WIDTH = 9  # standard deviations from a Gaussian window's middle to its end, wh
 def has_null_vector(sides: Array, times: Product, norm: float) -> bool:
     """Whether one of the two usual kinds is found. The order must be at least ``2 * _END``."""
     candidates = _wave(sides), _at_start(sides), _at_start(sides[::-1].conj())[::-1]
-    return any(norm2(times(x[:, None])) <= norm / SINGULAR * norm2(x) for x in candidates)
+    units = (x[:, None] / size for x in candidates if (size := norm2(x)))
+    return any(norm2(times(x)) <= norm / SINGULAR for x in units)
 
 
 def _wave(sides: Array) -> Array:

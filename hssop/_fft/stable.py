@@ -11,7 +11,7 @@ from hssop._build.lags import Lags
 from hssop._build.search import Options, Search
 from hssop._core import checks
 from hssop._core.accuracy import Determinant
-from hssop._core.errors import log
+from hssop._core.errors import CompressionError, log
 from hssop._core.form import EPS, Array, Form, Run
 from hssop._core.matrix import Matrix
 from hssop._core.norm import max_abs
@@ -23,8 +23,11 @@ from hssop._fft.convolution import by_rows
 from hssop._fft.refine import Way
 
 DENSE = 2048  # up to this order, dense LU is the quicker elimination
+QUICKLY_DENSE = 4096  # and up to this one, any dense factorization takes about a second
 _LEAF = 128  # twice the doubled rank of a leaf, so that each eliminates half of its unknowns
 _RTOL = 2e-14  # of the tree for S: the least that the rounding of its entries lets it reach
+_ENOUGH = 1e-13  # and the most that a determinant can be trusted with
+_REMEDY = "; adding enough to the diagonal with add_diagonal lets the fast recursion succeed"
 # The peak bytes for each row, as measured, by whether the matrix is Hermitian.
 _TO_FACTOR, _TO_SOLVE = {True: 15_000, False: 30_000}, {True: 15_000, False: 66_000}
 
@@ -92,8 +95,7 @@ def _eliminate(sides: Array, norm: float, row_bytes: dict[bool, int]) -> tuple[F
     """
     n, hermitian = sides.shape[1], len(sides) == 1
     what = f"the fast recursion fails on this matrix of order {n}, and the stable elimination"
-    remedy = "; adding enough to the diagonal with add_diagonal lets the fast one succeed"
-    checks.require_memory(n * row_bytes[hermitian], np.uint8, what, remedy)
+    checks.require_memory(n * row_bytes[hermitian], np.uint8, what, _REMEDY)
     log.debug("order %d: eliminating in Fourier space", n)
     wrapped = np.append(0, sides[-1, :0:-1].conj())
     a, b = scipy.fft.fft([(sides[0] + wrapped) / 2, (sides[0] - wrapped) / 2 * _phases(n)])
@@ -109,12 +111,17 @@ def _eliminate(sides: Array, norm: float, row_bytes: dict[bool, int]) -> tuple[F
 
 
 def _cosecants(n: int) -> Form:
-    def at(lags: Array) -> Array:  # reflected, so that the sine's argument is exact near π
-        return np.asarray(1 / (n * np.sin(np.pi / n * np.minimum(lags, n - lags))))
-
-    lags = Lags((lambda k: at(k + 0.5), lambda k: -at(k - 0.5)), n, None, precision=4 * EPS)
+    halves = np.arange(n) + 0.5
+    # Reflected, so that the sine's argument is exact near π. An array is checked at every lag.
+    column = 1 / (n * np.sin(np.pi / n * np.minimum(halves, n - halves)))
+    lags = Lags((column, -np.roll(column, 1)), n, None, precision=4 * EPS)
     search = Search(lags, Options(rtol=_RTOL, leaf_size=_LEAF, max_rank=2 * _LEAF))
-    search.at_low_rank()
+    search.for_known_kernel(pole=n - 1)
+    if not search.error <= _ENOUGH:
+        raise CompressionError(
+            f"the stable elimination of order {n} cannot be set up: its tree is off by "
+            f"{search.error:.0e}{_REMEDY}"
+        )
     return search.result().form.scaled(lags.scale)
 
 

@@ -9,14 +9,15 @@ import scipy.sparse
 from hssop._backend import Backend
 from hssop._build.lags import Lags
 from hssop._build.outcome import FFT_VECTORS
-from hssop._build.search import Options
+from hssop._build.search import Options, Search
 from hssop._core import checks
 from hssop._core.accuracy import Accuracy, Determinant
-from hssop._core.errors import log
+from hssop._core.errors import AccuracyWarning, log, warn
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import narrowed
 from hssop._core.norm import max_abs, norm2
 from hssop._core.selection import Selection
+from hssop._core.threads import serial_blas
 from hssop._fft.bezoutian import Bezoutian
 from hssop._fft.convolution import Convolution, by_rows
 from hssop._fft.gaps import ModifiedToeplitz
@@ -181,10 +182,41 @@ class Toeplitz(Refined):
         values = self.bezoutian.diagonal()
         return values.real.astype(self.dtype) if self.hermitian else values
 
-    def _make_tree(self, wanted_by: str) -> Tree:
-        log.debug("order %d: building the tree that %s needs", self.n, wanted_by)
-        given = (self._sides[0], self._sides[-1].conj())
-        return Tree.build(Lags(given, None, None, self._precision), self._options, wanted_by)
+    @property
+    def _lags(self) -> Lags:
+        return Lags((self._sides[0], self._sides[-1].conj()), None, None, self._precision)
+
+    def tree(self, wanted_by: str) -> Tree:
+        def build() -> Tree:
+            log.debug("order %d: building the tree that %s needs", self.n, wanted_by)
+            return Tree.build(self._lags, self._options, wanted_by)
+
+        built: Tree | None = self.memo.values.get("tree")
+        if built is not None and not _meets_rtol(built):  # this matrix's own error does not show it
+            warn(
+                f"{wanted_by} uses a tree that misses rtol, with a relative error of "
+                f"{built.accuracy.error / built.norm:.0e}",
+                AccuracyWarning,
+            )
+        return self.memo.get("tree", build)
+
+    def has_accurate_tree(self) -> bool:
+        """Whether `tree` reaches ``rtol``, at any rank. Finding out never warns."""
+
+        def look() -> bool:
+            with serial_blas():
+                search = Search(self._lags, self._options)
+                search.at_any_rank(settle=False)
+                if found := search.error <= search.rtol:
+                    self.memo.get("tree", lambda: Tree.from_search(search))
+            return found
+
+        built = self.memo.values.get("tree")
+        return self.memo.get("has tree", look) if built is None else _meets_rtol(built)
+
+
+def _meets_rtol(tree: Tree) -> bool:
+    return tree.accuracy.error <= tree.accuracy.rtol * tree.norm
 
 
 def trace_by_diagonals(a: Backend, b: Backend) -> complex:
