@@ -4,8 +4,11 @@ import os
 import tempfile
 import time
 
+import numpy as np
+
 from bench import peers
 from bench.harness import error, in_new_process, noise, power, seconds
+from bench.rough import measured
 from hssop import ToeplitzHSSOperator
 
 START = "import numpy as np; from hssop import ToeplitzHSSOperator as Operator, kernels\n"
@@ -54,13 +57,13 @@ def memory(report):
     report.row(
         f"Gaussian with per-point noise, n = {power(n)}, in all", f"{total / 1e6:.0f} MB", "2 GB"
     )
-    (growth,) = in_new_process(
-        f"{START}from bench.rough import measured\n"
-        f"Operator(measured(5000)).solve(np.ones(5000)); c, b = measured({n}), np.ones({n})\n"
-        "import tracemalloc; tracemalloc.start(); T = Operator(c); T.solve(b); T.slogdet()\n"
-        "print(tracemalloc.get_traced_memory()[1])"
-    )
-    work = f"Build + solve + `slogdet`, measured, n = {power(n)}, in arrays"
+    with tempfile.TemporaryDirectory() as folder:  # making the column would raise the peak
+        np.save(path := os.path.join(folder, "c.npy"), measured(n))
+        (growth,) = in_new_process(
+            f"{START}c = np.load({path!r}); Operator(c[:3000]).solve(c[:3000]); b = np.ones({n})\n"
+            "before = peak(); T = Operator(c); T.solve(b); T.slogdet(); print(peak() - before)"
+        )
+    work = f"Build + solve + `slogdet`, measured, n = {power(n)}, beyond the input"
     report.row(work, f"{growth / (8 * n):.0f} vectors", "60")
     taken, total = in_new_process(
         f"{START}import time; start = time.time()\n"

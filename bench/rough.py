@@ -51,6 +51,14 @@ def solves_and_products(report):
     work = f"Build + solve, random nonsymmetric, n = {power(n)}"
     report.compare(work, times[0], "solve_toeplitz", times[1], faster=3, errors=errors)
 
+    # Random circulants need the stable elimination, and an FFT gives their determinants.
+    for name, column in ("symmetric", c + np.roll(c[::-1], 1)), ("nonsymmetric", c):
+        given = column, np.roll(column[::-1], 1)
+        (taken,), (ours,) = report.race(lambda given=given: ToeplitzHSSOperator(given).slogdet())
+        errors = [error(ours.logabsdet, np.log(np.abs(scipy.fft.fft(column))).sum())]
+        work = f"Build + `slogdet`, random {name} circulant, n = {power(n)}"
+        report.compare(work, taken, "solve_toeplitz", times[1], errors=errors)
+
     n = report.size(2**20)
     c, b = measured(n), noise(n)
     product, T = peers.fft_product(c), ToeplitzHSSOperator(c, method="fft")

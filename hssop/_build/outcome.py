@@ -7,7 +7,7 @@ from hssop._build.search import Search
 from hssop._core import checks
 from hssop._core.errors import AccuracyWarning, CompressionError, warn
 
-FFT_VECTORS = 60  # the most memory that the FFT method takes to build and solve
+FFT_VECTORS = 60  # the most memory that the FFT method takes to build and solve the fast way
 
 
 def fft_fits(lags: Lags) -> bool:
