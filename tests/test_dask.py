@@ -27,7 +27,9 @@ def test_any_chunks_match_dense(method, data):
     x, rows = data.draw(right_hand_sides(len(M))), data.draw(indices(len(M)))
     lazy = da.from_array(x, tuple(data.draw(chunkings(length)) for length in x.shape))
     y, tolerance = A @ lazy, 1e-12 * size * norm(x)
-    assert (y.chunks, y.dtype) == (lazy.chunks, np.result_type(A.dtype, x))
+    # At order 1 the row is never read, so a complex one does not make the operator complex.
+    dtype = (M @ x).dtype if len(M) > 1 else np.result_type(A.dtype, x)
+    assert (y.chunks, y.dtype) == (lazy.chunks, dtype)
     with dask.config.set(scheduler="synchronous"):
         assert_close(y.compute(), M @ x, tolerance)
         assert_close((lazy.T @ A).compute(), x.T @ M, tolerance)

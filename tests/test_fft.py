@@ -314,6 +314,8 @@ def test_a_trace_that_overflows_is_loud():
     T = 1e-305 * fft(kernels.gaussian(5), 300, t0=1 + 1e-6)
     with pytest.raises((OverflowError, LinAlgError)):
         T.trace_solve(1e300 * fft(NOISE[0, :300]))
+    with np.errstate(all="ignore"), pytest.raises(OverflowError, match="trace overflows"):
+        (1e-200 * fft(MEASURED)).trace_solve(1e200 * fft(MEASURED))
 
 
 def test_nbytes_counts_what_factoring_adds_and_a_pickle_leaves_it_behind():

@@ -142,10 +142,10 @@ class Search:
             if self.noisy or self.error <= self.usable or not settle:
                 return
 
-    def for_known_kernel(self, pole: int) -> None:
-        """Try for ``rtol``, given that the values are exact, and smooth but near that lag."""
+    def with_pole_at_corner(self) -> None:
+        """Try for ``rtol``, given that the values are exact, and smooth but for the last lags."""
         noise = np.zeros(len(self._profile.widths))
-        self._pursue(self.rtol, noise, self.options.max_rank, _THOROUGH, focus=(pole,))
+        self._pursue(self.rtol, noise, self.options.max_rank, _THOROUGH, focus=(self.lags.n - 1,))
 
     @cached_property
     def _checker(self) -> Checker:

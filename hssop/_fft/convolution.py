@@ -25,6 +25,7 @@ _STRIDE = 6  # a band's transforms are this many times its width,
 _SHORTEST = 512  # and at least this long
 _JOB = 1 << 16  # entries transformed in one call, where there is a choice: they stay in L2
 _STRIP = 256  # frequencies multiplied together, so that their sums stay in L1
+_SHARE = 64 * _STRIP  # frequencies in one thread's turn: whole strips, so that none overlap
 
 
 class Convolution:
@@ -82,7 +83,7 @@ class Convolution:
             spectra = fft.forward(windows, len(jobs) == 1)
             del windows
             sums = np.empty((outputs, *spectra.shape[1:]), spectra.dtype)
-            share = _JOB // 4 if len(jobs) == 1 else fft.size
+            share = _SHARE if len(jobs) == 1 else fft.size
             multiply = partial(_multiply, self.spectra, self._lowest, spectra, sums, share)
             for_each(multiply, range(0, sums.shape[3], share))
             del spectra, multiply

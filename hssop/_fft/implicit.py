@@ -44,6 +44,8 @@ class Implicit(Backend):
                 yield from value.arrays()
             elif isinstance(value, Solver):
                 yield from value.way.arrays
+                if value.image is not None:
+                    yield value.image
 
     def estimate_norm(self) -> float:
         with np.errstate(all="ignore"):

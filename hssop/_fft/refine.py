@@ -10,6 +10,7 @@ from hssop._core.accuracy import Determinant
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit, squared
 from hssop._core.norm import Product, fixed_noise, norm2
+from hssop._factor.factors import sign_of
 
 # A determinant is trusted if it comes with a solution that has at most this backward error before
 # any refinement. Stable eliminations stay a hundred times below it.
@@ -32,6 +33,13 @@ class Way(NamedTuple):
     determinant: Determinant | None = None
     bound: float = np.inf
     on_trial: Product | None = None
+
+
+def determinant_of(pivots: Array, real: bool, swaps: int = 0) -> Determinant:
+    """Of an elimination with nonzero pivots and that many row swaps."""
+    turns = np.angle(pivots).sum() / np.pi if pivots.dtype.kind == "c" else (pivots < 0).sum()
+    sign = sign_of(float(swaps + turns) % 2, real)
+    return Determinant(sign, float(np.log(np.abs(pivots)).sum()))
 
 
 def contracts(times: Product, inverse: Product, n: int) -> Array | None:

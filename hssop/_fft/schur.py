@@ -112,7 +112,7 @@ def _run_steps(
     for k in range(0, steps, 2):
         for side in range(sides):
             alphas[side, k] = _reflection(pairs[side, 0, 1], pairs[side, 1, 0], sides == 1)
-        for side in range(sides - 1, -1, -1):
+        for side in range(sides - 1, -1, -1):  # side 0 last, since its pivot is the one kept
             p, q = pairs[side, 0], pairs[side, 1]
             pivots[start + k + 1] = pivot = q[0] - alphas[sides - 1 - side, k].conjugate() * p[1]
             if k + 1 < steps:

@@ -20,13 +20,12 @@ from hssop._factor import ulv
 from hssop._factor.factors import sign_of
 from hssop._factor.walk import System, by_leaf
 from hssop._fft.convolution import by_rows
-from hssop._fft.refine import Way
+from hssop._fft.refine import TRUSTED, Way, determinant_of
 
 DENSE = 2048  # up to this order, dense LU is the quicker elimination
 QUICKLY_DENSE = 4096  # and up to this one, any dense factorization takes about a second
 _LEAF = 128  # twice the doubled rank of a leaf, so that each eliminates half of its unknowns
 _RTOL = 2e-14  # of the tree for S: the least that the rounding of its entries lets it reach
-_ENOUGH = 1e-13  # and the most that a determinant can be trusted with
 _REMEDY = "; adding enough to the diagonal with add_diagonal lets the fast recursion succeed"
 # The peak bytes for each row, as measured, by whether the matrix is Hermitian.
 _TO_FACTOR, _TO_SOLVE = {True: 15_000, False: 30_000}, {True: 15_000, False: 66_000}
@@ -45,9 +44,8 @@ def dense_lu(matrix: Array) -> Way | None:
         return None
     determinant = Determinant(0.0, -np.inf)
     if pivots.all():
-        half_turns = np.count_nonzero(swaps != np.arange(n)) + np.angle(pivots).sum() / np.pi
-        sign = sign_of(half_turns % 2, real=matrix.dtype.kind != "c")
-        determinant = Determinant(sign, float(np.log(np.abs(pivots)).sum()))
+        count = int(np.count_nonzero(swaps != np.arange(n)))
+        determinant = determinant_of(pivots, matrix.dtype.kind != "c", count)
 
     def times(b: Array) -> Array:
         # SciPy's wrapper shifts the swaps in place, so threads must not share them.
@@ -116,8 +114,8 @@ def _cosecants(n: int) -> Form:
     column = 1 / (n * np.sin(np.pi / n * np.minimum(halves, n - halves)))
     lags = Lags((column, -np.roll(column, 1)), n, None, precision=4 * EPS)
     search = Search(lags, Options(rtol=_RTOL, leaf_size=_LEAF, max_rank=2 * _LEAF))
-    search.for_known_kernel(pole=n - 1)
-    if not search.error <= _ENOUGH:
+    search.with_pole_at_corner()
+    if not search.error <= TRUSTED:
         raise CompressionError(
             f"the stable elimination of order {n} cannot be set up: its tree is off by "
             f"{search.error:.0e}{_REMEDY}"

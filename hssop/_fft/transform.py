@@ -1,7 +1,8 @@
 """Batched FFTs along the last axis, real or complex."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -10,9 +11,7 @@ from hssop._core.form import Array
 from hssop._core.threads import for_each, thread_limit
 
 _THREADED = 1 << 17  # entries in a batch that repay waking SciPy's threads
-_ALONE = (
-    1 << 19
-)  # from this length, interleaving rows for the vector lanes costs more than it gains
+_ALONE = 1 << 19  # from this length, interleaving rows for the vector lanes does not pay
 
 
 class Transform(NamedTuple):
@@ -23,26 +22,31 @@ class Transform(NamedTuple):
 
     def forward(self, x: Array, threads: bool = True) -> Array:
         """Of ``x`` padded with zeros."""
-        if self.real:
-            return self._run(scipy.fft.rfft, x, self.size // 2 + 1, complex, False, threads)
-        return self._run(scipy.fft.fft, x, self.size, complex, False, threads)
+        function: Any = scipy.fft.rfft if self.real else scipy.fft.fft
+        if self.size >= _ALONE:
+            length = self.size // 2 + 1 if self.real else self.size
+            return _row_by_row(lambda row: function(row, self.size), x, length, complex)
+        spectra: Array = function(x, self.size, workers=self._workers(x, threads))
+        return spectra
 
     def back(self, spectra: Array, threads: bool = True) -> Array:
         """The inverse of `forward`. It may overwrite ``spectra``."""
-        function, dtype = (scipy.fft.irfft, float) if self.real else (scipy.fft.ifft, complex)
-        return self._run(function, spectra, self.size, dtype, True, threads)
+        function: Any = scipy.fft.irfft if self.real else scipy.fft.ifft
+        inverse = partial(function, n=self.size, overwrite_x=True)
+        if self.size >= _ALONE:
+            return _row_by_row(inverse, spectra, self.size, float if self.real else complex)
+        x: Array = inverse(spectra, workers=self._workers(spectra, threads))
+        return x
 
-    def _run(
-        self, function: Callable[..., Array], x: Array, length: int, dtype: type,
-        overwrite: bool, threads: bool,
-    ) -> Array:  # fmt: skip
-        if self.size < _ALONE:
-            many = threads and x.size // x.shape[-1] * self.size >= _THREADED
-            return function(x, self.size, -1, None, overwrite, thread_limit() if many else 1)
-        out: Array = np.empty((*x.shape[:-1], length), dtype)
+    def _workers(self, x: Array, threads: bool) -> int:
+        return thread_limit() if threads and x.size // x.shape[-1] * self.size >= _THREADED else 1
 
-        def run(row: tuple[int, ...]) -> None:
-            out[row] = function(x[row], self.size, overwrite_x=overwrite)
 
-        for_each(run, list(np.ndindex(x.shape[:-1])))
-        return out
+def _row_by_row(function: Callable[[Array], Array], x: Array, length: int, dtype: type) -> Array:
+    out: Array = np.empty((*x.shape[:-1], length), dtype)
+
+    def run(row: tuple[int, ...]) -> None:
+        out[row] = function(x[row])
+
+    for_each(run, list(np.ndindex(x.shape[:-1])))
+    return out

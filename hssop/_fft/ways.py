@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hssop._core.accuracy import Determinant
 from hssop._core.errors import log
 from hssop._core.form import EPS, Array
 from hssop._core.norm import Product, max_abs, norm2
-from hssop._factor.factors import sign_of
 from hssop._fft import krylov
 from hssop._fft.bezoutian import Bezoutian
-from hssop._fft.refine import TRUSTED, Way, refined
+from hssop._fft.refine import TRUSTED, Way, determinant_of, refined
 from hssop._fft.schur import Recursion, recurse
 from hssop._fft.singular import has_null_vector
 from hssop._fft.stable import DENSE, stable_way
@@ -59,10 +57,7 @@ def _from_recursion(recursion: Recursion, sides: Array, error: float) -> Way:
     """``error`` is the predictors' residual, for a predictor of unit length."""
     with np.errstate(all="ignore"):
         inverse, pivots = Bezoutian.from_recursion(recursion), recursion.pivots
-        angles = np.angle(pivots).sum() / np.pi if pivots.dtype.kind == "c" else (pivots < 0).sum()
-        half_turns = float(angles) % 2
-        sign = sign_of(half_turns, real=len(sides) == 1 or sides.dtype.kind != "c")
-        determinant = Determinant(sign, float(np.log(np.abs(pivots)).sum()))
+        determinant = determinant_of(pivots, real=len(sides) == 1 or sides.dtype.kind != "c")
         bound = inverse.bound()
     # The formula's residual is the formula again, with the predictors' residuals in their place.
     proven = error * bound * len(pivots) ** 0.5 < _CONTRACTION
