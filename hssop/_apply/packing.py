@@ -66,6 +66,8 @@ class PackedRun:
             self.up.append(_product("u", "s", _as_real(run.G), True))
         source, half = "s" if self.keep else "x", D.shape[1] // 2
         self.down = [_product("y", "g", U, False)]
+        if run.H is not None:
+            self.down.append(_product("s", "g", _as_real(run.H), True))
         if half > LANES and not (D[:, :half, :half].any() or D[:, half:, half:].any()):
             # Above the leaves of an HSS matrix, D only couples the two children.
             self.down.append(_product("y", source, D[:, :half, half:], True, column=half))

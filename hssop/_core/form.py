@@ -5,11 +5,12 @@ level's input, sends ``u`` to its parent, gets ``g`` back, and gives its piece `
 
     s = E x          (s = x without E)
     u = V x + G s    (u = V x without G)
-    y = D s + U g
+    y = D (s + H g) + U g    (y = D s + U g without H)
 
 A parent's ``x`` is its children's ``u`` end to end, and their ``g`` is its ``y``. The root sends
-nothing. A *plain* form has no ``E`` or ``G``: ``A = D₀ + U₀ (D₁ + U₁ (…) V₁) V₀``. Inverses keep
-``s`` apart, since multiplying ``E`` into ``D`` and ``V`` would cost them their backward stability.
+nothing. A *plain* form has no ``E``, ``G`` or ``H``: ``A = D₀ + U₀ (D₁ + U₁ (…) V₁) V₀``. Inverses
+keep ``s`` apart, since multiplying ``E`` into ``D`` and ``V`` would cost them their backward
+stability. ``H`` comes only in a Hermitian run, where it is ``Gᴴ``, with ``D = Eᴴ`` and ``U = Vᴴ``.
 
 A level is a run of nodes of one shape, then at most one ragged node. Every matrix of a run is a
 *stack*: a 3-D array with one entry if the nodes share it, and otherwise one entry to a node.
@@ -36,10 +37,11 @@ class Run:
     V: Array
     E: Array | None = None
     G: Array | None = None
+    H: Array | None = None
 
     @property
     def stacks(self) -> list[Array]:
-        return [a for a in (self.D, self.U, self.V, self.E, self.G) if a is not None]
+        return [a for a in (self.D, self.U, self.V, self.E, self.G, self.H) if a is not None]
 
     @property
     def size(self) -> int:
@@ -55,6 +57,13 @@ class Run:
     def one_basis(self) -> bool:
         """Whether ``V = Uᴴ``."""
         return np.array_equal(self.V, adjoint(self.U))
+
+    def folded(self) -> "Run":
+        """The same run without ``H``, at some cost to a solve's stability."""
+        if self.H is None:
+            return self
+        U = self.U + self.D @ self.H
+        return Run(self.count, self.D, U, adjoint(U), self.E)
 
 
 Level = tuple[Run, ...]
@@ -97,9 +106,10 @@ class Form:
         return self.map(lambda run: Run(run.count, *(change(stack) for stack in run.stacks)))
 
     def plain(self) -> "Form":
-        """The same matrix without ``E`` and ``G``, to about ``eps`` times its condition number."""
-        if all(run.G is None for level in self.levels for run in level):
-            return self.map(lambda r: r if r.E is None else Run(r.count, r.D @ r.E, r.U, r.V))
+        """The same matrix in one stage, to about ``eps`` times its condition number."""
+        form = self.map(Run.folded)
+        if all(run.G is None for level in form.levels for run in level):
+            return form.map(lambda r: r if r.E is None else Run(r.count, r.D @ r.E, r.U, r.V))
         # Forming V + G E outright would square the condition number. So each node runs its two
         # stages on a basis for the inputs it can really get, and hands on such a basis.
         levels, bases = [], [np.eye(run.size)[None] for run in self.levels[0]]
@@ -121,7 +131,7 @@ class Form:
         return self if dtype == self.dtype else self.each(lambda stack: stack.astype(dtype))
 
     def scaled(self, alpha: complex) -> "Form":
-        return self.promoted(alpha).map(lambda run: replace(run, D=alpha * run.D))
+        return self.map(Run.folded).promoted(alpha).map(lambda run: replace(run, D=alpha * run.D))
 
     def shifted(self, shift: complex) -> "Form":
         """The form plus ``shift`` times the identity."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.form import Array
+from hssop._core.form import Array, adjoint
 from hssop._core.jit import jit, squared
 from hssop._dense import lapack
 from hssop._dense.lapack import ADJOINT, PLAIN
@@ -86,6 +86,26 @@ def eliminate_definite(T: Array, P: Array, k: int) -> tuple[Array, float]:
         rows[:, :, size : 2 * size] = P
         definite = _eliminate_by_lapack(T, P, k, rows, np.empty_like(T[0]))
     return rows[:, :, : 2 * size], _squared_growth(rows, k) ** 0.5 if definite else np.inf
+
+
+def in_pivot_order(T: Array, P: Array, k: int) -> Array:
+    """Each ``P`` with its rows past ``k`` in the order that takes the largest pivot first.
+
+    The factor is then well conditioned but for a diagonal scaling, so its inverse is safe to use.
+    """
+    blocks = np.ascontiguousarray(P[:, k:] @ T @ adjoint(P[:, k:]))
+    count, size, _ = blocks.shape
+    order = np.empty((count, size), np.int32)
+    if order.size:
+        _find_pivots(blocks, order, np.empty(2 * size))
+    rows = np.hstack([np.broadcast_to(np.arange(k), (count, k)), order + (k - 1)])
+    return np.take_along_axis(P, rows[:, :, None], axis=1)
+
+
+@jit
+def _find_pivots(blocks: Array, order: Array, work: Array) -> None:
+    for node in range(len(blocks)):
+        lapack.pivoted_cholesky(blocks[node], order[node], work)
 
 
 @jit

@@ -18,7 +18,10 @@ from hssop._core.jit import intrinsic, jit
 
 _ROUTINES = {
     "blas": ["dgemm", "zgemm", "dtrsm", "ztrsm"],
-    "lapack": ["dpotrf", "zpotrf", "dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"],
+    "lapack": [
+        *("dpotrf", "zpotrf", "dpstrf", "zpstrf"),
+        *("dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"),
+    ],
 }
 for _library, _names in _ROUTINES.items():
     for _name in _names:
@@ -94,6 +97,12 @@ def solve_lower(L: Array, B: Array) -> None:
 def cholesky(A: Array) -> bool:
     """Overwrite the lower triangle with ``L``, where ``A = L Lᴴ``; say whether that exists."""
     return bool(_call("potrf", (_UPPER,), (len(A), A, _lead(A))) == 0)
+
+
+@jit
+def pivoted_cholesky(A: Array, pivots: Array, real_work: Array) -> None:
+    """Factor in place as far as the pivots are positive, and give all of them, 1-based."""
+    _call("pstrf", (_UPPER,), (len(A), A, _lead(A), pivots, 0, 0.0, real_work))
 
 
 @jit

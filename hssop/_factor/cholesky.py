@@ -10,58 +10,73 @@ import numpy as np
 import scipy.linalg
 
 from hssop._core.form import Array, Form, Run, adjoint
-from hssop._dense.blocks import LQ, eliminate_definite, lq
-from hssop._factor.walk import Block, Nodes, System, sums_by_run, walk
+from hssop._dense.blocks import eliminate_definite, in_pivot_order, lq
+from hssop._factor.walk import Block, Nodes, System, UnstableError, sums_by_run, walk
 
 
 class NotDefiniteError(Exception):
-    """A pivot is not positive, or is too small for a backward-stable solve."""
+    """A pivot is not positive."""
 
 
 class _Step(NamedTuple):
     remainder: Block
-    rotation: LQ
     T: Array
     E: Array
     logdet: Array
     growth: float
 
 
-def _step(D: Array, U: Array) -> _Step:
-    rotation = lq(adjoint(U))
-    k = rotation.L.shape[2]
-    rows, growth = eliminate_definite(D, rotation.P, k)
+def _step(D: Array, P: Array, L: Array) -> _Step:
+    """For a node whose basis is ``(L P[:k])ᴴ``."""
+    k = L.shape[2]
+    rows, growth = eliminate_definite(D, P, k)
     T, E = rows[:, :, : D.shape[1]], rows[:, :, D.shape[1] :]
     logdet = 2 * np.log(T.diagonal(0, 1, 2)[:, k:].real).sum(axis=1)
     if not (growth < np.inf and np.isfinite(logdet).all()):
         raise NotDefiniteError
-    remainder = Block(T[:, :k, :k], adjoint(rotation.L), rotation.L)
-    return _Step(remainder, rotation, T, E, logdet, growth)
+    return _Step(Block(T[:, :k, :k], adjoint(L), L), T, E, logdet, growth)
 
 
 class _Inverted(NamedTuple):
     logdet: Array
     V: Array
     E: Array
+    H: Array  # empty if it is folded into V
 
 
 def inverse(system: System, most_growth: float) -> tuple[Form, float]:
-    """The inverse and the log-determinant. A solve's backward error is about ``eps * growth``."""
+    """The inverse and the log-determinant.
 
-    def eliminate(nodes: Nodes) -> tuple[Block, _Inverted]:
-        step = _step(nodes.block.D, nodes.block.U)
+    Folding a node's substitutions into its bases makes a solve half again as fast, at a backward
+    error of about ``eps * growth / 8``. A run that exceeds ``most_growth`` keeps them apart and
+    pivots, which is as stable as substitution itself.
+    """
+
+    def weighted(stack: Array, nodes: Nodes) -> Array:
+        return stack if nodes.weights is None else stack * nodes.weights[:, None, :]
+
+    def folded(nodes: Nodes) -> tuple[Block, _Inverted]:
+        rotation = lq(adjoint(nodes.block.U))
+        step, k = _step(nodes.block.D, rotation.P, rotation.L), rotation.L.shape[2]
         if step.growth > most_growth:
-            raise NotDefiniteError
-        k = step.remainder.D.shape[1]
-        E = step.E if nodes.weights is None else step.E * nodes.weights[:, None, :]
-        return step.remainder, _Inverted(step.logdet, E[:, :k], E[:, k:])
+            raise UnstableError
+        E = weighted(step.E, nodes)
+        return step.remainder, _Inverted(step.logdet, E[:, :k], E[:, k:], E[:1, :0, :0])
 
-    levels = walk(system, eliminate)
-    runs = (
-        tuple(Run(count, adjoint(e.E), adjoint(e.V), e.V, e.E) for count, e in level)
-        for level in levels
-    )
-    return Form(tuple(runs)), math.fsum([*sums_by_run(levels, lambda e: e.logdet), system.logdet])
+    def staged(nodes: Nodes) -> tuple[Block, _Inverted]:
+        rotation = lq(adjoint(nodes.block.U))
+        D, k = nodes.block.D, rotation.L.shape[2]
+        step = _step(D, in_pivot_order(D, rotation.P, k), rotation.L)
+        V, E = weighted(rotation.P[:, :k], nodes), weighted(step.E[:, k:], nodes)
+        return step.remainder, _Inverted(step.logdet, V, E, -step.T[:, k:, :k])
+
+    def run(count: int, e: _Inverted) -> Run:
+        coupling = (adjoint(e.H), e.H) if e.H.size else ()
+        return Run(count, adjoint(e.E), adjoint(e.V), e.V, e.E, *coupling)
+
+    levels = walk(system, folded, careful=staged)
+    form = Form(tuple(tuple(run(*kept) for kept in level) for level in levels))
+    return form, math.fsum([*sums_by_run(levels, lambda e: e.logdet), system.logdet])
 
 
 class Root(NamedTuple):
@@ -103,15 +118,16 @@ def root(system: System) -> Root:
         D, U, _ = nodes.block
         order = np.argsort(~U.any(axis=2), axis=1, kind="stable")
         shuffle = np.eye(U.shape[1], dtype=U.dtype)[order]
-        step = _step(shuffle @ D @ adjoint(shuffle), shuffle @ U)
+        rotation = lq(adjoint(shuffle @ U))
+        step = _step(shuffle @ D @ adjoint(shuffle), rotation.P, rotation.L)
         k = step.remainder.D.shape[1]
-        P, E = step.rotation.P @ shuffle, step.E @ shuffle
+        P, E = rotation.P @ shuffle, step.E @ shuffle
         lower = adjoint(np.concatenate([step.T[:, k:, :k], np.triu(step.T[:, k:, k:])], axis=2))
         Q, W = adjoint(P[:, :k]), adjoint(P) @ lower
         if nodes.weights is not None:
             undo = np.where(nodes.weights > 0, 1 / nodes.weights, 0)[:, :, None]
             E, Q, W = E * nodes.weights[:, None, :], Q * undo, W * undo
-        return step.remainder, _Rooted(step.logdet, step.rotation.angle, shuffle, Q, W, E)
+        return step.remainder, _Rooted(step.logdet, rotation.angle, shuffle, Q, W, E)
 
     levels = walk(system, eliminate)
     forward, backward = [], []

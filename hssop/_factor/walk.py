@@ -5,7 +5,7 @@ data, one stands for the whole run; otherwise they go in slabs, on all threads.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -74,23 +74,37 @@ Kept = TypeVar("Kept", bound=tuple[Array, ...])
 Walked = list[list[tuple[int, Kept]]]
 
 
+Elimination = Callable[[Nodes], tuple[Block, Kept]]
+
+
+class UnstableError(Exception):
+    """An elimination would lose digits on these nodes."""
+
+
 def walk(
-    system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]], slabs: bool = True
-) -> Walked[Kept]:
+    system: System, eliminate: Elimination[Kept], slabs: bool = True,
+    careful: Elimination[Kept] | None = None,
+) -> Walked[Kept]:  # fmt: skip
     """For each run of each level, its count and the stacks that ``eliminate`` gave for it.
 
     Without ``slabs`` a run goes in one call, so that the sizes of its results may depend on it.
+    If ``eliminate`` raises `UnstableError` for any node, the whole run goes to ``careful``.
     """
+
+    def either(*run: Any) -> tuple[Block, Kept]:
+        try:
+            return _eliminate_run(eliminate, slabs, *run)
+        except UnstableError:
+            assert careful is not None
+        return _eliminate_run(careful, slabs, *run)
+
     levels: Walked[Kept] = []
     below: list[list[Block]] = [[], []]
     for level in system.form.levels:
         weights, extra = (
             by_leaf(level, None if levels else a) for a in (system.weights, system.extra)
         )
-        results = [
-            _eliminate_run(run, below[i], weights[i], extra[i], eliminate, slabs)
-            for i, run in enumerate(level)
-        ]
+        results = [either(run, below[i], weights[i], extra[i]) for i, run in enumerate(level)]
         levels.append([(run.count, own) for run, (_, own) in zip(level, results, strict=True)])
         regrouped = [
             children(level, stacks) for stacks in zip(*(r for r, _ in results), strict=True)
@@ -108,12 +122,12 @@ def by_leaf(leaves: Level, values: Array | None) -> list[Array | None]:
 
 
 def _eliminate_run(
+    eliminate: Elimination[Kept],
+    slabs: bool,
     run: Run,
     family: list[Block],
     weights: Array | None,
     extra: Array | None,
-    eliminate: Callable[[Nodes], tuple[Block, Kept]],
-    slabs: bool,
 ) -> tuple[Block, Kept]:
     def solve(nodes: slice) -> tuple[Block, Kept]:
         own = Block(*(part(stack, nodes) for stack in (run.D, run.U, run.V)))
