@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import intrinsic as _intrinsic
 
+from hssop._core.cache import DiskCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Loops release the GIL and allocate nothing. Without reference counts (`_nrt`) a slice costs no
@@ -20,11 +22,19 @@ _OPTIONS: dict[str, Any] = {
 
 
 def jit(function: F) -> F:
-    """Compile on first call, and cache on disk wherever a folder is writable."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Numba found no writable cache folder
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    """Compile on first call, and keep the result on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(F, _refuse)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = DiskCache(function)  # where cache=True would put Numba's own
+    return cast(F, dispatcher)
+
+
+def _refuse(*arguments: Any) -> None:
+    raise RuntimeError(
+        "hssop cannot run with NUMBA_DISABLE_JIT set, since its loops are written partly in "
+        "LLVM IR and have no plain Python form; unset it"
+    )
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
