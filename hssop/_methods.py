@@ -6,7 +6,7 @@ from hssop._backend import Backend
 from hssop._build.lags import Lags
 from hssop._build.outcome import fft_fits
 from hssop._build.search import Options, Search
-from hssop._core.threads import serial_blas
+from hssop._core.blas import serial_blas
 from hssop._fft.toeplitz import Toeplitz
 from hssop._tree import Tree
 

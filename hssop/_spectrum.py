@@ -3,8 +3,8 @@
 import scipy.linalg
 
 from hssop._backend import Backend
+from hssop._core.blas import serial_blas
 from hssop._core.form import Array
-from hssop._core.threads import serial_blas
 from hssop._factor.inertia import Spectrum
 
 _DENSE = 8192  # the largest order that goes to LAPACK

@@ -4,10 +4,11 @@ from typing import Any, Self
 
 from hssop._build.lags import Lags
 from hssop._build.published import build_published
+from hssop._build.scan import CHECK_LAGS
 from hssop._build.search import MAX_LEAF, Options
 from hssop._core import checks
+from hssop._core.blas import serial_blas
 from hssop._core.errors import log
-from hssop._core.threads import serial_blas
 from hssop._generators import Generators, generators
 from hssop._methods import METHODS
 from hssop._operator import HSSOperator
@@ -20,8 +21,8 @@ class ToeplitzHSSOperator(HSSOperator):
     """Any Toeplitz matrix: as a tree if its kernel is smooth, and else as it is, for FFTs.
 
     The tree is an HSS form with one set of generators for each level. From a kernel it is built in
-    polylog time and memory. It checks itself: an array in full, a kernel at every lag up to 65,536
-    and at random lags beyond.
+    polylog time and memory. It checks itself: an array in full, a kernel at every lag below
+    ``check_lags`` and at random lags beyond.
 
     Parameters
     ----------
@@ -46,6 +47,10 @@ class ToeplitzHSSOperator(HSSOperator):
         ``"hss"`` is the tree, or a refusal. ``"fft"`` keeps the column and row, with no
         approximation: O(n) memory, and solves in O(n log² n). ``"auto"`` takes the tree where a low
         rank reaches ``rtol``; else ``"fft"``, if that fits in memory; else the tree at any rank.
+    check_lags : int, default 2**22
+        A tree is compared with its kernel at every lag below this, or below 65,536 if that is more,
+        for about the cost of evaluating the kernel there. A narrow feature beyond it can be missed.
+        Kernels from `hssop.kernels` that cannot hide one skip this.
 
     Raises
     ------
@@ -85,6 +90,7 @@ class ToeplitzHSSOperator(HSSOperator):
         leaf_size: int | None = None,
         max_rank: int = 1024,
         method: str = "auto",
+        check_lags: int | float = CHECK_LAGS,
     ) -> None:
         rtol = checks.as_between(rtol, "rtol", 0, 1)
         max_rank = checks.as_integer(max_rank, "max_rank", 1, _MAX_RANK)
@@ -94,7 +100,9 @@ class ToeplitzHSSOperator(HSSOperator):
             raise ValueError(
                 f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}"
             )
-        backend = METHODS[method](Lags(c_or_cr, n, t0), Options(rtol, leaf_size, max_rank))
+        check_lags = checks.as_integer(check_lags, "check_lags", 0, 2**64)
+        options = Options(rtol, leaf_size, max_rank, check_lags)
+        backend = METHODS[method](Lags(c_or_cr, n, t0), options)
         log.debug("order %d: method=%r, ranks=%s", backend.n, backend.method, backend.ranks)
         self._hold(backend, type(self))
 

@@ -1,7 +1,7 @@
 """``trace(inv(A) @ B)``, the one operation whose two matrices may be held by different methods."""
 
 from hssop._backend import Backend
-from hssop._core.threads import serial_blas
+from hssop._core.blas import serial_blas
 from hssop._factor.trace import trace_of_product
 from hssop._fft.toeplitz import trace_by_diagonals
 from hssop._tree import Tree

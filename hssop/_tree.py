@@ -12,10 +12,10 @@ from hssop._build.lags import Lags
 from hssop._build.outcome import report
 from hssop._build.search import Built, Options, Search
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant
+from hssop._core.blas import serial_blas
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix, is_hermitian
 from hssop._core.selection import Selection
-from hssop._core.threads import serial_blas
 from hssop._factor import trace
 from hssop._factor.factors import Factors, estimate_norm, factorize, square_root
 
@@ -160,7 +160,8 @@ class Tree(Backend):
         return self.factors.conditioning
 
     def determinant(self) -> Determinant:
-        return self.conditioning.vouch_for(self.factors.determinant)
+        # The tree's error may have pushed the least eigenvalues of a definite matrix below zero.
+        return self.conditioning.vouch_for(self.factors.determinant, self.factors.indefinite)
 
     def tree(self, wanted_by: str) -> "Tree":
         return self

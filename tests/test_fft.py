@@ -14,7 +14,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import floats
 
 from hssop import AccuracyWarning, CompressionError, ToeplitzHSSOperator, kernels
-from hssop._core import checks
+from hssop._core import machine
 
 N = 2300
 LAGS = np.arange(N)
@@ -184,7 +184,7 @@ def test_a_solution_with_no_assured_digit_warns():
 def test_a_stable_elimination_beyond_memory_is_refused_with_its_size(monkeypatch):
     n = 50_000
     T = fft(spikes(n, k1=1))
-    monkeypatch.setattr(checks, "_physical_memory", lambda: 1 << 29)
+    monkeypatch.setattr(machine, "memory", lambda: 1 << 29)
     with pytest.raises(MemoryError, match=r"stable elimination would take 0\.7 GiB.*add_diagonal"):
         T.slogdet()
     assert T.add_diagonal(2.5).slogdet().logabsdet == pytest.approx(n * np.log(2) - np.log(0.75))

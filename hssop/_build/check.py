@@ -2,6 +2,7 @@
 
 The tabulated lags are checked in full, by power iteration on the difference from an FFT product.
 Nodes that this leaves out are checked on random entries of the blocks between their children.
+`scan` reads the lags that those may miss.
 """
 
 import functools

@@ -1,18 +1,17 @@
 """The entries of a Toeplitz matrix by lag, from arrays or kernels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from hssop._core import checks
 from hssop._core.form import EPS, Array
+from hssop._core.kernel import evaluate, peaks_of
 
 MAX_N = 2**50
-TABULATED = 65_536  # a kernel is evaluated, and later checked, at every lag up to this
-
-Kernel = Callable[[Array], Any]
+TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this
 
 
 class Lags:
@@ -62,18 +61,15 @@ class Lags:
         values = self.table.take(lags, axis=1, mode="clip")
         if lags.size and lags.max() >= self.table.shape[1]:
             far = lags >= self.table.shape[1]
-            wanted = lags[far]
-            for side, name in zip(values, self._kernels, strict=True):
-                found = self._evaluate(name, wanted)
-                if checks.first_not_finite(found) is not None:
-                    self._refuse_from(name, int(wanted[~np.isfinite(found)].min()))
-                if found.dtype.kind == "c" and self.dtype.kind != "c":
-                    raise TypeError(
-                        f"{name} returned real values at short lags and complex ones at long "
-                        "lags; make it return complex values throughout"
-                    )
-                side[far] = (found if name == "c" else found.conj()) / self.scale
+            for side, found in zip(values, self._beyond_table(lags[far]), strict=True):
+                side[far] = found
         return values
+
+    def between(self, start: int, stop: int) -> list[Array]:
+        """Each side on a range of positive lags."""
+        if stop <= self.table.shape[1]:
+            return list(self.table[:, start:stop])
+        return list(self._beyond_table(np.arange(start, stop)))
 
     def in_full(self) -> Array:
         """The sides at every lag, not scaled."""
@@ -81,9 +77,35 @@ class Lags:
         sides[:, :known] = self.table
         for start in range(known, self.n, TABULATED):
             stop = min(start + TABULATED, self.n)
-            sides[:, start:stop] = self(np.arange(start, stop))
+            sides[:, start:stop] = self.between(start, stop)
         sides *= self.scale
         return sides
+
+    def suspect(self, below: int) -> list[range]:
+        """Where the kernels may have a feature that sampling misses, in order.
+
+        That is anywhere ``below`` a lag, and around any peak that a kernel knows of.
+        """
+        peaks = [peaks_of(kernel) for kernel in self._kernels.values()]
+        if self.table.shape[1] == self.n or all(own == () for own in peaks):
+            return []
+        spans = [range(min(below, self.n))]
+        for peak in sorted({round(lag) for own in peaks for lag in own or ()}):
+            start = max(peak - TABULATED // 2, spans[-1].stop)
+            spans.append(range(start, max(start, min(peak + TABULATED // 2, self.n))))
+        return spans
+
+    def _beyond_table(self, lags: Array) -> Iterator[Array]:
+        for name in self._kernels:
+            found = self._evaluate(name, lags)
+            if checks.first_not_finite(found) is not None:
+                self._refuse_from(name, int(lags[~np.isfinite(found)].min()))
+            if found.dtype.kind == "c" and self.dtype.kind != "c":
+                raise TypeError(
+                    f"{name} returned real values at short lags and complex ones at long "
+                    "lags; make it return complex values throughout"
+                )
+            yield (found if name == "c" else found.conj()) / self.scale
 
     @staticmethod
     def require_finite_norm(norm: float) -> None:
@@ -113,32 +135,8 @@ class Lags:
         return checks.as_numbers(array, name)
 
     def _evaluate(self, name: str, lags: Array) -> Array:
-        kernel, label = self._kernels[name], f"the result of the kernel {name}"
-        if not len(lags):
-            return np.empty(0)
-        with np.errstate(all="ignore"):  # np.where(k == 0, 1, 1 / k) divides by zero
-            try:
-                result = kernel(lags.astype(np.float64))
-            except (TypeError, ValueError, AttributeError) as error:
-                if not _may_want_scalars(error):
-                    raise
-                result = 0
-            values = self._read(result, label)
-            # One number for many lags may be a constant, or a reduction such as norm(k).
-            if values.ndim == 0:
-                values = self._read([kernel(lag) for lag in lags.astype(np.float64)], label)
-        if values.shape != lags.shape:
-            raise ValueError(
-                f"the kernel {name} must return one value for each lag: it returned shape "
-                f"{values.shape} for lags of shape {lags.shape}"
-            )
-        return values
-
-
-def _may_want_scalars(error: Exception) -> bool:
-    """Whether an error looks like NumPy's complaint at an array used as one number."""
-    signs = ("truth value", "ndarray", "scalar", "from array", "with a sequence")
-    return any(sign in str(error) for sign in signs)
+        values = evaluate(self._kernels[name], lags, name)
+        return self._read(values, f"the result of the kernel {name}")
 
 
 def _require_finite(values: Array, lags: Array, name: str) -> None:

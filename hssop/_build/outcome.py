@@ -57,10 +57,7 @@ def _remedy(search: Search, fft_would_do: bool) -> str:
     if fft_fits(search.lags):
         exact = 'method="fft", which holds exactly whatever solve_toeplitz takes'
         return f"Pass {exact}{accept and ', or '}{accept}."
-    size = FFT_VECTORS * search.lags.n * search.lags.dtype.itemsize / 2**30
+    size = checks.too_large(FFT_VECTORS * search.lags.n, search.lags.dtype)
     kernel = "a more accurate kernel (see hssop.kernels)"
     better = kernel if search.noisy or search.rough else "a smoother kernel"
-    return (
-        f'Pass {accept or "a smaller n"}, or {better}; method="fft" would take {size:,.0f} GiB, '
-        "more than this machine has."
-    )
+    return f'Pass {accept or "a smaller n"}, or {better}; method="fft" {size}.'

@@ -5,6 +5,7 @@ import numpy as np
 from hssop._apply.product import Multiplier
 from hssop._build.check import Checker
 from hssop._build.lags import Lags
+from hssop._build.scan import CHECK_LAGS, scan
 from hssop._build.search import Built
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array, Form, Run, adjoint
@@ -26,7 +27,8 @@ def build_published(lags: Lags, levels: int, points: int, rank: int) -> Built:
     runs.append(Run(1, D[None], D[None, :, :0], D[None, :0]))
     form = Form(tuple((run,) for run in runs))
     norm = max(estimate_norm(Multiplier(Matrix(form, lags.hermitian))), lags.peak)
-    return Built(form, norm, Checker(lags, lags.n >> levels).check(form).error / (norm or 1.0))
+    verdicts = Checker(lags, lags.n >> levels).check(form), scan(form, lags, CHECK_LAGS)
+    return Built(form, norm, max(verdict.error for verdict in verdicts) / (norm or 1.0))
 
 
 def _skeletonize(rows: Array, size: int, points: int, rank: int) -> tuple[Array, Array]:

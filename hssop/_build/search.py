@@ -14,6 +14,7 @@ from hssop._build.compress import Effort, RankExceededError, compress
 from hssop._build.lags import Lags
 from hssop._build.probe import error_at_rank, probed_lags
 from hssop._build.profile import Profile, column_noise
+from hssop._build.scan import CHECK_LAGS, scan
 from hssop._core.errors import log
 from hssop._core.form import Array, Form
 from hssop._core.norm import orthonormal_norm
@@ -40,6 +41,7 @@ class Options(NamedTuple):
     rtol: float
     leaf_size: int | None
     max_rank: int
+    check_lags: int = CHECK_LAGS
 
     def tolerance(self, precision: float) -> float:
         """``rtol``, raised to what values of that precision can be held to."""
@@ -81,6 +83,7 @@ class Search:
         self._profile = Profile(lags)
         self._focus: tuple[int, ...] = ()  # lags where a check has failed
         self._probes: dict[tuple[int, int], float] = {}  # what a rank leaves at a lag
+        self._scans: dict[Form, Verdict] = {}
         if options.leaf_size is not None:
             self._leaf = 1 << (options.leaf_size.bit_length() - 1)
         else:
@@ -179,9 +182,17 @@ class Search:
         self, goal: float, noise: Array, rank: int, densities: Sequence[int],
         average: bool = True, focus: tuple[int, ...] = (),
     ) -> None:  # fmt: skip
+        """Try for a goal, and leave no tree that could be used without scanning its far lags."""
+        effort = Effort(goal / _SHARES * self._profile.scale, noise, rank, focus=focus)
+        self._retry(effort, goal, densities, average)
+        if self.best is not None and self.error <= self.usable:
+            error = self._scan(self.best.form).error / (self.best.norm or 1.0)
+            self.noisy &= error <= _FAR_OFF * self.error
+            self.best = self.best._replace(error=max(error, self.error))
+
+    def _retry(self, effort: Effort, goal: float, densities: Sequence[int], average: bool) -> None:
         """Sample more densely, and near the lags that fail, until the check passes."""
-        n, profile = self.lags.n, self._profile
-        effort = Effort(goal / _SHARES * profile.scale, noise, rank, focus=focus)
+        n, profile, noise, rank = self.lags.n, self._profile, effort.noise, effort.max_rank
         # Samples cannot tell noise from signal, so it can act as if coherent across an octave.
         coherent = float((noise * profile.widths).max())
         for attempt, density in enumerate(densities):
@@ -235,6 +246,8 @@ class Search:
             raise
         norm = self._norm(form)
         verdict = checker.check(form, min(goal, 1e-12) * norm / 10)
+        if verdict.error <= goal * norm:
+            verdict = max(verdict, self._scan(form), key=lambda verdict: verdict.error)
         built = Built(form, norm, verdict.error / (norm or 1.0))
         log.debug(
             "order %d: ranks %s reach %.1e, for a goal of %.0e at density %d",
@@ -243,6 +256,12 @@ class Search:
         if built.error < self.error:
             self.best = built
         return built, verdict
+
+    def _scan(self, form: Form) -> Verdict:
+        """It calls the kernel at every lag, so it is only for a tree that may be the last."""
+        if form not in self._scans:
+            self._scans[form] = scan(form, self.lags, self.options.check_lags)
+        return self._scans[form]
 
     def _norm(self, form: Form) -> float:
         # The ceiling keeps a bad form from excusing its error by its own size.

@@ -7,6 +7,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 from hssop._core.errors import warn
 from hssop._core.form import EPS
 
+ROUNDING = 16 * EPS  # the smallest rtol: a smaller relative error is not a tree's doing
 SINGULAR = 1 / (4 * EPS)  # a condition number past which rounding alone may explain the inverse
 
 
@@ -32,26 +33,35 @@ class Conditioning(NamedTuple):
     def singular(self) -> bool:
         return not self.condition < SINGULAR
 
+    @property
+    def _remedy(self) -> str:
+        coarse = self.doubt > (ROUNDING + 2 * EPS) * self.condition
+        tighter = (
+            ', or, since the tree\'s error may be the cause, try a smaller rtol or method="fft"'
+        )
+        return "regularize it with add_diagonal" + tighter * coarse
+
     def require_invertible(self) -> None:
         if self.singular:
             raise LinAlgError(
                 f"the matrix is singular to working precision (condition number "
-                f"{self.condition:.0e} or more); regularize it with add_diagonal"
+                f"{self.condition:.0e} or more); {self._remedy}"
             )
 
     def warn_if_doubtful(self, what: str) -> None:
         if not self.doubt < 0.5:
-            rounding_alone = self.singular or self.condition > SINGULAR / 2
             warn(
                 f"the matrix is ill-conditioned (condition number {self.condition:.0e}), so no "
-                f"digit of {what} is assured; regularize it with add_diagonal"
-                + ("" if rounding_alone else ', or build with a tighter rtol or method="fft"'),
+                f"digit of {what} is assured; {self._remedy}",
                 LinAlgWarning,
             )
 
-    def vouch_for(self, determinant: Determinant) -> Determinant:
-        """The determinant, after a warning if it is not exactly zero and yet may be."""
-        if self.singular and determinant.sign:
+    def vouch_for(self, determinant: Determinant, wary: bool = False) -> Determinant:
+        """The determinant, after a warning if it is not exactly zero and yet may be.
+
+        That is by rounding, or if ``wary``, by the matrix's own error too.
+        """
+        if (wary or self.singular) and determinant.sign:
             self.warn_if_doubtful("the determinant")
         return determinant
 

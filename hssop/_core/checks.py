@@ -2,14 +2,16 @@
 
 import math
 import numbers
-import os
 import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from hssop._core import machine
 from hssop._core.form import Array
+
+_SURELY_FITS = 1 << 27  # bytes: less than the interpreter and its libraries take
 
 
 def is_dask(value: object) -> bool:
@@ -112,19 +114,20 @@ def as_integer(value: Any, name: str, low: int, high: int) -> int:
 
 
 def require_memory(entries: int, dtype: Any, what: str, remedy: str = "") -> None:
-    """Refuse at once a result that exceeds physical memory, which the OS might promise anyway."""
+    """Refuse at once a result that exceeds the memory, which the OS might promise anyway."""
     if not fits_in_memory(entries, dtype):
-        size = entries * np.dtype(dtype).itemsize / 2**30
-        raise MemoryError(f"{what} would take {size:,.1f} GiB, more than this machine has{remedy}")
+        raise MemoryError(f"{what} {too_large(entries, dtype)}{remedy}")
 
 
 def fits_in_memory(entries: int, dtype: Any) -> bool:
     size: int = entries * np.dtype(dtype).itemsize
-    return size <= 1 << 28 or size <= _physical_memory()
+    return size <= _SURELY_FITS or size <= machine.memory()
 
 
-def _physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows commits memory, so NumPy fails at once
-        return sys.maxsize
+def too_large(entries: int, dtype: Any) -> str:
+    size, limit = _in_gib(entries * np.dtype(dtype).itemsize), _in_gib(machine.memory())
+    return f"would take {size}, more than this machine has for the process ({limit})"
+
+
+def _in_gib(size: int) -> str:
+    return f"{size / 2**30:,.{1 if size < 100 * 2**30 else 0}f} GiB"

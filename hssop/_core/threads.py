@@ -1,4 +1,4 @@
-"""The thread policy: one pool for our loops, and one thread for BLAS while we factor.
+"""The thread policy: one pool for our loops, under the limits of Numba and of the machine.
 
 Numba's own ``prange`` is not fork-safe under OpenMP and aborts on concurrent calls under its
 workqueue layer, so loops release the GIL and run on a pool that is remade after a fork.
@@ -8,47 +8,53 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
-import scipy.linalg  # noqa: F401 (loads SciPy's BLAS before the controller looks for it)
-from threadpoolctl import ThreadpoolController
+
+from hssop._core import blas, machine
 
 T = TypeVar("T")
 
-
-class _Process:
-    """The state that a forked child must not inherit."""
-
-    def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "hssop")
-        self.lock = threading.Lock()
-        self.blas_users: set[object] = set()
-        self.blas_limit: Any = None
+_pool: ThreadPoolExecutor
+_helper = threading.local()  # on the pool's threads, the `limit` of the caller that is being helped
 
 
-_process = _Process()
+def _make_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "hssop")
 
 
-def _after_fork() -> None:
-    global _process
-    if _process.blas_limit is not None:
-        _process.blas_limit.restore_original_limits()
-    _process = _Process()
-
-
+_make_pool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(after_in_child=_make_pool)
 
 
 def thread_limit() -> int:
-    """The threads one call may use, under ``NUMBA_NUM_THREADS`` and the CPU affinity."""
-    limit: int = numba.config.NUMBA_NUM_THREADS
-    if hasattr(os, "sched_getaffinity"):
-        return min(limit, len(os.sched_getaffinity(0)))
-    return limit
+    """The threads that one call from this thread may use."""
+    return getattr(_helper, "limit", 0) or min(_numba_limit(), machine.cores())
+
+
+def _numba_limit() -> int:
+    try:
+        numba.threading_layer()
+    except ValueError:  # nobody has called set_num_threads, and asking would start Numba's threads
+        return int(numba.config.NUMBA_NUM_THREADS)
+    return int(numba.get_num_threads())
+
+
+def _submit(task: Callable[[], T], limit: int) -> Future[T]:
+    """Run ``task`` on the pool, under those of the caller's limits that belong to its thread."""
+    serial = blas.is_serial()
+
+    def run() -> T:
+        _helper.limit = limit
+        with blas.serial_blas(helping=True) if serial else contextlib.nullcontext():
+            return task()
+
+    return _pool.submit(run)
 
 
 def run_on_threads(task: Callable[[], None], most: int) -> None:
@@ -58,9 +64,10 @@ def run_on_threads(task: Callable[[], None], most: int) -> None:
     """
     helpers: list[Future[None]] = []
     if most > 1:
+        limit = thread_limit()
         with contextlib.suppress(RuntimeError):  # no new threads, as at interpreter exit
-            for _ in range(min(most, thread_limit()) - 1):
-                helpers.append(_process.pool.submit(task))
+            for _ in range(min(most, limit) - 1):
+                helpers.append(_submit(task, limit))
     try:
         task()
     finally:
@@ -72,9 +79,9 @@ def run_on_threads(task: Callable[[], None], most: int) -> None:
 def start_in_background(function: Callable[[], T]) -> Callable[[], T]:
     """Start ``function`` on a spare thread. The result waits for it, or runs it if none is."""
     future: Future[T] | None = None
-    if thread_limit() > 1:
+    if (limit := thread_limit()) > 1:
         with contextlib.suppress(RuntimeError):
-            future = _process.pool.submit(function)
+            future = _submit(function, limit)
     return functools.cache(
         lambda: function() if future is None or future.cancel() else future.result()
     )
@@ -96,32 +103,6 @@ def for_each(function: Callable[[T], None], items: Sequence[T]) -> None:
             queue.clear()
 
     run_on_threads(drain, len(items))
-
-
-@functools.cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: on small blocks its threads cost five to ten times the work.
-
-    The setting is process-wide, so the last user to leave restores it.
-    """
-    state, token = _process, object()
-    try:
-        with state.lock:
-            state.blas_users.add(token)
-            if state.blas_limit is None:
-                state.blas_limit = _blas().limit(limits=1)
-        yield
-    finally:
-        with state.lock:
-            state.blas_users.discard(token)
-            if not state.blas_users and state.blas_limit is not None:
-                state.blas_limit.restore_original_limits()
-                state.blas_limit = None
 
 
 class Memo:

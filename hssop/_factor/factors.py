@@ -1,12 +1,21 @@
 """Choosing an elimination, and judging how far its result can be trusted."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from hssop._apply.product import Multiplier
-from hssop._core.accuracy import SINGULAR, Accuracy, Conditioning, Determinant, not_definite
-from hssop._core.form import EPS
+from hssop._core.accuracy import (
+    ROUNDING,
+    SINGULAR,
+    Accuracy,
+    Conditioning,
+    Determinant,
+    not_definite,
+)
+from hssop._core.form import EPS, Form
 from hssop._core.matrix import Matrix
 from hssop._core.norm import Product, fixed_noise, norm_from_image, shared_norm
 from hssop._factor import cholesky, ulv
@@ -14,12 +23,15 @@ from hssop._factor.hermitian import symmetric_form
 from hssop._factor.walk import prepare
 
 _PROBED = 1 << 17  # up to this order, a few products cost less than a walk up the levels
+_GROWTH = 16  # what costs a solve no more than two roundings
+_OVERSTATED = 16  # more is allowed below the matrix's own error, with room for a loose estimate
 
 
 class Factors(NamedTuple):
     inverse: Multiplier
     determinant: Determinant
     conditioning: Conditioning
+    indefinite: bool = False  # Hermitian, with no Cholesky factor
 
 
 def estimate_norm(multiplier: Multiplier, enough: float = 0.0) -> float:
@@ -39,15 +51,16 @@ def estimate_norm(multiplier: Multiplier, enough: float = 0.0) -> float:
 
 
 def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
-    """Cholesky where it exists and is stable enough, since it is half the work; else ULV."""
+    """Cholesky where it exists, since it is half the work; else ULV."""
     form = symmetric_form(matrix.form) if matrix.hermitian else matrix.form.plain()
     system = prepare(matrix, form, accuracy.norm)
     try:
         if not matrix.hermitian:
             raise cholesky.NotDefiniteError
-        (form, logdet), angle = cholesky.inverse(system, 4 * accuracy.rtol / EPS), 0.0
+        growth = max(_GROWTH, accuracy.error / (_OVERSTATED * EPS * system.scale))
+        (form, logdet), angle, indefinite = cholesky.inverse(system, growth), 0.0, False
     except cholesky.NotDefiniteError:
-        form, logdet, angle = ulv.inverse(system)
+        (form, logdet, angle), indefinite = ulv.inverse(system), matrix.hermitian
     inverse = Multiplier(Matrix(form, matrix.hermitian, matrix.keep))
     if logdet == -np.inf:
         return Factors(inverse, Determinant(0.0, logdet), Conditioning(np.inf, np.inf))
@@ -55,7 +68,9 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     norm = estimate_norm(inverse, enough=1 / error if error else np.inf)
     sign = sign_of(angle, real=matrix.hermitian or matrix.dtype.kind != "c")
     determinant = Determinant(sign, logdet if matrix.n else 0.0)
-    return Factors(inverse, determinant, Conditioning(norm * system.scale, norm * error))
+    return Factors(
+        inverse, determinant, Conditioning(norm * system.scale, norm * error), indefinite
+    )
 
 
 def square_root(matrix: Matrix, accuracy: Accuracy) -> tuple[Matrix, Accuracy, Factors]:
@@ -68,13 +83,34 @@ def square_root(matrix: Matrix, accuracy: Accuracy) -> tuple[Matrix, Accuracy, F
         if not (inverse_norm * system.scale**0.5) ** 2 < SINGULAR:
             raise cholesky.NotDefiniteError
     except cholesky.NotDefiniteError:
-        raise not_definite() from None
+        raise _why_not_definite(matrix, system.form, accuracy) from None
     norm = max(system.scale, matrix.largest_extra) ** 0.5
     error = (accuracy.error + 2 * EPS * system.scale) * inverse_norm
     sign = sign_of(root.angle, real=matrix.dtype.kind != "c")
     conditioning = Conditioning(inverse_norm * norm, inverse_norm * error)
     factors = Factors(inverse, Determinant(sign, root.logdet), conditioning)
     return Matrix(root.form, False, matrix.keep), Accuracy(norm, error, accuracy.rtol), factors
+
+
+def _why_not_definite(matrix: Matrix, form: Form, accuracy: Accuracy) -> LinAlgError:
+    """Blame the tree if it is coarser than rounding, and within its error of a definite matrix."""
+    norm, error, rtol = accuracy
+    if not error > ROUNDING * norm:
+        return not_definite()
+    nugget = 2 * error
+    try:
+        shifted = replace(matrix, form=form).plus(nugget)
+        cholesky.inverse(prepare(shifted, shifted.form, norm), np.inf)
+    except cholesky.NotDefiniteError:
+        return not_definite()
+    # A tree that misses rtol has stopped at noise, and the FFT method has its own root only here.
+    remedies = ["a smaller rtol"] * (error <= rtol * norm) + ['method="fft"'] * matrix.shared
+    return LinAlgError(
+        f"the tree is not positive definite, though the matrix may be: built with rtol={rtol:.3g}, "
+        f"its error of {error:.0e} exceeds the smallest eigenvalue. "
+        + (f"Build with {' or '.join(remedies)}, or add" if remedies else "Add")
+        + f" a nugget of {2 * nugget:.0e} with add_diagonal"
+    )
 
 
 def sign_of(half_turns: float, real: bool) -> complex:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hssop._core.blas import serial_blas
 from hssop._core.form import Array
-from hssop._core.threads import serial_blas
 from hssop._fft.convolution import by_rows
 from hssop._fft.refine import Way
 

@@ -1,17 +1,19 @@
 """The square root of a positive definite Toeplitz matrix: its Cholesky factor."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from hssop._backend import Backend
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant, not_definite
+from hssop._core.blas import serial_blas
 from hssop._core.errors import AccuracyWarning, log, warn
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix
 from hssop._core.norm import fixed_noise, power_iteration
-from hssop._core.threads import serial_blas
 from hssop._factor.factors import sign_of
 from hssop._factor.triangular import cholesky_form
 from hssop._fft.cholesky import Cholesky
@@ -48,7 +50,8 @@ class Root(Implicit):
             return square.as_one_leaf().root()
         if error > _LEEWAY * rtol:
             if square.has_accurate_tree():
-                return square.tree("sqrt_factor").root()
+                with contextlib.suppress(LinAlgError):  # the tree's error has made it indefinite
+                    return square.tree("sqrt_factor").root()
             warn(
                 f"sqrt_factor reproduces the matrix to a relative error of {error:.1e}, not "
                 f"rtol={rtol:.3g}, since it is ill-conditioned (condition number "

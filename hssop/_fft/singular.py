@@ -5,9 +5,9 @@ import scipy.fft
 import scipy.linalg
 
 from hssop._core.accuracy import SINGULAR
+from hssop._core.blas import serial_blas
 from hssop._core.form import Array, adjoint
 from hssop._core.norm import Product, norm2
-from hssop._core.threads import serial_blas
 
 _END = 128  # entries in which a null vector that lives at one end must die out
 _WIDTH = 9  # standard deviations from a Gaussian window's middle to its end, where it is rounding

@@ -11,11 +11,11 @@ from hssop._build.lags import Lags
 from hssop._build.search import Options, Search
 from hssop._core import checks
 from hssop._core.accuracy import Determinant
+from hssop._core.blas import serial_blas
 from hssop._core.errors import CompressionError, log
 from hssop._core.form import EPS, Array, Form, Run
 from hssop._core.matrix import Matrix
 from hssop._core.norm import max_abs
-from hssop._core.threads import serial_blas
 from hssop._factor import ulv
 from hssop._factor.factors import sign_of
 from hssop._factor.walk import System, by_leaf

@@ -12,12 +12,12 @@ from hssop._build.outcome import FFT_VECTORS
 from hssop._build.search import Options, Search
 from hssop._core import checks
 from hssop._core.accuracy import Accuracy, Determinant
+from hssop._core.blas import serial_blas
 from hssop._core.errors import AccuracyWarning, log, warn
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import narrowed
 from hssop._core.norm import max_abs, norm2
 from hssop._core.selection import Selection
-from hssop._core.threads import serial_blas
 from hssop._fft.bezoutian import Bezoutian
 from hssop._fft.convolution import Convolution, by_rows
 from hssop._fft.gaps import ModifiedToeplitz

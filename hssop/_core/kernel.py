@@ -1,0 +1,211 @@
+"""Kernels as objects that add and multiply, and how any callable is evaluated as a kernel."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hssop._core import checks
+from hssop._core.form import Array
+
+Function = Callable[[Any], Any]
+
+
+class Kernel:
+    """A function of the lag, from a factory in `hssop.kernels` or from arithmetic on such.
+
+    Kernels add, subtract and multiply with each other and with plain callables, and scale by
+    numbers. They are immutable, and can be pickled if their callables can.
+
+    Examples
+    --------
+    >>> from hssop import kernels
+    >>> kernel = 4 * kernels.gaussian(100) * kernels.cosine(12) + 0.5 * kernels.white()
+    >>> kernel
+    4.0 * gaussian(length=100.0) * cosine(period=12.0) + 0.5 * white()
+    >>> kernel([0, -1.5, 6]).round(3)
+    array([ 4.5  ,  2.828, -3.993])
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number leaves its product with a kernel to us
+
+    def __call__(self, lags: ArrayLike) -> Array:
+        """The values at real lags of any shape, or a `ValueError` where they are not defined."""
+        k = checks.as_numbers(np.asarray(lags), "lags")
+        if k.dtype.kind == "c":
+            raise TypeError(f"lags must be real, not {k.dtype}")
+        with np.errstate(all="ignore"):
+            return self._values(k.ravel()).reshape(k.shape)
+
+    def _values(self, k: Array) -> Array:
+        """A new array, from a flat one that must not be written to."""
+        raise NotImplementedError("make a kernel with a factory in hssop.kernels")
+
+    @property
+    def _peaks(self) -> tuple[float, ...] | None:
+        """The lags of the narrow features that sampling could miss, or None if nobody knows."""
+        return None
+
+    def __add__(self, other: "Function | int") -> "Kernel":
+        return _sum(self, other)
+
+    def __radd__(self, other: "Function | int") -> "Kernel":
+        return _sum(other, self)
+
+    def __sub__(self, other: Function) -> "Kernel":
+        return _sum(self, _product(-1, other) if callable(other) else other)
+
+    def __rsub__(self, other: Function) -> "Kernel":
+        return _sum(other, -self)
+
+    def __mul__(self, other: "Function | complex") -> "Kernel":
+        return _product(self, other)
+
+    def __rmul__(self, other: "Function | complex") -> "Kernel":
+        return _product(other, self)
+
+    def __truediv__(self, other: complex) -> "Kernel":
+        return _product(1 / checks.as_scalar(other, "a kernel's divisor"), self)
+
+    def __neg__(self) -> "Kernel":
+        return _product(-1, self)
+
+
+@dataclass(frozen=True, repr=False)
+class Formula(Kernel):
+    """``function(k, *parameters)``, which is NaN where it is not defined."""
+
+    label: str
+    function: Callable[..., Array]
+    parameters: tuple[float, ...]
+    peaks: tuple[float, ...] = ()
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def _values(self, k: Array) -> Array:
+        values = self.function(k, *self.parameters)
+        if np.isnan(values.sum()) and (undefined := np.isnan(values)).any():
+            raise ValueError(f"{self} is not defined at lag {k[undefined.argmax()]}")
+        return values
+
+    @property
+    def _peaks(self) -> tuple[float, ...]:
+        return self.peaks
+
+
+@dataclass(frozen=True, repr=False)
+class _Plain(Kernel):
+    function: Function
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", None) or repr(self.function)
+
+    def _values(self, k: Array) -> Array:
+        values = evaluate(self.function, k, repr(self))
+        return checks.as_numbers(values, f"the result of the kernel {self}").copy()
+
+
+@dataclass(frozen=True, repr=False)
+class _Combined(Kernel):
+    parts: tuple[Kernel, ...]
+
+    @property
+    def _peaks(self) -> tuple[float, ...] | None:
+        peaks = [part._peaks for part in self.parts]
+        return None if None in peaks else tuple(lag for own in peaks for lag in own or ())
+
+
+class _Sum(_Combined):
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+    def _values(self, k: Array) -> Array:
+        return functools.reduce(np.add, (part._values(k) for part in self.parts))
+
+
+@dataclass(frozen=True, repr=False)
+class _Product(_Combined):
+    scale: complex = 1.0
+
+    def __repr__(self) -> str:
+        factors = [f"({part})" if isinstance(part, _Sum) else repr(part) for part in self.parts]
+        return " * ".join([repr(self.scale)] * (self.scale != 1) + factors)
+
+    def _values(self, k: Array) -> Array:
+        values: Array = functools.reduce(np.multiply, (part._values(k) for part in self.parts))
+        return values if self.scale == 1 else self.scale * values
+
+
+def _parts(operand: Function, kind: type[_Combined]) -> tuple[Kernel, ...]:
+    """Flattened, so that a long chain needs no deep recursion."""
+    if isinstance(operand, kind):
+        return operand.parts
+    return (operand if isinstance(operand, Kernel) else _Plain(operand),)
+
+
+def _sum(*terms: Any) -> Kernel:
+    parts: tuple[Kernel, ...] = ()
+    for term in terms:
+        if callable(term):
+            parts += _parts(term, _Sum)
+        elif not isinstance(term, numbers.Number):
+            raise TypeError(f"a kernel adds to a kernel or a callable, not {type(term).__name__}")
+        elif term:  # sum() starts from 0
+            raise TypeError(
+                "adding a number to a kernel is ambiguous: add a multiple of kernels.white() for "
+                "a nugget, or a callable such as np.ones_like for a constant"
+            )
+    return _Sum(parts) if len(parts) > 1 else parts[0]
+
+
+def _product(*factors: Any) -> Kernel:
+    parts: tuple[Kernel, ...] = ()
+    scale: complex = 1.0
+    for factor in factors:
+        if callable(factor):
+            parts += _parts(factor, _Product)
+            scale *= factor.scale if isinstance(factor, _Product) else 1.0
+        else:
+            scale *= checks.as_scalar(factor, "a kernel's factor")
+    return _Product(parts, checks.as_scalar(scale, "a kernel's factor"))
+
+
+def peaks_of(function: Function) -> tuple[float, ...] | None:
+    """The lags of the narrow features that sampling could miss, or None if they may be anywhere."""
+    return function._peaks if isinstance(function, Kernel) else None
+
+
+def evaluate(function: Function, lags: Array, name: str) -> Array:
+    """A callable's values at flat lags, in the type it gives. It may take only one at a time."""
+    label = f"the result of the kernel {name}"
+    if not len(lags):
+        return np.empty(0)
+    with np.errstate(all="ignore"):  # np.where(k == 0, 1, 1 / k) divides by zero
+        try:
+            result = function(lags.astype(np.float64))
+        except (TypeError, ValueError, AttributeError) as error:
+            if not _may_want_scalars(error):
+                raise
+            result = 0
+        values = checks.as_array(result, label)
+        # One number for many lags may be a constant, or a reduction such as norm(k).
+        if values.ndim == 0:
+            checks.as_numbers(values, label)
+            values = checks.as_array([function(lag) for lag in lags.astype(np.float64)], label)
+    if values.shape != lags.shape:
+        raise ValueError(
+            f"the kernel {name} must return one value for each lag: it returned shape "
+            f"{values.shape} for lags of shape {lags.shape}"
+        )
+    return values
+
+
+def _may_want_scalars(error: Exception) -> bool:
+    """Whether an error looks like NumPy's complaint at an array used as one number."""
+    signs = ("truth value", "ndarray", "scalar", "from array", "with a sequence")
+    return any(sign in str(error) for sign in signs)

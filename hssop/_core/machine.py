@@ -1,0 +1,58 @@
+"""The cores and the memory that this process may use, which in a container are not the host's."""
+
+import contextlib
+import functools
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def cores() -> int:
+    """Under the CPU affinity and any quota. A part of a core counts as one."""
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _quota())
+    return sys.maxsize
+
+
+def memory() -> int:
+    """In bytes, without swap."""
+    try:
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows commits memory, so NumPy fails at once
+        return sys.maxsize
+    limits = *_limits("memory", "memory.max"), *_limits("memory", "memory.limit_in_bytes")
+    return min([physical, *(limit for limit, *_ in limits)])
+
+
+@functools.cache
+def _quota() -> int:
+    limits = *_limits("cpu", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    return min((math.ceil(time / period) for time, period in limits), default=sys.maxsize)
+
+
+def _limits(controller: str, *files: str) -> Iterator[list[int]]:
+    """The numbers in some files of each control group above the process that sets a limit there."""
+    for group in _groups(controller):
+        with contextlib.suppress(OSError, ValueError):  # no limit is no file, "max" or -1
+            numbers = [int(word) for file in files for word in (group / file).read_text().split()]
+            if min(numbers) > 0:
+                yield numbers
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The process's group and its ancestors. A container may see only the last, as its own."""
+    try:
+        lines = os.fsdecode(_MEMBERSHIP.read_bytes()).splitlines()
+    except OSError:
+        return
+    for line in lines:
+        controllers, _, path = line.partition(":")[2].partition(":")
+        # Version 2 has one hierarchy, which names no controller.
+        if not controllers or controller in controllers.split(","):
+            root, own = _GROUPS / controller if controllers else _GROUPS, Path(path.lstrip("/"))
+            yield from (root / group for group in (own, *own.parents))
