@@ -5,19 +5,13 @@ The tree is cut at one level. A chunk sends up what its whole nodes at that leve
 chunks of one power-of-two size there is no fringe, and each chunk sends one node's numbers.
 """
 
-import operator
-import uuid
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask
-import dask.array
 import numpy as np
-from dask.delayed import Delayed
-from dask.graph_manipulation import bind
-from dask.highlevelgraph import HighLevelGraph
 
 from hssop._apply.partial import Sparse, descend, rise
+from hssop._apply.passes import Stages, two_passes
 from hssop._apply.product import Multiplier
 from hssop._apply.sweep import roots_below, sweep
 from hssop._core import checks
@@ -50,31 +44,12 @@ def product(multiplier: Multiplier, x: Any, name: str, finite: bool) -> Any:
     if not x.size:
         return x.astype(dtype)
     height, chunks = _plan(multiplier, x.chunks[0])
-    token = uuid.uuid4().hex
-    shared = dask.delayed(multiplier, name=f"hssop-operator-{token}", traverse=False)
-    up, top, reply, down = (f"hssop-{stage}-{token}" for stage in ("up", "top", "reply", "down"))
-    blocks = list(np.ndindex(x.numblocks))
-
-    tasks: dict[Any, Any] = {}
-    for index in blocks:
-        task = partial(_up, height, chunks[index[0]], name, finite)
-        tasks[up, *index] = (task, shared.key, (x.name, *index))
-    tops = [(top, j) for j in range(len(blocks) // len(chunks))]  # one to a block of columns
-    for key in tops:
-        messages = [(up, i, key[1])[: 1 + x.ndim] for i in range(len(chunks))]
-        tasks[key] = (partial(_top, height, chunks), shared.key, messages)
-    graph = HighLevelGraph.from_collections(top, tasks, dependencies=[x, shared])
-    finished = [Delayed(key, graph, layer=top) for key in tops]
-
-    # The second pass reads a copy of x's graph that waits for the top of the tree, so that workers
-    # drop each chunk after the first pass and make it again.
-    again, tasks = bind(x, finished), {}
-    for index in blocks:
-        tasks[reply, *index] = (operator.itemgetter(index[0]), tops[index[-1] * (x.ndim == 2)])
-        finish = partial(_down, height, chunks[index[0]], name)
-        tasks[down, *index] = (finish, shared.key, (again.name, *index), (reply, *index))
-    graph = HighLevelGraph.from_collections(down, tasks, dependencies=[again, shared, finished[0]])
-    return dask.array.Array(graph, down, x.chunks, meta=np.empty((0,) * x.ndim, dtype))
+    stages = Stages(
+        [partial(_up, height, chunk, name, finite) for chunk in chunks],
+        partial(_top, height, chunks),
+        [partial(_down, height, chunk, name) for chunk in chunks],
+    )
+    return two_passes(x, dtype, multiplier, stages)
 
 
 def take(y: Any, rows: Selection) -> Any:

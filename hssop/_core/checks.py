@@ -16,8 +16,9 @@ _SURELY_FITS = 1 << 27  # bytes: less than the interpreter and its libraries tak
 
 def is_dask(value: object) -> bool:
     """Whether ``value`` is a Dask array, found without importing Dask."""
-    kind = getattr(sys.modules.get("dask.array"), "Array", None)
-    return kind is not None and isinstance(value, kind)
+    modules = sys.modules.get("dask.array"), sys.modules.get("dask.array.core")
+    # In Dask's array-expr mode these are two classes.
+    return any(isinstance(value, getattr(module, "Array", ())) for module in modules)
 
 
 def as_array(value: Any, name: str) -> Array:
