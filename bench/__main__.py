@@ -14,6 +14,7 @@ PARTS = {
     "roofline": products.roofline,
     "partial": products.partial,
     "solves": solves.direct,
+    "scan": solves.scan,
     "rough": rough.solves_and_products,
     "choice": rough.choice,
     "likelihoods": gaussian.likelihoods,
@@ -24,6 +25,7 @@ PARTS = {
     "memory": footprint.memory,
     "start": footprint.start_up,
     "dask": cluster.distributed,
+    "dask-memory": cluster.memory,
     "scaling": solves.scaling,
     "paper": paper.tables,
 }

@@ -1,5 +1,6 @@
-"""A product and a solve on a vector that two small workers cannot hold."""
+"""Products and solves on Dask vectors, in less memory than one takes."""
 
+import contextlib
 import threading
 import time
 
@@ -8,7 +9,8 @@ import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
-from bench.harness import error, power, seconds
+from bench import vectors
+from bench.harness import error, in_new_process, power, seconds
 from bench.peers import FGN
 from hssop import ToeplitzHSSOperator
 
@@ -54,6 +56,35 @@ def measured(client, lazy):
     return result, taken, peak, sent() - before
 
 
+@contextlib.contextmanager
+def two_workers():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1.5GB"}
+    options["env"] = {"NUMBA_NUM_THREADS": 1}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(lambda: ToeplitzHSSOperator(FGN, 999).solve(np.ones(999)))  # load the loops
+        yield client
+
+
+def memory(report):
+    n, size = (2**16, 2**13) if report.quick else (2**27, 2**22)
+    title = f"Dask's peak memory, n = {power(n)} in chunks of {power(size)} (target 600 MB)"
+    report.table(title, "Input", "Sum", "Product", "Sum, a worker", "Product, a worker")
+    ToeplitzHSSOperator(FGN, n)  # compiles
+    for source in list(vectors.SOURCES)[-1 if report.quick else 0 :]:
+        program = f"from bench.vectors import sums; lazy = sums({source!r}, {n}, {size})"
+        local = [in_new_process(f"{program}; print(lazy[{i}].compute(), peak())") for i in (0, 1)]
+        peaks = [peak for _, peak in local]
+        with two_workers() as client:
+            for lazy, (expected, _) in zip(vectors.sums(source, n, size), local, strict=True):
+                found, _, peak, _ = measured(client, lazy)
+                error(found, expected)
+                peaks.append(peak)
+        report.row(source, *(f"{peak / 1e6:.0f} MB" for peak in peaks))
+
+
 def distributed(report):
     n, size, short = (2**16, 2**13, 2**14) if report.quick else (2**30, 2**23, 2**26)
     T = ToeplitzHSSOperator(FGN, n)
@@ -76,13 +107,7 @@ def distributed(report):
         "Error",
     )
     report.table(f"Dask, n = {power(n)}, two workers of 1.5 GB (target ratio 2×)", "Work", *heads)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1.5GB"}
-    options["env"] = {"NUMBA_NUM_THREADS": 1}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        client.run(lambda: ToeplitzHSSOperator(FGN, 999).solve(np.ones(999)))  # load the loops
+    with two_workers() as client:
         middle = n // size // 2
         making = measured(client, reduced(x))[1]
         for name, y, reference in zip(

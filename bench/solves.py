@@ -1,5 +1,7 @@
 """Direct solves and determinants."""
 
+import functools
+
 import numpy as np
 import scipy.linalg
 
@@ -58,6 +60,23 @@ def direct(report):
     error(*(result.logabsdet / n for result, n in zip(results, sizes, strict=True)), 1e-2)
     work, peer = f"Build + `slogdet`, fgn, n = {power(sizes[0])}", f"n = {power(sizes[1])}"
     report.compare(work, times[0], peer, times[1], within=12)
+
+
+def scan(report):
+    """What `check_lags` adds to the build of a plain callable."""
+    report.table("The scan of a kernel's far lags")
+    n = 2**17 if report.quick else 2**22
+    lags, x = np.arange(float(n)).reshape(-1, 2**16), noise(n)
+    for name, kernel in ("fgn", FGN), ("low rank", peers.low_rank(n)):
+        T, plain = ToeplitzHSSOperator(kernel, n), kernel.__call__
+        times, (scanned, *_) = report.race(
+            functools.partial(ToeplitzHSSOperator, plain, n),
+            functools.partial(ToeplitzHSSOperator, kernel, n),
+            lambda T=T, kernel=kernel: ([kernel(piece)[0] for piece in lags], T @ x, T @ x),
+        )
+        work, peer = f"{name}, n = {power(n)}", "the kernel and two products"
+        errors = [error(scanned @ x, T @ x)]
+        report.compare(work, times[0] - times[1], peer, times[2], within=1.25, errors=errors)
 
 
 def scaling(report):

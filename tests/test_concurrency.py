@@ -37,9 +37,7 @@ def test_eight_threads_race_to_the_first_solve(build, noisy, rng):
         with ThreadPoolExecutor(8) as pool:
             results = list(pool.map(solve, b))
         assert threadpoolctl.threadpool_info() == before
-    # SciPy's CG sums through BLAS, in an order that depends on its threads.
-    iterative = noisy and shared.method == "fft"
-    assert_close(results, [alone.solve(row) for row in b], 1e-10 * iterative)
+    assert_close(results, [alone.solve(row) for row in b], 0)
 
 
 def test_blas_has_one_thread_while_building_and_its_own_after_an_error():

@@ -6,14 +6,18 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import assert_close, norm
+from processes import run
 from strategies import derived_cases, indices, right_hand_sides, tree
 
 from hssop import ToeplitzHSSOperator, kernels
 from hssop._apply import chunked
+
+N = 300_001
 
 
 def chunkings(n):
@@ -39,7 +43,7 @@ def test_any_chunks_match_dense(method, data):
 
 @pytest.fixture(scope="module")
 def T():
-    return tree(kernels.grunwald(1.5), 300_001, t0=-2)
+    return tree(kernels.grunwald(1.5), N, t0=-2)
 
 
 def test_nothing_is_computed_or_gathered(T):
@@ -81,17 +85,63 @@ def test_aligned_chunks_exchange_one_nodes_numbers():
     assert (message.nodes.size, message.fringe.size) == (T.ranks[height - 1], 0)
 
 
-def test_chunks_are_dropped_between_the_passes(T):
+SOURCES = {
+    "plain": lambda x: x[:N],
+    "sliced": lambda x: x[77 : N + 77],
+    "rechunked": lambda x: x.rechunk(6001)[:N],
+    "delayed": lambda x: da.concatenate(
+        [
+            da.from_delayed(dask.delayed(np.copy)(block), (size,), float)
+            for block, size in zip(x.to_delayed(), x.chunks[0], strict=True)
+        ]
+    )[:N],
+    "solved": lambda x: tree(kernels.fgn(0.8), N).solve(x[:N]),
+}
+
+
+def long_vector():
+    return da.arange(N + 100, chunks=4001, dtype=float) % 7
+
+
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+@pytest.mark.parametrize("source", SOURCES)
+def test_only_a_few_chunks_are_held_at_a_time(T, source, scheduler):
+    x, held = SOURCES[source](long_vector()), []
+
+    def count(key, result, graph, state, worker):
+        held.append(sum(a.size for a in state["cache"].values() if isinstance(a, np.ndarray)))
+
+    with Callback(posttask=count):
+        total = abs(T @ x).sum().compute(scheduler=scheduler, num_workers=2)
+    assert max(held) < N / 5
+    assert_close(total / np.abs(T @ x.compute()).sum(), 1, 1e-12)
+
+
+def test_each_product_in_a_chain_makes_the_chunks_once_more(T):
     made = []
 
     def make(block):
-        made.append(block[:1])
+        made.append(block[0])
         return block
 
-    x = da.arange(T.shape[0], chunks=30_001, dtype=float).map_blocks(make, meta=np.empty(0))
-    (T @ x).sum().compute(scheduler="synchronous")
-    first, second = np.sort(np.concatenate(made).reshape(2, -1))
-    assert first.tolist() == second.tolist() == list(range(0, T.shape[0], 30_001))
+    x = da.arange(N, chunks=30_001, dtype=float).map_blocks(make, meta=np.empty(0))
+    (T @ T.solve(T @ x)).sum().compute(scheduler="synchronous")
+    assert sorted(made) == sorted([*range(0, N, 30_001)] * 4)
+
+
+def test_both_passes_keep_the_inputs_annotations(T):
+    with dask.annotate(retries=3):
+        x = da.ones(N, chunks=100_000)
+    layers = (T @ x).dask.layers.values()
+    assert sum(len(layer) for layer in layers if layer.annotations == {"retries": 3}) == 2 * 4
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(da, "array_expr_enabled"), reason="needs Dask's array-expr mode")
+def test_array_expr_mode_is_refused():
+    code = "import dask.array as da, hssop\ntry: hssop.ToeplitzHSSOperator([2, 1]) @ da.ones(2)\n"
+    code += "except NotImplementedError as error: print(error)"
+    assert "query-planning to False" in run(code, DASK_ARRAY__QUERY_PLANNING="True")
 
 
 @pytest.fixture
@@ -107,6 +157,10 @@ def test_a_cluster_matches_memory_even_when_a_worker_is_closed(T, client):
     values = x.compute()
     assert_close((T @ x).compute(), T @ values, 1e-12)
     assert_close(T.solve(x.persist()).compute(), T.solve(values), 1e-12)
+    assert_close((T @ x.rechunk((50_000, 2), method="p2p")).compute(), T @ values, 1e-12)
+    for source in SOURCES.values():
+        vector = source(long_vector())
+        assert_close((T @ vector).compute(), T @ vector.compute(), 1e-11)
 
     def slowly(block):
         time.sleep(0.1)
@@ -114,7 +168,7 @@ def test_a_cluster_matches_memory_even_when_a_worker_is_closed(T, client):
 
     future = client.compute(T.inverse() @ x.map_blocks(slowly, meta=x._meta))
     victim = next(iter(client.scheduler_info()["workers"]))
-    while not any("hssop-up" in str(key) for key in client.has_what()[victim]):
+    while not any("hssop-gather" in str(key) for key in client.has_what()[victim]):
         time.sleep(0.02)
     assert not future.done()
     client.sync(client.cluster.scheduler.remove_worker, victim, stimulus_id="test")

@@ -1,14 +1,9 @@
-"""What a new process sees: caches, thread limits, imports and other processors."""
+"""What a new process sees: the cache, thread limits, imports and other processors."""
 
 import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
-
-import hssop
+from processes import run
 
 pytestmark = pytest.mark.slow
 
@@ -21,19 +16,6 @@ assert abs((T @ x)[0] - hssop.kernels.fgn(0.8)(np.arange(300_001)) @ x) < 1e-9
 """
 
 
-def run(code, cwd=None, **environment):
-    result = subprocess.run(
-        [sys.executable, "-c", code],
-        env=os.environ | environment,
-        cwd=cwd,
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
-    assert result.returncode == 0, result.stderr
-    return result.stdout
-
-
 def test_a_second_process_compiles_nothing_and_heavy_modules_stay_out():
     run(WORK)
     report = "print('heavy:', [m for m in ('dask', 'scipy.stats') if m in sys.modules])"
@@ -43,16 +25,16 @@ def test_a_second_process_compiles_nothing_and_heavy_modules_stay_out():
     assert "heavy: []" in log
 
 
-def test_no_writable_cache(tmp_path):
-    """Files stand where the cache folders would go, which stops root as well."""
-    package = tmp_path / "hssop"
-    shutil.copytree(Path(hssop.__file__).parent, package, ignore=shutil.ignore_patterns("__pyc*"))
-    for folder in {path.parent for path in package.rglob("*.py")}:
-        (folder / "__pycache__").touch()
-    (blocked := tmp_path / "blocked").touch()
-    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
-    assert str(package) in run(WORK + "print(hssop.__file__)", tmp_path, **folders)
-    assert not list(tmp_path.rglob("*.nbi"))
+def test_numbas_own_threads_are_never_started():
+    """Under OpenMP they would make a later fork unsafe."""
+    code = WORK + "import numba\ntry: numba.threading_layer()\nexcept ValueError: print('idle')"
+    assert run(code) == "idle\n"
+
+
+def test_without_the_jit_it_imports_and_says_why_it_cannot_run():
+    code = "import hssop\ntry: hssop.ToeplitzHSSOperator(hssop.kernels.fgn(0.8), 999)\n"
+    said = run(code + "except RuntimeError as error: print(error)", NUMBA_DISABLE_JIT="1")
+    assert "cannot run with NUMBA_DISABLE_JIT" in said
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
@@ -60,6 +42,7 @@ def test_thread_limits():
     count = WORK + "print(threading.active_count())"
     pin = "import os, numba; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
     assert int(run(count, NUMBA_NUM_THREADS="1")) == int(run(pin + count)) == 1
+    assert int(run("import numba; numba.set_num_threads(1)" + count)) == 1
     if len(os.sched_getaffinity(0)) > 1:
         assert int(run(count, NUMBA_NUM_THREADS="2")) > 1
 

@@ -1,14 +1,17 @@
 """`hssop.kernels` against their defining formulas in 60-digit arithmetic."""
 
+import math
 import pickle
 
 import mpmath as mp
 import numpy as np
 import pytest
+from oracles import assert_close, dense
 
-from hssop import kernels
+from hssop import ToeplitzHSSOperator, kernels
 
 LAGS = [*range(40), 100, 1001, 10**4, 10**6 + 1, 10**9, 2**40 + 12345, 2**50]
+FRACTIONS = [2**-20, 0.25, 0.5, 0.875, 1.125, 1.5, 2.25, 2.75, 31.5, 32.5, 1e9 + 0.25]
 
 
 def gaussian(k, length):
@@ -29,24 +32,41 @@ def fgn(k, hurst):
 
 
 def arfima(k, d):
-    return (-1) ** k * mp.gamma(1 - 2 * d) * mp.rgamma(1 - d + k) * mp.rgamma(1 - d - k)
+    return mp.gamma(1 - 2 * d) * mp.rgamma(1 - d) * mp.rf(d, k) * mp.rgamma(1 - d + k)
 
 
 def fractional_laplacian(k, alpha):
-    return (-1) ** k * mp.binomial(alpha, alpha / 2 + k)
+    return arfima(k, -alpha / 2) if k % 1 else (-1) ** k * mp.binomial(alpha, alpha / 2 + k)
 
 
 def grunwald(k, alpha):
+    if k % 1:
+        return mp.gamma(k + 1 - alpha) * mp.rgamma(-alpha) / mp.gamma(k + 2)
     return (-1) ** (k + 1) * mp.binomial(alpha, k + 1)
 
 
 def logarithmic(k):
-    if k < 2:
+    if k in (0, 1):
         return k * 2 * mp.log(0.5)
     return (1 - k) * mp.log((k - 1) / k) + (k + 1) * mp.log(k / (k + 1))
 
 
+def cosine(k, period):
+    return mp.cospi(2 * k / period)
+
+
+def periodic(k, period, length):
+    return mp.exp(-2 * (mp.sinpi(k / period) / length) ** 2)
+
+
+def white(k):
+    return int(k == 0)
+
+
 CASES = [
+    (white, []),
+    *((cosine, [period]) for period in (0.3, 2, 12, 365.25, math.pi, 1e15)),
+    *((periodic, [period, length]) for period in (24, math.pi, 1e9) for length in (0.1, 3)),
     *((gaussian, [length]) for length in (1, 30, 1e15)),
     *((matern, [nu, length]) for nu in (0.2, 0.5, 1, 1.5, 2.5, 3.3, 40) for length in (9, 1e14)),
     *((rational_quadratic, [alpha, length]) for alpha in (0.1, 2, 1e6) for length in (9, 1e14)),
@@ -58,15 +78,126 @@ CASES = [
 ]
 
 
+def first_fraction(formula, parameters):
+    """The lag above which a kernel is defined between whole numbers."""
+    bounds = {
+        arfima: lambda d: -d,
+        fractional_laplacian: lambda alpha: alpha / 2,
+        grunwald: lambda alpha: alpha - 1,
+        logarithmic: lambda: 1,
+    }
+    return bounds[formula](*parameters) if formula in bounds else 0
+
+
 @pytest.mark.parametrize(("formula", "parameters"), CASES)
 def test_against_mpmath(formula, parameters):
-    kernel = pickle.loads(pickle.dumps(getattr(kernels, formula.__name__)(*parameters)))
-    values = (kernel[0] if isinstance(kernel, tuple) else kernel)(np.array(LAGS, float))
+    made = pickle.loads(pickle.dumps(getattr(kernels, formula.__name__)(*parameters)))
+    column, row = made if isinstance(made, tuple) else (made, made)
+    lags = np.array(LAGS + [k for k in FRACTIONS if k > first_fraction(formula, parameters)], float)
     with mp.workdps(60):
-        exact = np.array([float(formula(mp.mpf(k), *map(mp.mpf, parameters))) for k in LAGS])
+        exact = np.array([float(formula(mp.mpf(k), *map(mp.mpf, parameters))) for k in lags])
     # exp(-x) inherits x roundings from its argument.
     roundings = 50 + 4 * np.abs(np.log(np.maximum(np.abs(exact), 1e-300)))
-    assert (np.abs(values - exact) <= roundings * 2.2e-16 * np.abs(exact) + 1e-290).all()
+    floor = np.where((lags < 2) & (lags % 1 > 0), 2.2e-16, 1e-290)  # there, fgn passes through 0
+    assert (np.abs(column(lags) - exact) <= roundings * 2.2e-16 * np.abs(exact) + floor).all()
+    assert np.array_equal(row(-lags), column(lags))
+    assert eval(repr(column), vars(kernels)) == column
+
+
+def test_fractional_lags_are_not_truncated():
+    assert_close(kernels.fgn(0.8)([0.5, 1.5]), [0.7916, 0.4179], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "lag"),
+    [
+        (kernels.arfima(-0.4), -0.25),
+        (kernels.fractional_laplacian(1.5), 0.5),
+        (kernels.grunwald(1.5)[0], 0.5),
+        (kernels.grunwald(1.5)[0], -3.5),
+        (kernels.grunwald(1.5)[1], 40.5),
+        (kernels.logarithmic()[0], 0.5),
+        (2 * kernels.cosine(3) + kernels.white(), math.inf),
+    ],
+)
+def test_a_lag_where_the_kernel_is_not_defined(kernel, lag):
+    with pytest.raises(ValueError, match=rf"\) ?(\[.\] )?is not defined at lag {lag}"):
+        kernel([1, lag])
+
+
+@pytest.mark.parametrize(("formula", "parameters"), CASES[::3])
+def test_lags_of_any_shape_and_none_that_is_not_a_number(formula, parameters):
+    made = getattr(kernels, formula.__name__)(*parameters)
+    kernel, lags = made[0] if isinstance(made, tuple) else made, np.arange(6.0).reshape(2, 3)
+    lags.flags.writeable = False
+    assert np.array_equal(kernel(lags.T), [[kernel(int(k)) for k in row] for row in lags.T])
+    assert kernel([]).shape == (0,)
+    with pytest.raises(ValueError, match="lag nan"):
+        kernel([0, math.nan])
+    with pytest.raises(TypeError, match="lags must be real"):
+        kernel(1j)
+
+
+def overwriting(k):
+    k += 1
+    return 1 / k
+
+
+EXPRESSIONS = [
+    "a + b",
+    "a * b - a / 4",
+    "-(a + b) * (2 - 1j)",
+    "np.float64(3) * a + np.array(2) * b * np.int64(5)",
+    "sum([a, b] * 1000)",
+    "f + a * f",
+    "f * b - (f - a)",
+    "a - f",
+]
+
+
+@pytest.mark.parametrize("f", [np.cos, math.cos, overwriting, np.linalg.norm])
+@pytest.mark.parametrize("expression", EXPRESSIONS)
+def test_arithmetic_is_that_of_the_values(expression, f):
+    lags, terms = np.arange(40.0), {"a": kernels.fgn(0.7), "b": kernels.cosine(7), "f": f}
+    kernel = pickle.loads(pickle.dumps(eval(expression, {"np": np}, terms)))
+    values = {name: np.array([term(k) for k in lags]) for name, term in terms.items()}
+    exact = eval(expression, {"np": np}, values)
+    assert isinstance(kernel, kernels.Kernel)
+    assert_close(kernel(lags), exact, 1e-13 * np.abs(exact).max())
+    assert lags[-1] == 39
+
+
+def test_a_composite_reads_as_it_was_written_and_builds():
+    text = "2.0 * (gaussian(length=30.0) + fgn(hurst=0.7)) * cosine(period=12.5) + 0.1 * white()"
+    kernel = eval(text, vars(kernels))
+    assert repr(kernel) == text
+    assert_close(ToeplitzHSSOperator(kernel, 900).toarray(), dense(kernel, 900), 1e-10)
+
+
+def test_a_cosine_builds_without_noise_at_any_order():
+    T = ToeplitzHSSOperator(kernels.cosine(12.3), 10**12)
+    assert (max(T.ranks), T.error_estimate < 1e-12) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("expression", "error", "message"),
+    [
+        ("white() + 0.1", TypeError, "white.*nugget"),
+        ("1 - white()", TypeError, "ambiguous"),
+        ("white() + grunwald(1)", TypeError, "not tuple"),
+        ("np.ones(3) * white()", TypeError, "factor must be a number"),
+        ("white() * '2'", TypeError, "factor"),
+        ("white() * math.nan", ValueError, "finite"),
+        ("1e200 * white() * 1e200", ValueError, "finite"),
+        ("white() / white()", TypeError, "divisor"),
+        ("(white() + np.diff)([1, 2])", ValueError, "diff must return one value for each lag"),
+        ("cosine(0)", ValueError, "period"),
+        ("periodic(5, -1)", ValueError, "length"),
+    ],
+)
+def test_bad_expressions(expression, error, message):
+    with pytest.raises(error, match=message):
+        eval(expression, vars(kernels) | {"np": np})
 
 
 def test_the_rows_of_the_nonsymmetric_kernels():

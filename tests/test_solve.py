@@ -3,11 +3,12 @@
 import mpmath
 import numpy as np
 import pytest
-from oracles import FFTMatrix, assert_close, backward_error, dense
+import scipy.linalg
+from oracles import EPS, FFTMatrix, assert_close, backward_error, dense, norm
 from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import tree
 
-from hssop import kernels
+from hssop import ToeplitzHSSOperator, kernels
 
 HUGE = 2**40 + 12345
 
@@ -38,6 +39,70 @@ def test_a_tiny_nugget_is_backward_stable(build, n, length, sign):
     x = T.solve(b)
     residual = np.linalg.norm(sign * exact.times(x) - b)
     assert residual <= 1e-11 * (exact.norm() * np.linalg.norm(x) + np.linalg.norm(b))
+
+
+def test_a_solve_is_as_accurate_as_banded_cholesky(build, rng):
+    n = 10_000
+    c, x = 0.9 ** np.arange(float(n)) ** 2, rng.standard_normal(n)
+    b, T = np.convolve(x, np.r_[c[99:0:-1], c[:100]], "same"), build(c)
+    lapack = scipy.linalg.solveh_banded(np.tile(c[:100, None], n), b, lower=True)
+    assert norm(T.solve(b) - x) <= min(10 * norm(lapack - x), T.inverse().error_estimate * norm(x))
+
+
+ILL_CONDITIONED = {
+    "gaussian": kernels.gaussian(2.2),
+    "complex": kernels.gaussian(2.2) * (lambda k: np.exp(0.3j * k)),
+    "matern": kernels.matern(2.5, 30),
+    "nugget": kernels.gaussian(100) + 1e-8 * kernels.white(),
+}
+CHANGES = {
+    "none": lambda T: T,
+    "gaps": lambda T: T.restrict(np.arange(T.shape[0]) % 97 > 0),
+    "diagonal": lambda T: T.add_diagonal(np.linspace(0, 1e-10, T.shape[0])),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("n", [100, 20_001])
+@pytest.mark.parametrize("name", ILL_CONDITIONED)
+def test_an_ill_conditioned_solve_adds_only_rounding(name, n, change, rng):
+    T = CHANGES[change](tree(ILL_CONDITIONED[name], n))
+    size = FFTMatrix(ILL_CONDITIONED[name], n).norm()
+    for b in T @ np.ones(T.shape[0]), T @ rng.standard_normal(T.shape[0]):
+        for x in T.solve(b), T.inverse().lazy_matvec(b)[:]:
+            assert norm(T @ x - b) <= 12 * EPS * size * norm(x)
+
+
+@pytest.mark.parametrize("name", ILL_CONDITIONED)
+def test_an_ill_conditioned_inverse_has_every_method(name):
+    n, keep = 700, np.arange(0, 700, 2)
+    T = tree(ILL_CONDITIONED[name], n, leaf_size=16)
+    X, exact = T.inverse(), np.linalg.inv(dense(ILL_CONDITIONED[name], n))
+    tolerance = X.error_estimate * norm(exact)
+    assert tolerance < norm(exact) / 50
+    assert_close(X.diagonal(), exact.diagonal(), tolerance)
+    assert_close(X.block([5, 600], [3, 601]), exact[np.ix_([5, 600], [3, 601])], tolerance)
+    assert_close((2j * X.restrict(keep)).T.toarray(), 2j * exact[np.ix_(keep, keep)].T, tolerance)
+    assert_close(T.trace_solve(T), n, 1e-2)
+
+
+def test_where_rtol_is_the_cause_the_errors_say_so():
+    kernel, n = kernels.gaussian(400) + 1e-11 * kernels.white(), 2000
+    np.linalg.cholesky(dense(kernel, n))
+    with pytest.raises(LinAlgError, match=r"rtol=1e-12.*smaller rtol or method=.fft.*nugget"):
+        tree(kernel, n).sqrt_factor()
+    for options in {"rtol": 1e-15}, {"method": "fft"}:
+        W = ToeplitzHSSOperator(kernel, n, **options).sqrt_factor()
+        assert_close(W @ (W.H @ np.eye(1, n)[0]), kernel(np.arange(n)), 1e-11)
+    with pytest.warns(LinAlgWarning, match="determinant.*smaller rtol"):
+        tree(kernel, n, t0=1 + 1e-9, rtol=1e-6).slogdet()
+
+
+@pytest.mark.parametrize(("nugget", "rtol"), [(-1e-6, 1e-12), (0, 1e-15)])
+def test_where_rtol_is_not_the_cause_it_is_not_blamed(nugget, rtol):
+    with pytest.raises(LinAlgError, match="not positive definite") as caught:
+        tree(kernels.gaussian(400), 2000, t0=1 + nugget, rtol=rtol).sqrt_factor()
+    assert "rtol" not in str(caught.value)
 
 
 def test_an_ill_conditioned_ulv_inverse_keeps_its_diagonal(build):
