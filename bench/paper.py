@@ -137,10 +137,11 @@ def build_times(report):
     report.table("Build time, Cauchy kernel", "n", "As published (32 points, rank 28)", "Default")
     exponents = [10, 12, 14] if report.quick else range(10, 51, 5)
     cauchy, rows = (lambda k: -1 / k, lambda k: 1 / k), []
+    options = {"t0": 0, "check_lags": 0}  # the scan's fixed cost would flatter the slope
     for e in exponents:
         times, _ = report.race(
-            lambda e=e: published(cauchy, 2**e, levels=e - 7, points=32, rank=28, t0=0),
-            lambda e=e: ToeplitzHSSOperator(cauchy, 2**e, t0=0),
+            lambda e=e: published(cauchy, 2**e, levels=e - 7, points=32, rank=28, **options),
+            lambda e=e: ToeplitzHSSOperator(cauchy, 2**e, **options),
             budget=0.5,
         )
         report.row(power(2**e), *map(seconds, times))

@@ -19,7 +19,7 @@ class Diffusion:
         self.n, self.plus, self.minus, self.b = n, tau * (1 + x**2), tau * (2 - x), noise(n)
         c, r = kernels.grunwald(1.5)
         p, m = self.plus.mean(), self.minus.mean()
-        self.mean = (lambda k: (k == 0) - p * c(k) - m * r(k), lambda k: -p * r(k) - m * c(k))
+        self.mean = (kernels.white() - p * c - m * r, -p * r - m * c)
 
     def fft_operator(self):
         first = peers.embedding(*(peers.column(side, self.n) for side in kernels.grunwald(1.5)))

@@ -22,7 +22,7 @@ A = sla.LinearOperator(
 )
 
 p, m = tau * plus.mean(), tau * minus.mean()
-mean = (lambda k: -p * c(k) - m * r(k), lambda k: -p * r(k) - m * c(k))
+mean = (-p * c - m * r, -p * r - m * c)
 M = ToeplitzHSSOperator(mean, n, rtol=1e-6).add_diagonal(1).inverse()
 
 u = np.exp(-(((x - 0.5) / 1e-3) ** 2))

@@ -15,6 +15,7 @@ from hssop._operator import HSSOperator
 from hssop._tree import Tree
 
 _MAX_RANK = 4096
+_ANY_LAG = 2**64
 
 
 class ToeplitzHSSOperator(HSSOperator):
@@ -100,7 +101,7 @@ class ToeplitzHSSOperator(HSSOperator):
             raise ValueError(
                 f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}"
             )
-        check_lags = checks.as_integer(check_lags, "check_lags", 0, 2**64)
+        check_lags = checks.as_integer(check_lags, "check_lags", 0, _ANY_LAG)
         options = Options(rtol, leaf_size, max_rank, check_lags)
         backend = METHODS[method](Lags(c_or_cr, n, t0), options)
         log.debug("order %d: method=%r, ranks=%s", backend.n, backend.method, backend.ranks)
@@ -116,6 +117,7 @@ class ToeplitzHSSOperator(HSSOperator):
         points: int,
         rank: int,
         t0: complex | None = None,
+        check_lags: int | float = CHECK_LAGS,
     ) -> Self:
         """The construction as published: bases that depend on no kernel, and no recompression.
 
@@ -123,7 +125,7 @@ class ToeplitzHSSOperator(HSSOperator):
 
         Parameters
         ----------
-        c_or_cr, n, t0
+        c_or_cr, n, t0, check_lags
             As for the constructor.
         levels : int
             The tree has ``2**levels`` leaves. That must divide ``n``, leaving at most 8192 rows.
@@ -145,6 +147,7 @@ class ToeplitzHSSOperator(HSSOperator):
         levels = checks.as_integer(levels, "levels", 0, 50)
         points = checks.as_integer(points, "points", 1, _MAX_RANK)
         rank = checks.as_integer(rank, "rank", 1, points)
+        check_lags = checks.as_integer(check_lags, "check_lags", 0, _ANY_LAG)
         lags = Lags(c_or_cr, n, t0)
         if lags.n % 2**levels:
             raise ValueError(f"2**levels must divide n, but levels={levels} and n={lags.n}")
@@ -154,7 +157,8 @@ class ToeplitzHSSOperator(HSSOperator):
                 f"the most is {2 * MAX_LEAF}"
             )
         with serial_blas():
-            tree = Tree.from_built(build_published(lags, levels, points, rank), lags, 1e-12)
+            built = build_published(lags, levels, points, rank, check_lags)
+            tree = Tree.from_built(built, lags, 1e-12)
         operator = cls.__new__(cls)
         operator._hold(tree, cls)
         return operator

@@ -1,7 +1,6 @@
 """The entries of a Toeplitz matrix by lag, from arrays or kernels."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from hssop._core.kernel import evaluate, peaks_of
 
 MAX_N = 2**50
 TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this
+_AT_ONCE = 16_384  # lags to a call, so that a kernel's temporaries stay in cache and are reused
+_STEPS = np.arange(float(_AT_ONCE))
 
 
 class Lags:
@@ -61,23 +62,24 @@ class Lags:
         values = self.table.take(lags, axis=1, mode="clip")
         if lags.size and lags.max() >= self.table.shape[1]:
             far = lags >= self.table.shape[1]
-            for side, found in zip(values, self._beyond_table(lags[far]), strict=True):
-                side[far] = found
+            for side, name in zip(values, self._kernels, strict=True):
+                side[far] = self._beyond_table(name, lags[far]) / self.scale
         return values
 
-    def between(self, start: int, stop: int) -> list[Array]:
-        """Each side on a range of positive lags."""
-        if stop <= self.table.shape[1]:
-            return list(self.table[:, start:stop])
-        return list(self._beyond_table(np.arange(start, stop)))
+    def fill(self, sides: Array, start: int) -> None:
+        """Write each side, from the lag ``start`` on, into the rows of ``sides``."""
+        known = self.table[:, start : start + sides.shape[1]]
+        sides[:, : known.shape[1]] = known
+        for first in range(known.shape[1], sides.shape[1], _AT_ONCE):
+            piece = sides[:, first : first + _AT_ONCE]
+            lags = _STEPS[: piece.shape[1]] + (start + first)
+            for side, name in zip(piece, self._kernels, strict=True):
+                np.divide(self._beyond_table(name, lags), self.scale, out=side)
 
     def in_full(self) -> Array:
         """The sides at every lag, not scaled."""
-        sides, known = np.empty((len(self.table), self.n), self.dtype), self.table.shape[1]
-        sides[:, :known] = self.table
-        for start in range(known, self.n, TABULATED):
-            stop = min(start + TABULATED, self.n)
-            sides[:, start:stop] = self.between(start, stop)
+        sides = np.empty((len(self.table), self.n), self.dtype)
+        self.fill(sides, 0)
         sides *= self.scale
         return sides
 
@@ -95,17 +97,16 @@ class Lags:
             spans.append(range(start, max(start, min(peak + TABULATED // 2, self.n))))
         return spans
 
-    def _beyond_table(self, lags: Array) -> Iterator[Array]:
-        for name in self._kernels:
-            found = self._evaluate(name, lags)
-            if checks.first_not_finite(found) is not None:
-                self._refuse_from(name, int(lags[~np.isfinite(found)].min()))
-            if found.dtype.kind == "c" and self.dtype.kind != "c":
-                raise TypeError(
-                    f"{name} returned real values at short lags and complex ones at long "
-                    "lags; make it return complex values throughout"
-                )
-            yield (found if name == "c" else found.conj()) / self.scale
+    def _beyond_table(self, name: str, lags: Array) -> Array:
+        found = self._evaluate(name, lags)
+        if checks.first_not_finite(found) is not None:
+            self._refuse_from(name, int(lags[~np.isfinite(found)].min()))
+        if found.dtype.kind == "c" and self.dtype.kind != "c":
+            raise TypeError(
+                f"{name} returned real values at short lags and complex ones at long "
+                "lags; make it return complex values throughout"
+            )
+        return found if name == "c" else found.conj()
 
     @staticmethod
     def require_finite_norm(norm: float) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from hssop._apply.product import Multiplier
 from hssop._build.check import Checker
 from hssop._build.lags import Lags
-from hssop._build.scan import CHECK_LAGS, scan
+from hssop._build.scan import scan
 from hssop._build.search import Built
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array, Form, Run, adjoint
@@ -13,7 +13,7 @@ from hssop._core.matrix import Matrix
 from hssop._factor.factors import estimate_norm
 
 
-def build_published(lags: Lags, levels: int, points: int, rank: int) -> Built:
+def build_published(lags: Lags, levels: int, points: int, rank: int, check_lags: int) -> Built:
     size = lags.n >> levels
     rows, D, runs = np.arange(size), lags.diagonal_block(size), []
     for count in 1 << np.arange(levels, 0, -1):
@@ -27,7 +27,7 @@ def build_published(lags: Lags, levels: int, points: int, rank: int) -> Built:
     runs.append(Run(1, D[None], D[None, :, :0], D[None, :0]))
     form = Form(tuple((run,) for run in runs))
     norm = max(estimate_norm(Multiplier(Matrix(form, lags.hermitian))), lags.peak)
-    verdicts = Checker(lags, lags.n >> levels).check(form), scan(form, lags, CHECK_LAGS)
+    verdicts = Checker(lags, lags.n >> levels).check(form), scan(form, lags, check_lags)
     return Built(form, norm, max(verdict.error for verdict in verdicts) / (norm or 1.0))
 
 

@@ -14,7 +14,8 @@ from hssop._core.norm import max_abs, norm2
 
 CHECK_LAGS = 2**22
 
-_PIECE = TABULATED  # lags at a time, which stay in cache
+_PIECE = TABULATED  # lags at a time
+_LEAF = 128  # rows, from which a column is quickest to expand
 # The build reads the first and last columns itself, so a form can be right there and nowhere else.
 # This one is at the golden section of a piece, and so well inside its node at every level below.
 _COLUMN = 40_503
@@ -28,11 +29,14 @@ def scan(form: Form, lags: Lags, check_lags: int) -> Verdict:
     spans = lags.suspect(check_lags)
     if not spans:
         return Verdict(0.0, list)
+    while form.levels[0][0].size < _LEAF:
+        form = form.coarsened()
     sides = [form] if len(lags.table) == 1 else [form, form.adjoint()]
     folded, length, worst = np.zeros((len(sides), _PIECE), form.dtype), 0.0, (0.0, 0)
+    buffer = np.empty_like(folded)
     columns = functools.cache(lambda j: [_Column(side, j) for side in sides])
     for j, start, stop in _pieces(spans, lags.n):
-        exact = lags.between(start, stop)
+        lags.fill(exact := buffer[:, : stop - start], start)
         for column, values, total in zip(columns(j), exact, folded, strict=True):
             errors = column.below_diagonal(range(j + start, j + stop))
             errors -= values
