@@ -54,6 +54,29 @@ def test_a_spike_anywhere_is_kept(data):
     assert relative_error(ToeplitzHSSOperator(given, n), given) < 1e-12
 
 
+@pytest.mark.parametrize(
+    "n, back, feature",
+    [
+        (2**17, 56, lambda k: 1e-9 * (k == 0)),
+        (2**17, 33, lambda k: 1e-4j * np.exp(-(k**2))),
+        (267_206, 31, lambda k: 1e-4 * (k == 0)),
+        (224_498, 455, lambda k: 0.005 * np.exp(-((k / 200) ** 2))),
+    ],
+)
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_feature_near_the_last_lag_is_kept_whole(n, back, feature, side):
+    """Its diagonals are short, so a tree can hold some of their entries and miss the others."""
+    given = [kernels.white()] * 2
+    given[side] += lambda k: feature(k - (n - back))
+    assert relative_error(ToeplitzHSSOperator(tuple(given), n), tuple(given)) < 1e-12
+
+
+def test_the_corner_is_checked_however_far_it_is():
+    n = 10**12
+    T = tree(spike(n - 3), n)
+    assert_close(T.block(slice(-50, None), slice(50)), 0.5 * np.eye(50, k=-47), 1e-13)
+
+
 @given(toeplitz_cases("hss"), st.data())
 def test_the_scan_reads_the_entries_that_products_use(case, data):
     n, form = len(case.M), case.A._backend.matrix.form

@@ -97,13 +97,31 @@ class Multiplier:
             yield slice(first, first + count), self.whole(np.eye(count, n, first).T)
 
     def _in_form(self, rows: Array) -> Array:
-        """Increasing rows stay so. A complex entry is two real ones."""
-        rows = rows if self.matrix.keep is None else self.matrix.keep[rows]
-        return (2 * rows[:, None] + [0, 1]).ravel() if self.sweeper.is_complex else rows
+        """Increasing rows stay so."""
+        keep = self.matrix.keep
+        return _real_rows(self.sweeper, rows if keep is None else keep[rows])
 
     def _finish(self, y: Array, rows: Array, x: Array | Sparse, dtype: np.dtype[Any]) -> Array:
         y, extra = self.sweeper.from_real(y, dtype), self.matrix.extra
         return y if extra is None else y + extra[rows, None] * rows_of(x, rows)
+
+
+def product_of_block(sweeper: Sweeper, rows: Array, columns: Array) -> Callable[[Array], Array]:
+    """The product with the block of a form on some ``rows`` and increasing ``columns``."""
+    bands = sweeper.bands
+    rows, columns = (_real_rows(sweeper, indices) for indices in (rows, columns))
+
+    def product(x: Array) -> Array:
+        real = Sparse(columns, sweeper.to_real(x))
+        y = descend(bands, rise(bands[:-1], real), rows, real.values[:0])
+        return sweeper.from_real(y, x.dtype)
+
+    return product
+
+
+def _real_rows(sweeper: Sweeper, rows: Array) -> Array:
+    """A complex entry is two real ones."""
+    return (2 * rows[:, None] + [0, 1]).ravel() if sweeper.is_complex else rows
 
 
 def as_columns(x: Any) -> scipy.sparse.csc_array:

@@ -2,7 +2,7 @@
 
 The tabulated lags are checked in full, by power iteration on the difference from an FFT product.
 Nodes that this leaves out are checked on random entries of the blocks between their children.
-`scan` reads the lags that those may miss.
+`scan` reads the lags that those may miss, and has the far corners checked in full.
 """
 
 import functools
@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
+from hssop._apply.product import product_of_block
 from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
 from hssop._core.form import Array, Form, adjoint, parentage
-from hssop._core.norm import fixed_noise, lanczos_norm, matrix_norm, norm2, power_iteration
+from hssop._core.norm import Product, fixed_noise, lanczos_norm, matrix_norm, norm2, power_iteration
 from hssop._core.threads import start_in_background
 
 _UNLUCKY = 20  # one product gives about the Frobenius norm; this is room for an unlucky vector
@@ -47,9 +48,34 @@ class Checker:
         A ``sharp`` one takes ten times as long, and is within a few percent on the tabulated lags.
         """
         verdicts = _check_samples(form, self._lags, self._n) if self._n < form.n else []
-        verdicts.append(_check_in_full(_leading(form, self._n), self._exact(), enough, sharp))
+        leading = _leading(form, self._n)
+        times = Sweeper(leading).apply
+        back = (
+            (lambda: times)
+            if len(self._lags.table) == 1
+            else lambda: Sweeper(leading.adjoint()).apply
+        )
+        verdicts.append(_check_in_full(times, back, self._exact(), enough, sharp))
         worst = max(verdicts, key=lambda verdict: verdict.error)
         return Verdict(norm2(np.array([v.error for v in verdicts])), worst.worst_lags)
+
+
+def check_corners(sides: list[Form], lags: Lags, size: int, enough: float) -> Verdict:
+    """As `Checker.check`, for the lower left block of a form and, if that differs, its adjoint."""
+    first, last = np.arange(size), np.arange(lags.n - size, lags.n)
+    values = np.empty((len(sides), 2 * size - 1), lags.dtype)
+    lags.fill(values, lags.n - values.shape[1])
+    sweepers = [Sweeper(side) for side in sides]
+
+    def check(side: int) -> Verdict:
+        exact = _FFTMatrix(
+            np.stack([values[side, size - 1 :], values[side, size - 1 :: -1].conj()])
+        )
+        times = product_of_block(sweepers[side], last, first)
+        back = functools.partial(product_of_block, sweepers[-1 - side], first, last)
+        return _check_in_full(times, back, exact, enough, lag=int(last[0]))
+
+    return max(map(check, range(len(sides))), key=lambda verdict: verdict.error)
 
 
 def _leading(form: Form, n: int) -> Form:
@@ -66,7 +92,7 @@ class _FFTMatrix:
     """The Toeplitz matrix with the given sides, embedded in a circulant."""
 
     def __init__(self, sides: Array) -> None:
-        self.n, real, self.mirrored = sides.shape[1], sides.dtype.kind != "c", len(sides) == 1
+        self.n, real = sides.shape[1], sides.dtype.kind != "c"
         self._size = scipy.fft.next_fast_len(2 * self.n - 1, real)
         self._transform: Any = scipy.fft.rfft if real else scipy.fft.fft
         self._back: Any = scipy.fft.irfft if real else scipy.fft.ifft
@@ -85,16 +111,20 @@ class _FFTMatrix:
         return y[: self.n, None]
 
 
-def _check_in_full(form: Form, exact: _FFTMatrix, enough: float, sharp: bool) -> Verdict:
-    def difference(sweeper: Sweeper, adjoint: bool) -> Callable[[Array], Array]:
-        return lambda x: exact.times(x, adjoint) - sweeper.apply(x)
+def _check_in_full(
+    times: Product, back: Callable[[], Product], exact: _FFTMatrix, enough: float,
+    sharp: bool = False, lag: int = 0,
+) -> Verdict:  # fmt: skip
+    """Check a square block with ``lag`` on its diagonal. ``back`` makes its adjoint's product."""
 
-    n, sweeper = form.n, Sweeper(form)
-    forward = difference(sweeper, False)
-    witness = exact.probed - sweeper.apply(fixed_noise(n))
+    def difference(product: Product, adjoint: bool) -> Product:
+        return lambda x: exact.times(x, adjoint) - product(x)
+
+    n, forward = exact.n, difference(times, False)
+    witness = exact.probed - times(fixed_noise(n))
     error = _UNLUCKY * norm2(witness)
     if not error < enough:
-        backward = forward if exact.mirrored else difference(Sweeper(form.adjoint()), True)
+        backward = difference(back(), True)
         # After s steps in all, one singular value hides under n others by n**(1 / (2 s)) at most.
         steps = max(3, -(-(n - 1).bit_length() // 6))
         error, witness = power_iteration(backward, forward, witness, steps - 1)
@@ -103,15 +133,17 @@ def _check_in_full(form: Form, exact: _FFTMatrix, enough: float, sharp: bool) ->
             error = _SHARP_MARGIN * lanczos_norm(backward, forward, witness, _SHARP_STEPS)
 
     def worst_lags() -> list[int]:
-        by_lag = np.zeros(n)
+        lowest = max(0, lag - n + 1)
+        by_lag = np.zeros(lag + n - lowest)
         for j in {0, n - 1, int(np.abs(witness).argmax())}:
             errors = np.abs(forward(np.eye(1, n, j).T)[:, 0])
-            np.maximum.at(by_lag, np.abs(np.arange(n) - j), errors)
+            np.maximum.at(by_lag, np.abs(lag + np.arange(n) - j) - lowest, errors)
         found: list[int] = []
         peak = by_lag.max()
         while len(found) < PEAKS and by_lag.max() > peak / 8:
-            found.append(lag := int(by_lag.argmax()))
-            by_lag[max(0, lag - 32 - lag // 16) : lag + 32 + lag // 16] = 0
+            at = int(by_lag.argmax())
+            found.append(lowest + at)
+            by_lag[max(0, at - 32 - at // 16) : at + 32 + at // 16] = 0
         return found
 
     return Verdict(error, worst_lags)

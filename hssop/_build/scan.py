@@ -1,13 +1,12 @@
 """The check of a kernel's far lags: one entry of the form at each, in pieces of bounded size."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from hssop._build.check import Verdict
+from hssop._build.check import Verdict, check_corners
 from hssop._build.lags import TABULATED, Lags
 from hssop._core.form import Array, Form
 from hssop._core.norm import max_abs, norm2
@@ -16,29 +15,37 @@ CHECK_LAGS = 2**22
 
 _PIECE = TABULATED  # lags at a time
 _LEAF = 128  # rows, from which a column is quickest to expand
+# A feature this near the last lag has a low rank. A form can hold a part of it, so that one entry
+# says nothing of the rest of its diagonal.
+_CORNER = 1 << 14
 # The build reads the first and last columns itself, so a form can be right there and nowhere else.
-# This one is at the golden section of a piece, and so well inside its node at every level below.
-_COLUMN = 40_503
+# This one is at the golden section of the corner, and so well inside its node at every level below.
+_COLUMN = 10_125
 
 
-def scan(form: Form, lags: Lags, check_lags: int) -> Verdict:
-    """The 2-norm of a Toeplitz matrix of the errors found, which is what a missed feature leaves.
-
-    That is the peak of their spectrum, which is sampled by folding them onto one piece.
-    """
+def scan(form: Form, lags: Lags, check_lags: int, enough: float = 0.0) -> Verdict:
+    """An estimate of the error that a feature leaves, or an upper one that is below ``enough``."""
     spans = lags.suspect(check_lags)
-    if not spans:
+    if not any(spans):
         return Verdict(0.0, list)
     while form.levels[0][0].size < _LEAF:
         form = form.coarsened()
     sides = [form] if len(lags.table) == 1 else [form, form.adjoint()]
-    folded, length, worst = np.zeros((len(sides), _PIECE), form.dtype), 0.0, (0.0, 0)
-    buffer = np.empty_like(folded)
-    columns = functools.cache(lambda j: [_Column(side, j) for side in sides])
-    for j, start, stop in _pieces(spans, lags.n):
+    verdicts = _check_column(sides, lags, spans), check_corners(sides, lags, _CORNER, enough)
+    return max(verdicts, key=lambda verdict: verdict.error)
+
+
+def _check_column(sides: list[Form], lags: Lags, spans: list[range]) -> Verdict:
+    """The 2-norm of a Toeplitz matrix of the errors found, which is what a missed feature leaves.
+
+    That is the peak of their spectrum, which is sampled by folding them onto one piece.
+    """
+    folded, length, worst = np.zeros((len(sides), _PIECE), lags.dtype), 0.0, (0.0, 0)
+    buffer, columns = np.empty_like(folded), [_Column(side, _COLUMN) for side in sides]
+    for start, stop in _pieces(spans, lags.n - _CORNER):
         lags.fill(exact := buffer[:, : stop - start], start)
-        for column, values, total in zip(columns(j), exact, folded, strict=True):
-            errors = column.below_diagonal(range(j + start, j + stop))
+        for column, values, total in zip(columns, exact, folded, strict=True):
+            errors = column.below_diagonal(range(_COLUMN + start, _COLUMN + stop))
             errors -= values
             total[start % _PIECE :][: stop - start] += errors
             size = norm2(errors)
@@ -46,19 +53,17 @@ def scan(form: Form, lags: Lags, check_lags: int) -> Verdict:
             if size > worst[0]:
                 sizes = np.abs(errors)
                 worst = max(worst, (sizes.max(), start + int(sizes.argmax())))
-    transform: Any = scipy.fft.fft if form.dtype.kind == "c" else scipy.fft.rfft
+    transform: Any = scipy.fft.fft if lags.dtype.kind == "c" else scipy.fft.rfft
     peak = max(max_abs(transform(total)) for total in folded)
     return Verdict(2 * max(peak, length), lambda: [worst[1]])  # for the two triangles
 
 
-def _pieces(spans: list[range], n: int) -> Iterator[tuple[int, int, int]]:
-    """A column and a range of lags. Toward the corner, it keeps to the middle of the diagonals."""
+def _pieces(spans: list[range], end: int) -> Iterator[tuple[int, int]]:
     for span in spans:
         start = max(span.start, TABULATED // 2)  # the full check sees later lags only in its corner
-        while start < span.stop:
-            column = min(_COLUMN, (n - start) // 3)
-            stop = min(span.stop, (start // _PIECE + 1) * _PIECE, n - column * 3 // 2)
-            yield column, start, stop
+        while start < min(span.stop, end):
+            stop = min(span.stop, end, (start // _PIECE + 1) * _PIECE)
+            yield start, stop
             start = stop
 
 

@@ -186,7 +186,7 @@ class Search:
         effort = Effort(goal / _SHARES * self._profile.scale, noise, rank, focus=focus)
         self._retry(effort, goal, densities, average)
         if self.best is not None and self.error <= self.usable:
-            error = self._scan(self.best.form).error / (self.best.norm or 1.0)
+            error = self._scan(self.best.form, self.best.norm).error / (self.best.norm or 1.0)
             self.noisy &= error <= _FAR_OFF * self.error
             self.best = self.best._replace(error=max(error, self.error))
 
@@ -247,7 +247,7 @@ class Search:
         norm = self._norm(form)
         verdict = checker.check(form, min(goal, 1e-12) * norm / 10)
         if verdict.error <= goal * norm:
-            verdict = max(verdict, self._scan(form), key=lambda verdict: verdict.error)
+            verdict = max(verdict, self._scan(form, norm), key=lambda verdict: verdict.error)
         built = Built(form, norm, verdict.error / (norm or 1.0))
         log.debug(
             "order %d: ranks %s reach %.1e, for a goal of %.0e at density %d",
@@ -257,10 +257,11 @@ class Search:
             self.best = built
         return built, verdict
 
-    def _scan(self, form: Form) -> Verdict:
+    def _scan(self, form: Form, norm: float) -> Verdict:
         """It calls the kernel at every lag, so it is only for a tree that may be the last."""
         if form not in self._scans:
-            self._scans[form] = scan(form, self.lags, self.options.check_lags)
+            enough = min(self.rtol, 1e-12) * norm / 10
+            self._scans[form] = scan(form, self.lags, self.options.check_lags, enough)
         return self._scans[form]
 
     def _norm(self, form: Form) -> float:
