@@ -78,6 +78,41 @@ def test_bad_vectors(T):
         (T @ x.map_blocks(lambda block: block + time.perf_counter())).compute()
 
 
+@pytest.mark.parametrize("row", [0, 54_321, 99_999])
+def test_one_changed_entry_is_noticed_beside_a_larger_column(T, row):
+    def spoil(block):
+        block = block * [1e20, 1]
+        block[row % len(block), 1] += time.perf_counter()
+        return block
+
+    x = da.ones((N, 2), chunks=(100_001, 2)).map_blocks(spoil, meta=np.empty((0, 0)))
+    with pytest.raises(ValueError, match="changed between"):
+        (T @ x).compute()
+
+
+SHARED = np.random.default_rng(5)
+DRAWS = {
+    "argument": lambda rng: dask.delayed(lambda own: own.random(N))(rng),
+    "data": lambda rng: dask.delayed(rng).random(N),
+    "method": lambda rng: dask.delayed(rng.random)(N),
+    "closure": lambda rng: dask.delayed(lambda: rng.random(N))(),
+    "global": lambda rng: dask.delayed(lambda: SHARED.random(N))(),
+    "choice": lambda rng: (
+        da.random.default_rng(0)
+        .choice(2, N, p=[0.999, 0.001], chunks=N)
+        .astype(float)
+        .to_delayed()[0]
+    ),
+}
+
+
+@pytest.mark.parametrize("draw", DRAWS)
+def test_a_task_with_a_random_generator_runs_once(T, draw, rng):
+    x = da.from_delayed(DRAWS[draw](rng), (N,), float).rechunk(70_000)
+    values, y = dask.compute(x, T @ x)
+    assert_close(y, T @ values, 1e-12)
+
+
 def test_aligned_chunks_exchange_one_nodes_numbers():
     T = tree(kernels.fgn(0.8), 2**18)
     height, chunks = chunked._plan(T._backend.multiplier, (2**15,) * 8)

@@ -16,8 +16,10 @@ from hssop._apply.product import Multiplier
 from hssop._apply.sweep import roots_below, sweep
 from hssop._core import checks
 from hssop._core.form import Array, Form
-from hssop._core.norm import max_abs
+from hssop._core.norm import fixed_noise
 from hssop._core.selection import Selection
+
+_PIECE = 1 << 17  # the most entries in one sum of a fingerprint
 
 
 class _Chunk(NamedTuple):
@@ -106,7 +108,22 @@ def _split(chunk: _Chunk, values: Array) -> list[Array]:
 
 
 def _fingerprint(x: Array) -> Array:
-    return x[:: len(x) // 8 + 1].copy()
+    """A few sums for each column, in which every entry counts."""
+    pieces = np.array_split(x, 8 + len(x) // _PIECE)
+    return np.array([np.einsum("i,ij", fixed_noise(len(p))[:, 0], p) for p in pieces])
+
+
+def _require_unchanged(x: Array, before: Array, name: str) -> None:
+    known = np.isfinite(before)
+    slack = 1e-13 * np.abs(before).max(axis=0, where=known, initial=0.0)
+    with np.errstate(all="ignore"):
+        after = _fingerprint(x)
+        same = np.where(known, np.abs(after - before) <= slack, ~np.isfinite(after))
+    if not same.all():
+        raise ValueError(
+            f"{name} changed between the two passes over it; make its graph deterministic, with a "
+            "seed for each task that draws random numbers, or .persist() it"
+        )
 
 
 def _up(
@@ -151,12 +168,7 @@ def _down(
     height: int, chunk: _Chunk, name: str, multiplier: Multiplier, block: Any, reply: _Message
 ) -> Array:
     x, real = _read(multiplier, chunk, block, name)
-    slack = 1e-13 * max_abs(np.nan_to_num(reply.fingerprint))
-    if not np.allclose(_fingerprint(x), reply.fingerprint, rtol=0, atol=slack, equal_nan=True):
-        raise ValueError(
-            f"{name} changed between the two passes over it; make its graph deterministic, "
-            "or .persist() it"
-        )
+    _require_unchanged(x, reply.fingerprint, name)
     y = np.empty(real.shape, order="F")
     head, inner, tail = _split(chunk, y)
     head[:], tail[:] = np.split(reply.fringe, [len(head)])

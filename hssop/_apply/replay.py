@@ -3,15 +3,22 @@
 Dask's own ``bind`` copies only tasks of the old tuple style, and shares the others' results.
 """
 
+import gc
+import random
 from collections.abc import Hashable, Sequence
+from functools import partial
+from types import BuiltinMethodType, CellType, FunctionType, MethodType
 from typing import Any
 
+import numpy as np
 from dask._task_spec import convert_legacy_graph
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
 SETTLED = "hssop-settled"  # starts the names of small results that are never worth making again
 _SHUFFLED = "shuffle-barrier"  # what follows this in a peer-to-peer rechunk can be read only once
+_GENERATORS = np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random
+_HOLDERS = Task, DataNode, tuple, list, dict, partial, MethodType, BuiltinMethodType, CellType
 
 
 def replayed(
@@ -48,18 +55,47 @@ def replayed(
 
 
 def _worth_copying(tasks: dict[Hashable, Any], keys: Sequence[Hashable]) -> dict[Hashable, None]:
-    """The tasks that ``keys`` need, back as far as results that are held anyway."""
+    """The tasks that ``keys`` need, back to results that are held anyway or cannot be remade."""
     found: dict[Hashable, None] = {}
+    cleared: set[int] = set()
     stack = list(reversed(keys))
     while stack:
         key = stack.pop()
         task = tasks.get(key)  # None for what is persisted on a cluster
         if key in found or task is None or isinstance(task, DataNode) or _is(key, SETTLED):
             continue
-        if not any(_is(source, _SHUFFLED) for source in task.dependencies):
+        data = [tasks[k] for k in task.dependencies if isinstance(tasks.get(k), DataNode)]
+        shuffled = any(_is(source, _SHUFFLED) for source in task.dependencies)
+        if not (shuffled or _holds_generator([task, *data], cleared)):
             found[key] = None
             stack.extend(task.dependencies)
     return found
+
+
+def _holds_generator(values: list[Any], cleared: set[int]) -> bool:
+    """Whether a task has a random generator at hand, whose state its first run would move on.
+
+    ``cleared`` collects the ids of what holds none. The attributes of objects are not searched,
+    since every SciPy distribution has a generator among them.
+    """
+    seen = set()
+    while values:
+        value = values.pop()
+        if isinstance(value, _GENERATORS):
+            return True
+        if id(value) in seen or id(value) in cleared:
+            continue
+        if isinstance(value, FunctionType):
+            named = map(value.__globals__.get, value.__code__.co_names)
+            values += [value.__closure__, value.__defaults__, value.__kwdefaults__]
+            values += [item for item in named if isinstance(item, _GENERATORS)]
+        elif isinstance(value, _HOLDERS):
+            values += gc.get_referents(value)
+        else:
+            continue
+        seen.add(id(value))
+    cleared |= seen
+    return False
 
 
 def _is(key: Hashable, prefix: str) -> bool:
