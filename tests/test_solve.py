@@ -73,6 +73,21 @@ def test_an_ill_conditioned_solve_adds_only_rounding(name, n, change, rng):
             assert norm(T @ x - b) <= 12 * EPS * size * norm(x)
 
 
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("n", [700, 20_001])
+@pytest.mark.parametrize("name", ILL_CONDITIONED)
+def test_whitening_by_an_ill_conditioned_root_adds_only_rounding(name, n, change, rng):
+    T = CHANGES[change](tree(ILL_CONDITIONED[name], n))
+    W, size = T.sqrt_factor(), FFTMatrix(ILL_CONDITIONED[name], n).norm()
+    x = rng.standard_normal(T.shape[0])
+    assert_close(W @ (W.H @ x), T @ x, 100 * EPS * size * norm(x))
+    assert norm(W @ W.solve(W @ x) - W @ x) <= 12 * EPS * size**0.5 * norm(x)
+    if n < 1000:
+        M = W.toarray()
+        assert_close(W.slogdet(), np.linalg.slogdet(M), 1e-7)
+        assert_close(W.inverse().diagonal(), np.linalg.inv(M).diagonal(), 1e-3)
+
+
 @pytest.mark.parametrize("name", ILL_CONDITIONED)
 def test_an_ill_conditioned_inverse_has_every_method(name):
     n, keep = 700, np.arange(0, 700, 2)

@@ -116,9 +116,9 @@ class Form:
         for level in self.levels:
             runs, sent = [], []
             for run, x in zip(level, bases, strict=True):
-                assert run.E is not None and run.G is not None
-                s = run.E @ x
-                Q, R = np.linalg.qr(adjoint(run.V @ x + run.G @ s))
+                s = x if run.E is None else run.E @ x
+                u = run.V @ x if run.G is None else run.V @ x + run.G @ s
+                Q, R = np.linalg.qr(adjoint(u))
                 runs.append(Run(run.count, run.D @ s, run.U, adjoint(Q)))
                 sent.append(adjoint(R))
             levels.append(tuple(runs))

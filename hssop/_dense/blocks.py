@@ -88,8 +88,8 @@ def eliminate_definite(T: Array, P: Array, k: int) -> tuple[Array, float]:
     return rows[:, :, : 2 * size], _squared_growth(rows, k) ** 0.5 if definite else np.inf
 
 
-def in_pivot_order(T: Array, P: Array, k: int) -> Array:
-    """Each ``P`` with its rows past ``k`` in the order that takes the largest pivot first.
+def pivot_order(T: Array, P: Array, k: int) -> Array:
+    """For each ``P``, an order of its rows that, past ``k``, takes the largest pivot first.
 
     The factor is then well conditioned but for a diagonal scaling, so its inverse is safe to use.
     """
@@ -98,8 +98,7 @@ def in_pivot_order(T: Array, P: Array, k: int) -> Array:
     order = np.empty((count, size), np.int32)
     if order.size:
         _find_pivots(blocks, order, np.empty(2 * size))
-    rows = np.hstack([np.broadcast_to(np.arange(k), (count, k)), order + (k - 1)])
-    return np.take_along_axis(P, rows[:, :, None], axis=1)
+    return np.hstack([np.broadcast_to(np.arange(k), (count, k)), order + (k - 1)])
 
 
 @jit

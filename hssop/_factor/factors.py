@@ -20,7 +20,7 @@ from hssop._core.matrix import Matrix
 from hssop._core.norm import Product, fixed_noise, norm_from_image, shared_norm
 from hssop._factor import cholesky, ulv
 from hssop._factor.hermitian import symmetric_form
-from hssop._factor.walk import prepare
+from hssop._factor.walk import System, prepare
 
 _PROBED = 1 << 17  # up to this order, a few products cost less than a walk up the levels
 _GROWTH = 16  # what costs a solve no more than two roundings
@@ -50,6 +50,10 @@ def estimate_norm(multiplier: Multiplier, enough: float = 0.0) -> float:
         )
 
 
+def _most_growth(system: System, accuracy: Accuracy) -> float:
+    return max(_GROWTH, accuracy.error / (_OVERSTATED * EPS * system.scale))
+
+
 def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     """Cholesky where it exists, since it is half the work; else ULV."""
     form = symmetric_form(matrix.form) if matrix.hermitian else matrix.form.plain()
@@ -57,7 +61,7 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     try:
         if not matrix.hermitian:
             raise cholesky.NotDefiniteError
-        growth = max(_GROWTH, accuracy.error / (_OVERSTATED * EPS * system.scale))
+        growth = _most_growth(system, accuracy)
         (form, logdet), angle, indefinite = cholesky.inverse(system, growth), 0.0, False
     except cholesky.NotDefiniteError:
         (form, logdet, angle), indefinite = ulv.inverse(system), matrix.hermitian
@@ -77,7 +81,7 @@ def square_root(matrix: Matrix, accuracy: Accuracy) -> tuple[Matrix, Accuracy, F
     """``W`` with ``W Wᴴ`` the Hermitian ``matrix``, its accuracy, and its own factors."""
     system = prepare(matrix, symmetric_form(matrix.form), accuracy.norm)
     try:
-        root = cholesky.root(system)
+        root = cholesky.root(system, _most_growth(system, accuracy))
         inverse = Multiplier(Matrix(root.inverse, False, matrix.keep))
         inverse_norm = estimate_norm(inverse)
         if not (inverse_norm * system.scale**0.5) ** 2 < SINGULAR:
