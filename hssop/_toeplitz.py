@@ -101,7 +101,7 @@ class ToeplitzHSSOperator(HSSOperator):
             raise ValueError(
                 f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}"
             )
-        check_lags = checks.as_integer(check_lags, "check_lags", 0, _ANY_LAG)
+        check_lags = _as_check_lags(check_lags)
         options = Options(rtol, leaf_size, max_rank, check_lags)
         backend = METHODS[method](Lags(c_or_cr, n, t0), options)
         log.debug("order %d: method=%r, ranks=%s", backend.n, backend.method, backend.ranks)
@@ -147,7 +147,7 @@ class ToeplitzHSSOperator(HSSOperator):
         levels = checks.as_integer(levels, "levels", 0, 50)
         points = checks.as_integer(points, "points", 1, _MAX_RANK)
         rank = checks.as_integer(rank, "rank", 1, points)
-        check_lags = checks.as_integer(check_lags, "check_lags", 0, _ANY_LAG)
+        check_lags = _as_check_lags(check_lags)
         lags = Lags(c_or_cr, n, t0)
         if lags.n % 2**levels:
             raise ValueError(f"2**levels must divide n, but levels={levels} and n={lags.n}")
@@ -174,3 +174,9 @@ class ToeplitzHSSOperator(HSSOperator):
         (4, (16, 16), (16, 2), (2, 2))
         """
         return generators(self._backend.tree("generators").matrix.form)
+
+
+def _as_check_lags(value: Any) -> int:
+    if isinstance(value, float) and value > _ANY_LAG:  # infinity asks for every lag
+        return _ANY_LAG
+    return checks.as_integer(value, "check_lags", 0, _ANY_LAG)

@@ -29,6 +29,7 @@ FGN = kernels.fgn(0.8)
         ([FGN, 9], {"leaf_size": 0}, ValueError, "leaf_size"),
         ([FGN, 9], {"leaf_size": 4097}, ValueError, "leaf_size"),
         ([FGN, 9], {"max_rank": 4097}, ValueError, "max_rank"),
+        ([2 * (FGN, FGN), 9], {}, ValueError, "scale or add each side"),
         ([FGN, 9], {"check_lags": -1}, ValueError, "check_lags"),
         ([FGN, 9], {"check_lags": None}, TypeError, "check_lags"),
         ([FGN, 9], {"method": "dense"}, ValueError, "method must be one of 'auto', 'hss', 'fft'"),

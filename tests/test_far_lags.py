@@ -55,7 +55,7 @@ def test_a_spike_anywhere_is_kept(data):
 
 
 @pytest.mark.parametrize(
-    "n, back, feature",
+    ("n", "back", "feature"),
     [
         (2**17, 56, lambda k: 1e-9 * (k == 0)),
         (2**17, 33, lambda k: 1e-4j * np.exp(-(k**2))),
@@ -97,6 +97,8 @@ def test_check_lags_is_where_the_scan_ends():
     assert tree(spike(lag), n, check_lags=lag).error_estimate < 1e-12
     with pytest.raises(CompressionError):
         tree(spike(lag), n, check_lags=lag + 1, max_rank=64)
+    with pytest.raises(CompressionError):
+        tree(spike(lag), 2 * lag, check_lags=np.inf, max_rank=64)
 
 
 def test_a_faint_wide_feature_counts_by_its_norm():
@@ -167,3 +169,15 @@ def test_a_sharply_periodic_kernel_cannot_hide_its_peaks(period):
     kernel = kernels.periodic(period, 10 / period) * kernels.gaussian(period) + kernels.white()
     with pytest.raises(CompressionError):
         tree(kernel, 10**12, max_rank=64, check_lags=0)
+
+
+def test_many_harmonics_are_not_taken_for_noise(rng):
+    kernel, n = kernels.periodic(86_400, 1), 10**9
+    T, rows = ToeplitzHSSOperator(kernel, n), rng.integers(0, n, 50)
+    assert T.error_estimate < 1e-12
+    assert_close(T.block(rows, 0), kernel(rows), 1e-9)
+
+
+def test_a_difference_of_exact_kernels_may_be_noisy():
+    with pytest.warns(AccuracyWarning, match="noisy"):
+        tree(kernels.matern(1.5, 1e4) - kernels.matern(1.5, 1e4 + 1e-3), 10**6)

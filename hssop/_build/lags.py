@@ -7,7 +7,7 @@ import numpy as np
 
 from hssop._core import checks
 from hssop._core.form import EPS, Array
-from hssop._core.kernel import evaluate, peaks_of
+from hssop._core.kernel import evaluate, is_exact, peaks_of
 
 MAX_N = 2**50
 TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this
@@ -25,7 +25,11 @@ class Lags:
         if isinstance(c_or_cr, tuple) and (len(c_or_cr) != 2 or np.isscalar(c_or_cr[0])):
             raise ValueError(
                 "a tuple c_or_cr must be a pair (c, r) of arrays or kernels; "
-                "pass a single column as a list or an array"
+                + (
+                    "* and + repeat and join pairs, so scale or add each side instead"
+                    if any(map(callable, c_or_cr[2:]))
+                    else "pass a single column as a list or an array"
+                )
             )
         given = dict(zip("cr", c_or_cr if isinstance(c_or_cr, tuple) else [c_or_cr], strict=False))
         self.precision = precision  # of the coarsest type among the values
@@ -34,6 +38,7 @@ class Lags:
             name: self._read(given[name], name) for name in given if name not in self._kernels
         }
         self.n = _order(n, arrays)
+        self.exact = all(map(is_exact, given.values()))
         known = self.n if arrays else min(self.n, TABULATED + 1)
 
         sides = []

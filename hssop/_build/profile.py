@@ -81,6 +81,8 @@ class Profile:
         any sign of them counts for all octaves: at the size that the kernel's slope predicts, or
         where it is sampled at its zeros, at the size that the shortest windows show.
         """
+        if self._lags.exact:  # windows would take many harmonics for noise
+            return np.zeros(len(self.widths))
         count, phase, last_bit = len(self.widths), self._phase, EPS * self._lags.peak
         stepped, dust, rounded = np.zeros(count, bool), np.zeros(count), False
         octaves = np.flatnonzero(self._spans >= 2 * _ORDERS[-1])

@@ -4,7 +4,7 @@ import functools
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +50,11 @@ class Kernel:
         """The lags of the narrow features that sampling could miss, or None if nobody knows."""
         return None
 
+    @property
+    def _exact(self) -> bool:
+        """Whether the values are known to have no noise but their last bits."""
+        return False
+
     def __add__(self, other: "Function | int") -> "Kernel":
         return _sum(self, other)
 
@@ -69,7 +74,18 @@ class Kernel:
         return _product(other, self)
 
     def __truediv__(self, other: complex) -> "Kernel":
+        if callable(other):
+            raise _needs_callable("a quotient of kernels", "f(k) / g(k)")
         return _product(1 / checks.as_scalar(other, "a kernel's divisor"), self)
+
+    def __rtruediv__(self, other: object) -> NoReturn:
+        raise _needs_callable("division by a kernel", "1 / g(k)")
+
+    def __pow__(self, other: object) -> NoReturn:
+        raise _needs_callable("a power of a kernel", "g(k) ** p")
+
+    def __pos__(self) -> "Kernel":
+        return self
 
     def __neg__(self) -> "Kernel":
         return _product(-1, self)
@@ -97,6 +113,10 @@ class Formula(Kernel):
     def _peaks(self) -> tuple[float, ...]:
         return self.peaks
 
+    @property
+    def _exact(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True, repr=False)
 class _Plain(Kernel):
@@ -119,6 +139,10 @@ class _Combined(Kernel):
         peaks = [part._peaks for part in self.parts]
         return None if None in peaks else tuple(lag for own in peaks for lag in own or ())
 
+    @property
+    def _exact(self) -> bool:
+        return all(part._exact for part in self.parts)
+
 
 class _Sum(_Combined):
     def __repr__(self) -> str:
@@ -139,6 +163,14 @@ class _Product(_Combined):
     def _values(self, k: Array) -> Array:
         values: Array = functools.reduce(np.multiply, (part._values(k) for part in self.parts))
         return values if self.scale == 1 else self.scale * values
+
+    @property
+    def _exact(self) -> bool:
+        return self.scale == abs(self.scale) and super()._exact  # others may cancel in a sum
+
+
+def _needs_callable(what: str, body: str) -> TypeError:
+    return TypeError(f"write {what} as a callable: lambda k: {body}")
 
 
 def _parts(operand: Function, kind: type[_Combined]) -> tuple[Kernel, ...]:
@@ -170,6 +202,8 @@ def _product(*factors: Any) -> Kernel:
         if callable(factor):
             parts += _parts(factor, _Product)
             scale *= factor.scale if isinstance(factor, _Product) else 1.0
+        elif isinstance(factor, tuple):
+            raise TypeError("a kernel cannot multiply a pair (c, r); multiply each side by it")
         else:
             scale *= checks.as_scalar(factor, "a kernel's factor")
     return _Product(parts, checks.as_scalar(scale, "a kernel's factor"))
@@ -178,6 +212,11 @@ def _product(*factors: Any) -> Kernel:
 def peaks_of(function: Function) -> tuple[float, ...] | None:
     """The lags of the narrow features that sampling could miss, or None if they may be anywhere."""
     return function._peaks if isinstance(function, Kernel) else None
+
+
+def is_exact(function: Function) -> bool:
+    """Whether the values are known to have no noise but their last bits."""
+    return isinstance(function, Kernel) and function._exact
 
 
 def evaluate(function: Function, lags: Array, name: str) -> Array:
