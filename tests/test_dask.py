@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from dask.callbacks import Callback
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import assert_close, norm
@@ -186,6 +186,19 @@ def client():
         yield client
 
 
+class CloseAWorker(SchedulerPlugin):
+    """Removes the first worker to gather messages of the first pass, and those with it."""
+
+    def __init__(self, scheduler):
+        self.scheduler, self.victim = scheduler, None
+
+    def transition(self, key, start, finish, *args, **details):
+        if self.victim is None and finish == "memory" and "hssop-gather" in str(key):
+            self.victim = details["worker"]
+            remove = self.scheduler.remove_worker
+            self.scheduler.loop.add_callback(remove, self.victim, stimulus_id="test")
+
+
 @pytest.mark.slow
 def test_a_cluster_matches_memory_even_when_a_worker_is_closed(T, client):
     x = da.random.default_rng(0).standard_normal((T.shape[0], 2), chunks=(23_456, 1))
@@ -197,15 +210,8 @@ def test_a_cluster_matches_memory_even_when_a_worker_is_closed(T, client):
         vector = source(long_vector())
         assert_close((T @ vector).compute(), T @ vector.compute(), 1e-11)
 
-    def slowly(block):
-        time.sleep(0.1)
-        return block
-
-    future = client.compute(T.inverse() @ x.map_blocks(slowly, meta=x._meta))
-    victim = next(iter(client.scheduler_info()["workers"]))
-    while not any("hssop-gather" in str(key) for key in client.has_what()[victim]):
-        time.sleep(0.02)
-    assert not future.done()
-    client.sync(client.cluster.scheduler.remove_worker, victim, stimulus_id="test")
-    assert_close(future.result(timeout=300), T.solve(values), 1e-12)
-    assert victim not in client.scheduler_info()["workers"]
+    scheduler = client.cluster.scheduler
+    scheduler.add_plugin(closer := CloseAWorker(scheduler))
+    assert_close(client.compute(T.inverse() @ x).result(timeout=300), T.solve(values), 1e-12)
+    assert closer.victim is not None
+    assert closer.victim not in client.scheduler_info()["workers"]
