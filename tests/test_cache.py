@@ -102,6 +102,7 @@ def test_compiling_is_announced_once_and_only_to_a_person(tmp_path, place):
             [sys.executable, "-c", LOGGED + notebook + WORK + "print('.', file=sys.stderr)"],
             env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
             stderr=writer,
+            timeout=600,
         )
         shown = os.read(reader, 10_000)
         for end in reader, writer:

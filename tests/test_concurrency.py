@@ -5,6 +5,7 @@ import multiprocessing
 import pickle
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -105,7 +106,8 @@ def test_an_interrupt_leaves_the_operator_usable(build, delay, rng):
 
     def work_until_interrupted():
         signal.setitimer(signal.ITIMER_REAL, delay)
-        while True:
+        give_up = time.monotonic() + 120  # reached only if the interrupt is swallowed
+        while time.monotonic() < give_up:
             A.solve(b)
 
     handler = signal.signal(signal.SIGALRM, signal.default_int_handler)
