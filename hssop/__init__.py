@@ -2,6 +2,7 @@
 
 from hssop import kernels, proxy
 from hssop._core.errors import AccuracyWarning, CompressionError
+from hssop._functions import matmul_toeplitz, solve_toeplitz
 from hssop._operator import HSSOperator
 from hssop._toeplitz import ToeplitzHSSOperator
 
@@ -11,6 +12,8 @@ __all__ = [
     "HSSOperator",
     "ToeplitzHSSOperator",
     "kernels",
+    "matmul_toeplitz",
     "proxy",
+    "solve_toeplitz",
 ]
 __version__ = "0.1.0"

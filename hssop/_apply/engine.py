@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 
 from hssop._core.form import Array
-from hssop._core.jit import intrinsic, jit
+from hssop._core.jit import floats_at, intrinsic, jit
 from hssop._dense.tile import ROWS, multiply
 
 # A step applies one matrix of one run to all of that run's nodes in a chunk. Its columns:
@@ -32,14 +32,6 @@ X, G, OUT, SAVED, WORK = range(5)
 
 
 @intrinsic
-def _floats(context: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], ir.DoubleType().as_pointer())
-
-    return types.CPointer(types.float64)(types.int64), emit
-
-
-@intrinsic
 def _claim(context: Any, counter: Any) -> Any:
     """Add one to ``counter[0]`` atomically, and return what it held."""
 
@@ -54,18 +46,18 @@ def _claim(context: Any, counter: Any) -> Any:
 def _multiply_unpacked(step: Array, matrix: int, a: int, a_step: int, c: int) -> None:
     """Apply one node's own matrix, where it lies, to one vector."""
     rows, depth = step[TARGET + LENGTH], step[SOURCE + LENGTH]
-    x, y, stride = _floats(a), _floats(c), a_step // 8
+    x, y, stride = floats_at(a), floats_at(c), a_step // 8
     if not step[ACCUMULATE]:
         for i in range(rows):
             y[i] = 0.0
     if step[ROW_STEP] == 8:
         for k in range(depth):
-            column, value = _floats(matrix + k * step[COLUMN_STEP]), x[k * stride]
+            column, value = floats_at(matrix + k * step[COLUMN_STEP]), x[k * stride]
             for i in range(rows):
                 y[i] += column[i] * value
     else:
         for i in range(rows):
-            row, total = _floats(matrix + i * step[ROW_STEP]), 0.0
+            row, total = floats_at(matrix + i * step[ROW_STEP]), 0.0
             for k in range(depth):
                 total += row[k] * x[k * stride]
             y[i] += total
@@ -95,7 +87,7 @@ def _locate(
 def _unstage(work: Array, out: Array, start: int, stop: int, column: int, width: int) -> None:
     address, across, along = out[0], out[1] // 8, out[2]
     for i in range(stop - start):
-        row = _floats(address + (start + i) * along)
+        row = floats_at(address + (start + i) * along)
         for j in range(width):
             row[(column + j) * across] = work[j, i]
 

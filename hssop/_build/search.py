@@ -112,16 +112,20 @@ class Search:
 
     def at_low_rank(self, noise_allowed: bool = True) -> None:
         """Try for ``rtol``, and give up at the first sign that it needs a high rank."""
-        n, profile = self.lags.n, self._profile
-        rank = min(low_rank(n), self.options.max_rank)
-        acceptable = self.usable if noise_allowed else self.rtol
-        if n <= self._leaf:
+        rank = min(low_rank(self.lags.n), self.options.max_rank)
+        if self.lags.n <= self._leaf:
             self._hold_densely()
-        elif not self._outranked(n // 3, rank, acceptable, profile.ceiling):
-            if profile.noise_norm() <= acceptable * profile.scale[-1]:
-                self._pursue(self.rtol, profile.noise, rank, _QUICK, noise_allowed)
-            else:
-                log.debug("order %d: the values are too rough for a low rank", n)
+        elif self._may_reach(self.usable if noise_allowed else self.rtol, rank):
+            self._pursue(self.rtol, self._profile.noise, rank, _QUICK, noise_allowed)
+
+    def unchecked(self) -> Form | None:
+        """One attempt at a low rank, whose error is only a hope: for a preconditioner."""
+        profile, rank = self._profile, low_rank(self.lags.n)
+        if self._may_reach(self.usable, rank):
+            with contextlib.suppress(RankExceededError):
+                effort = Effort(self.rtol / _SHARES * profile.scale, profile.noise, rank)
+                return _cheapest(compress(self.lags, self._leaf, effort))
+        return None
 
     def at_any_rank(self, settle: bool = True) -> None:
         """Try for ``rtol`` up to ``max_rank``; then, to ``settle``, for looser, usable goals."""
@@ -162,6 +166,15 @@ class Search:
     def _share(self, lag: int, rank: int) -> float:
         """What compression allows a probe's column near ``lag``, for a goal of one."""
         return float(self._profile.scale[-1]) / _SHARES * math.sqrt(rank) / max(lag, rank)
+
+    def _may_reach(self, goal: float, rank: int) -> bool:
+        """Whether neither a probe nor the noise rules it out."""
+        n, profile = self.lags.n, self._profile
+        if self._outranked(n // 3, rank, goal, profile.ceiling):
+            return False
+        if not (quiet := bool(profile.noise_norm() <= goal * profile.scale[-1])):
+            log.debug("order %d: the values are too rough for a low rank", n)
+        return quiet
 
     def _outranked(
         self, lag: int, rank: int, goal: float, unit: float, noise: Array | None = None

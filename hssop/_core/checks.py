@@ -12,6 +12,7 @@ from hssop._core import machine
 from hssop._core.form import Array
 
 _SURELY_FITS = 1 << 27  # bytes: less than the interpreter and its libraries take
+_SHORT = 1 << 16  # entries for which a temporary mask costs less than a sum
 
 
 def is_dask(value: object) -> bool:
@@ -54,11 +55,12 @@ def as_numbers(value: Any, name: str) -> Array:
 
 
 def first_not_finite(array: Array) -> tuple[int, ...] | None:
-    with np.errstate(all="ignore"):
-        if np.isfinite(array.sum()):  # the usual case, with no temporary
-            return None
+    if array.size > _SHORT:
+        with np.errstate(all="ignore"):
+            if np.isfinite(array.sum()):  # the usual case, with no temporary
+                return None
     finite = np.isfinite(array)
-    if finite.all():
+    if np.count_nonzero(finite) == array.size:
         return None
     return tuple(int(i) for i in np.unravel_index(finite.argmin(), array.shape))
 

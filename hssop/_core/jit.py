@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba import types
 from numba.extending import intrinsic as _intrinsic
 
 from hssop._core.cache import DiskCache
@@ -40,6 +42,26 @@ def _refuse(*arguments: Any) -> None:
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function that emits LLVM IR callable from jitted loops."""
     return cast(Callable[..., Any], _intrinsic(prefer_literal=True)(function))
+
+
+@intrinsic
+def never_inline(context: Any) -> Any:
+    """Keep the calling loop a function of its own, so that it is not compiled at each use."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("noinline")
+
+    return types.void(), emit
+
+
+@intrinsic
+def floats_at(context: Any, address: Any) -> Any:
+    """A pointer, which can be indexed but checks nothing."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(types.int64), emit
 
 
 @jit

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -19,7 +19,7 @@ from hssop._core import blas, machine
 T = TypeVar("T")
 
 _pool: ThreadPoolExecutor
-_helper = threading.local()  # on the pool's threads, the `limit` of the caller that is being helped
+_local = threading.local()  # a `limit` for one call, which the threads that help it share
 
 
 def _make_pool() -> None:
@@ -34,7 +34,17 @@ if hasattr(os, "register_at_fork"):
 
 def thread_limit() -> int:
     """The threads that one call from this thread may use."""
-    return getattr(_helper, "limit", 0) or min(_numba_limit(), machine.cores())
+    return getattr(_local, "limit", 0) or min(_numba_limit(), machine.cores())
+
+
+@contextlib.contextmanager
+def limited_to(threads: int) -> Iterator[None]:
+    """Lower this thread's limit for a while."""
+    before, _local.limit = getattr(_local, "limit", 0), min(threads, thread_limit())
+    try:
+        yield
+    finally:
+        _local.limit = before
 
 
 def _numba_limit() -> int:
@@ -50,7 +60,7 @@ def _submit(task: Callable[[], T], limit: int) -> Future[T]:
     serial = blas.is_serial()
 
     def run() -> T:
-        _helper.limit = limit
+        _local.limit = limit
         with blas.serial_blas(helping=True) if serial else contextlib.nullcontext():
             return task()
 
@@ -110,12 +120,12 @@ class Memo:
 
     def __init__(self) -> None:
         self.values: dict[object, Any] = {}
-        self._locks: dict[int, threading.RLock] = {}
+        self._locks: dict[tuple[int, object], threading.RLock] = {}
 
     def get(self, key: object, compute: Callable[[], T]) -> T:
         if key not in self.values:
-            # One lock to a process: a fork may copy a lock that another thread holds.
-            with self._locks.setdefault(os.getpid(), threading.RLock()):
+            # Each process has its own locks: a fork may copy one that another thread holds.
+            with self._locks.setdefault((os.getpid(), key), threading.RLock()):
                 if key not in self.values:
                     self.values[key] = compute()
         value: T = self.values[key]

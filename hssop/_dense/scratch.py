@@ -9,6 +9,10 @@ from hssop._core.form import Array
 KEPT = 1 << 21  # floats in the longest buffer that is kept
 _spare = threading.local()
 
+# glibc hands freed memory back, to be faulted in again, until it has once freed a larger block. The
+# faults can triple the time of a mid-sized FFT. This block is never touched, and so costs nothing.
+np.empty(KEPT)
+
 
 def aligned_empty(size: int) -> Array:
     """An array of floats that starts on a cache line."""

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from hssop._core.form import Array
-from hssop._core.jit import intrinsic, jit
+from hssop._core.jit import intrinsic, jit, never_inline
 
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
@@ -55,7 +55,9 @@ def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-def _emit_tile(builder: Any, rows: int, lanes: list[int], first: Any, args: Any) -> None:
+def _emit_tile(
+    builder: Any, rows: int, lanes: list[int], first: Any, args: Any, b_step: Any
+) -> None:
     """Emit ``rows`` outputs from row ``first`` on, each in vectors of the given widths."""
     a, a_row, a_step, _, b, depth, c, c_row, width, accumulate = args
     kinds = [ir.VectorType(_REAL, count) for count in lanes]
@@ -70,7 +72,7 @@ def _emit_tile(builder: Any, rows: int, lanes: list[int], first: Any, args: Any)
     tile = [(i, j) for i in range(rows) for j in range(len(lanes))]
     sums = {(i, j): cgutils.alloca_once_value(builder, kinds[j](None)) for i, j in tile}
     with cgutils.for_range(builder, depth) as loop:
-        k = (loop.index, _INT(8 * LANES * len(lanes)))
+        k = (loop.index, b_step)
         right = [builder.load(at(b, kind, k, offset[j]), align=8) for j, kind in enumerate(kinds)]
         left = [builder.load(at(a, _REAL, (i, a_row), (loop.index, a_step))) for i in row]
         for i, j in tile:
@@ -102,7 +104,6 @@ def _emit_tile(builder: Any, rows: int, lanes: list[int], first: Any, args: Any)
 @intrinsic
 def _multiply_panel(context: Any, arguments: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.function.attributes.add("noinline")
         args = cgutils.unpack_tuple(builder, values[0])
         count, width = args[3], args[8]
         needed = builder.sdiv(builder.add(width, _INT(3)), _INT(4))
@@ -115,10 +116,27 @@ def _multiply_panel(context: Any, arguments: Any) -> Any:
                 for rows in heights:
                     stop = builder.sub(count, builder.srem(count, _INT(rows)))
                     with cgutils.for_range_slice(builder, start, stop, _INT(rows)) as (first, _):
-                        _emit_tile(builder, rows, lanes, first, args)
+                        _emit_tile(builder, rows, lanes, first, args, _INT(8 * LANES * len(lanes)))
                     start = stop
 
     return types.void(types.UniTuple(types.int64, 10)), emit
+
+
+@intrinsic
+def sliding_tile(context: Any, a: Any, b: Any, step: Any, depth: Any, c: Any) -> Any:
+    """``ROWS * PANEL`` floats of a convolution, from addresses and a ``step`` in bytes.
+
+    ``c[i * PANEL + j]`` is the sum of ``a[i * PANEL + k] * b[j - k]`` over ``depth`` values of
+    ``k``, a step apart. Both factors are read where they lie, as overlapping rows.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        a, b, step, depth, c = values
+        row = _INT(8 * PANEL)
+        args = a, row, step, None, b, depth, c, row, _INT(PANEL), _INT(0)
+        _emit_tile(builder, ROWS, [LANES] * VECTORS, _INT(0), args, builder.neg(step))
+
+    return types.void(*[types.int64] * 5), emit
 
 
 @jit
@@ -132,6 +150,7 @@ def multiply(
     ``a + i * a_row`` and its entries are ``a_step`` apart; its image is contiguous at
     ``c + i * c_row``.
     """
+    never_inline()
     for first in range(0, width, PANEL):
         panel, height = packed + 8 * first * depth, min(PANEL, width - first)
         _multiply_panel(

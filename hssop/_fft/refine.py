@@ -16,7 +16,8 @@ from hssop._factor.factors import sign_of
 # any refinement. Stable eliminations stay a hundred times below it.
 TRUSTED = 1e-13
 
-_ATTAINABLE = 2 * EPS  # the backward error that the residual's own rounding allows
+ATTAINABLE = 2 * EPS  # the backward error that the residual's own rounding allows
+CONTRACTION = 0.01  # of a residual by one refinement, at worst, for an inverse to need no trial
 _VANISHED = 1e-4  # unit noise has less than this along a given direction once in 10,000 times
 
 
@@ -24,7 +25,8 @@ class Way(NamedTuple):
     """An approximate inverse.
 
     Making it may give a ``determinant`` that can be trusted, and a ``bound`` on its 2-norm that is
-    low enough to prove it good with no trial. An iteration is less patient ``on_trial``.
+    low enough to prove it good with no trial. An iteration is less patient ``on_trial``. One
+    that has a fast way behind it is of no use unless each step cuts a residual to ``slowest``.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Way(NamedTuple):
     determinant: Determinant | None = None
     bound: float = np.inf
     on_trial: Product | None = None
+    slowest: float = 0.5
 
 
 def determinant_of(pivots: Array, real: bool, swaps: int = 0) -> Determinant:
@@ -42,20 +45,20 @@ def determinant_of(pivots: Array, real: bool, swaps: int = 0) -> Determinant:
     return Determinant(sign, float(np.log(np.abs(pivots)).sum()))
 
 
-def contracts(times: Product, inverse: Product, n: int) -> Array | None:
+def contracts(times: Product, way: Way, n: int) -> Array | None:
     """The inverse's image of `fixed_noise`, if refinement makes that residual vanish; else None.
 
     No refinement reduces the part of a residual that lies outside the matrix's range. So success
     shows both that the matrix is invertible and that this inverse serves in every direction.
     """
-    residual = fixed_noise(n)
+    residual, inverse = fixed_noise(n), way.on_trial or way.times
     with np.errstate(all="ignore"):
         size, step = norm2(residual), inverse(residual)
         image = step
         while size > _VANISHED:
             residual = residual - times(step)
             before, size = size, norm2(residual)
-            if not size < before / 2:
+            if not size < before * way.slowest:
                 return None
             if size > _VANISHED:
                 step = inverse(residual)
@@ -80,7 +83,7 @@ def refined(times: Product, inverse: Product, b: Array, norm: float, rtol: float
             residual = times(x[:, columns])
             np.subtract(b[:, columns], residual, out=residual)
             found = _norms(residual, 1 / unit) / (_norms(x[:, columns], unit) + sizes[columns])
-            going = (found > _ATTAINABLE) & (found < errors[columns] / 2)
+            going = (found > ATTAINABLE) & (found < errors[columns] / 2)
             errors[columns] = found
             if going.all():
                 x[:, columns] += inverse(residual)

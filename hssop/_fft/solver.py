@@ -28,7 +28,7 @@ class Solver(NamedTuple):
         for way in ways:
             determinant, proven = way.determinant or determinant, way.bound < np.inf
             try:
-                image = None if proven else contracts(times, way.on_trial or way.times, n)
+                image = None if proven else contracts(times, way, n)
             except StalledError:
                 image = None
             good = proven or image is not None

@@ -31,18 +31,23 @@ _REMEDY = "; adding enough to the diagonal with add_diagonal lets the fast recur
 _TO_FACTOR, _TO_SOLVE = {True: 15_000, False: 30_000}, {True: 15_000, False: 66_000}
 
 
-def dense_lu(matrix: Array) -> Way | None:
-    """Overwrite a matrix by its LU factors. None if they grow so that the result is unstable."""
-    n, largest = len(matrix), max_abs(matrix)
-    if not n:
-        return Way("dense LU", np.copy, (), Determinant(1.0, 0.0))
-    routines: Any = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
-    getrf, getrs = routines
+def lu_in_place(matrix: Array, largest: float) -> tuple[Array, Array] | None:
+    """The factors and the swaps, given the largest entry. None if they grow so as to be unstable."""
+    getrf: Any = scipy.linalg.get_lapack_funcs("getrf", (matrix,))
     factors, swaps, _ = getrf(matrix, overwrite_a=True)
-    pivots = factors.diagonal()
-    if not max_abs(pivots) <= max(n, 64) * largest:  # random matrices grow by about √n
+    allowed = max(len(matrix), 64) * largest  # random matrices grow by about √n
+    return (factors, swaps) if max_abs(factors.diagonal()) <= allowed else None
+
+
+def dense_lu(matrix: Array) -> Way | None:
+    """It overwrites the matrix, and is None if `lu_in_place` is."""
+    if not (n := len(matrix)):
+        return Way("dense LU", np.copy, (), Determinant(1.0, 0.0))
+    if (found := lu_in_place(matrix, max_abs(matrix))) is None:
         return None
-    determinant = Determinant(0.0, -np.inf)
+    (factors, swaps), determinant = found, Determinant(0.0, -np.inf)
+    getrs: Any = scipy.linalg.get_lapack_funcs("getrs", (factors,))
+    pivots = factors.diagonal()
     if pivots.all():
         count = int(np.count_nonzero(swaps != np.arange(n)))
         determinant = determinant_of(pivots, matrix.dtype.kind != "c", count)

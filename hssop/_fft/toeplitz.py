@@ -84,11 +84,13 @@ class Toeplitz(Refined):
         """The entries at each lag from ``1 - n`` to ``n - 1``."""
         return np.concatenate([self._sides[-1, :0:-1].conj(), self._sides[0]])
 
-    def times(self, x: Array) -> Array:
-        convolution = self.memo.get(
+    def _convolution(self) -> Convolution:
+        return self.memo.get(
             "convolution", lambda: Convolution(self._diagonals[None, None], 1 - self.n, self.n)
         )
-        return by_rows(lambda rows: convolution.times(rows[None])[0], x, self.dtype)
+
+    def times(self, x: Array) -> Array:
+        return by_rows(lambda rows: self._convolution().times(rows[None])[0], x, self.dtype)
 
     def at(self, lags: Array) -> Array:
         """The entries whose row less their column is ``lags``."""

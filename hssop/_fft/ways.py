@@ -9,7 +9,7 @@ from hssop._core.form import EPS, Array
 from hssop._core.norm import Product, max_abs, norm2
 from hssop._fft import krylov
 from hssop._fft.bezoutian import Bezoutian
-from hssop._fft.refine import TRUSTED, Way, determinant_of, refined
+from hssop._fft.refine import CONTRACTION, TRUSTED, Way, determinant_of, refined
 from hssop._fft.schur import Recursion, recurse
 from hssop._fft.singular import has_null_vector
 from hssop._fft.stable import DENSE, stable_way
@@ -17,7 +17,6 @@ from hssop._fft.stable import DENSE, stable_way
 _SMALL = 256  # up to this order, dense LU is as quick as anything
 _GROWTH = 1000  # pivots this many times the norm have lost digits that no residual need show
 _NEAR = 1e-9  # a recursion that is off by less is a good preconditioner as it is
-_CONTRACTION = 0.01  # of a residual by one refinement, at worst, for an inverse to need no trial
 _SHIFTS = 0.3, 3.0  # in units of norm / n, the spacing of the eigenvalues; more is safer and slower
 
 
@@ -60,7 +59,7 @@ def _from_recursion(recursion: Recursion, sides: Array, error: float) -> Way:
         determinant = determinant_of(pivots, real=len(sides) == 1 or sides.dtype.kind != "c")
         bound = inverse.bound()
     # The formula's residual is the formula again, with the predictors' residuals in their place.
-    proven = error * bound * len(pivots) ** 0.5 < _CONTRACTION
+    proven = error * bound * len(pivots) ** 0.5 < CONTRACTION
     name = "Schur's recursion"
     return Way(name, inverse.times, inverse.arrays, determinant, bound if proven else np.inf)
 

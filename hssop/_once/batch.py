@@ -1,0 +1,122 @@
+"""SciPy's arguments and their broadcasting, turned into one plain layout and back."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hssop._core import checks
+from hssop._core.form import Array
+from hssop._core.threads import for_each
+
+_JOB = 400_000  # nanoseconds of work that repay handing it to another thread
+_SET_UPS = 4  # a job that repeats a matrix's set-up does this many times as much besides
+
+
+class Batch:
+    """Toeplitz matrices, each with its own vectors.
+
+    A matrix that is broadcast appears once, with all the vectors that it meets. A real one takes a
+    complex vector as two real ones.
+
+    Attributes
+    ----------
+    diagonals
+        For each matrix, its entries from the upper right corner to the lower left one.
+    vectors
+        Of shape ``(matrices, vectors, columns)`` and the matrices' type. Both are copies.
+    """
+
+    def __init__(self, c_or_cr: Any, x: Any, name: str, check_finite: bool) -> None:
+        if isinstance(c_or_cr, tuple):
+            if len(c_or_cr) != 2 or isinstance(c_or_cr[0], int | float | complex):
+                raise ValueError(
+                    "a tuple c_or_cr must be a pair (c, r) of arrays; "
+                    "pass a single column as a list or an array"
+                )
+            c, r = _read(c_or_cr[0], "c", check_finite), _read(c_or_cr[1], "r", check_finite)
+        else:
+            c = _read(c_or_cr, "c", check_finite)
+            r = c.conjugate()
+        x = _read(x, name, check_finite)
+        self._flat = x.ndim == 1
+        x = x[:, None] if self._flat else x
+        self.rows, self.columns = c.shape[-1], r.shape[-1]
+        if x.shape[-2] != self.columns:
+            raise ValueError(
+                f"incompatible dimensions: the matrix has {self.columns} columns, "
+                f"but {name} has {x.shape[-2]} rows"
+            )
+
+        dtype = c.dtype if c.dtype == r.dtype else np.dtype(complex)
+        self._result = x.dtype if x.dtype.kind == "c" else dtype
+        if self._result != dtype:
+            x = np.ascontiguousarray(x).view(np.float64)
+        self._own: tuple[int, ...] = ()  # the matrices' batch shape, with ones where they repeat
+        self._back = [1, 0]  # the order of axes that undoes the layout
+        x = self._broadcast(c, r, x, name) if c.ndim > 1 or r.ndim > 1 or x.ndim > 2 else x.T
+        self._leading, count = x.shape[:-1], math.prod(self._own)
+        vectors = math.prod(self._leading)
+        checks.require_memory(vectors * (self.rows + self.columns), dtype, "the batch")
+        self.vectors = x.astype(dtype, "C").reshape(count, vectors // (count or 1), self.columns)
+
+        above = max(self.columns - 1, 0)
+        diagonals = np.empty((*self._own, above + self.rows), dtype)
+        diagonals[..., :above], diagonals[..., above:] = r[..., :0:-1], c
+        self.diagonals = diagonals.reshape(count, above + self.rows)
+
+    def _broadcast(self, c: Array, r: Array, x: Array, name: str) -> Array:
+        """A view of ``x`` whose axes are the matrices' own, the others, its columns and its rows."""
+        try:
+            own = np.broadcast_shapes(c.shape[:-1], r.shape[:-1])
+            shape = np.broadcast_shapes(own, x.shape[:-2])
+        except ValueError:
+            raise ValueError(
+                f"the batch shapes do not broadcast: c has {c.shape[:-1]}, r has {r.shape[:-1]} "
+                f"and {name} has {x.shape[:-2]}"
+            ) from None
+        self._own, last = (1,) * (len(shape) - len(own)) + own, len(shape)
+        order = [*sorted(range(last), key=lambda axis: self._own[axis] == 1), last + 1, last]
+        self._back = [order.index(axis) for axis in range(last + 2)]
+        return np.broadcast_to(x, shape + x.shape[-2:]).transpose(order)
+
+    def restore(self, y: Array) -> Array:
+        """From the layout of `vectors` to the shape and the type that SciPy gives a result."""
+        y = np.ascontiguousarray(y.reshape(*self._leading, self.rows).transpose(self._back))
+        y = y if y.dtype == self._result else y.view(self._result)
+        return y[..., 0] if self._flat else y
+
+    def name_of(self, matrix: int) -> str:
+        if not self._own:
+            return "the matrix"
+        index = tuple(map(int, np.unravel_index(matrix, self._own)))
+        return f"the matrix at index {index[0] if len(index) == 1 else index} of the batch"
+
+    def share_out(self, work: Callable[[slice, slice], None], set_up: float, each: float) -> None:
+        """Do ``work`` on slices of the matrices and their vectors, on all threads.
+
+        The costs are in nanoseconds, for a matrix and for a vector. Every part is contiguous.
+        """
+        count, vectors, _ = self.vectors.shape
+        width = math.ceil(max(_JOB, _SET_UPS * set_up) / each)
+        height = max(1, int(_JOB / (set_up + vectors * each)))
+        if count <= height and vectors <= width:
+            return work(slice(None), slice(None))
+        jobs = [
+            (slice(i, i + height), slice(j, j + width))
+            for i in range(0, count, height)
+            for j in range(0, vectors, width)
+        ]
+        for_each(lambda job: work(*job), jobs)
+
+
+def _read(value: Any, name: str, check_finite: bool) -> Array:
+    if type(value) is not np.ndarray and checks.is_dask(value):
+        value = np.asarray(value)  # SciPy gathers it too
+    array = checks.as_numbers(value, name)
+    if not array.ndim:
+        raise ValueError(f"{name} must have at least one dimension, and is a single number")
+    if check_finite:
+        checks.require_finite(array, name)
+    return array

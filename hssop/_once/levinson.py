@@ -1,0 +1,119 @@
+"""Small systems, in O(n²) and with no Python between them.
+
+Levinson's recursion gives the *predictors* ``a`` and ``b``, with ``T a = pivot e₀`` and
+``T b = pivot eₙ₋₁``. Gohberg and Semencul's formula makes the inverse of them, and refinement makes
+that backward stable. There is no pivoting, so a system that is not proved solved is handed back.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hssop._core.form import EPS, Array
+from hssop._core.jit import jit, never_inline
+from hssop._dense.convolve import convolve, workspace
+from hssop._fft.refine import ATTAINABLE, CONTRACTION
+
+
+def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> None:
+    """Fill ``x`` for a `Batch`, and set ``failed`` for each matrix where it is of no use."""
+    count, _, n = b.shape
+    if (diagonals.shape, x.shape, failed.shape) != ((count, 2 * n - 1), b.shape, (count,)):
+        raise AssertionError("the arrays do not fit")
+    vectors = np.empty((5, n + 1), b.dtype)
+    _solve_each(diagonals, b, x, failed, vectors, workspace(3 * n, b.dtype))
+
+
+@jit
+def _solve_each(
+    diagonals: Array, b: Array, x: Array, failed: Array, vectors: Array, work: Array
+) -> None:
+    n = b.shape[2]
+    residual, inner, outer = vectors[2, :n], vectors[3, :n], vectors[4, :n]
+    for i in range(len(b)):
+        T = diagonals[i]
+        pivot, sides = _predictors(T, vectors[0, :n], vectors[1, :n], vectors[3], vectors[4])
+
+        # The formula's residual is the formula again, with the predictors' in their place.
+        norm = _norms(T)[0]
+        error, bound, reciprocal = EPS * norm, 2 / abs(pivot), np.divide(1.0, pivot)
+        for side in range(2):
+            total, length = _norms(vectors[side, :n])
+            bound *= total
+            if side < sides:
+                convolve(T, vectors[side, :n], n - 1, residual, work)
+                residual[side * (n - 1)] -= pivot
+                error += _norms(residual)[1] / length
+        contraction = error * bound * n**0.5
+
+        good = contraction < CONTRACTION
+        for j in range(b.shape[1]):
+            given, found, error = b[i, j], x[i, j], np.inf
+            for k in range(n):
+                residual[k], found[k] = given[k], 0
+            while good:
+                for term in range(2):  # L(a) U(~b), and then L(z b) U(z ~a)
+                    convolve(vectors[1 - term, :n], residual, n - 1 + term, inner, work)
+                    convolve(vectors[term, :n], inner, -term, outer, work)
+                    for k in range(n):
+                        found[k] += (1 - 2 * term) * reciprocal * outer[k]
+                if error * contraction <= EPS:
+                    break
+                convolve(T, found, n - 1, residual, work)
+                for k in range(n):
+                    residual[k] = given[k] - residual[k]
+                size, scale = _norms(residual)[1], norm * _norms(found)[1] + _norms(given)[1]
+                if size <= ATTAINABLE * scale < np.inf:
+                    break
+                before, error = error, size / scale
+                good = 0 < error < before / 2
+        if not good:
+            failed[i] = True
+
+
+@jit
+def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tuple[Any, int]:
+    """Fill ``a`` and ``b``. Return the pivot, and how many sides the matrix has.
+
+    ``a`` grows to the right and ``b`` to the left, so that neither is ever shifted. Those of a
+    Hermitian matrix mirror each other, and only the first half of each is kept up.
+    """
+    never_inline()
+    n, differences = len(a), 0
+    for k in range(n):
+        column[n - k], row[k], a[k], b[k] = T[n - 1 + k], T[n - 1 - k], 0, 0
+        differences += T[n - 1 + k] != T[n - 1 - k].conjugate()
+    column[0] = row[n] = 0
+    a[0] = b[n - 1] = 1
+    hermitian, pivot, below, above = differences == 0, row[0], column[n - 1], row[1]
+    for size in range(2, n + 1):
+        alpha, beta = np.divide(below, pivot), np.divide(above, pivot)
+        pivot -= alpha * above
+        count = (size + 1) // 2 if hermitian else size
+        shifted, lags, middle = b[n - size :], column[n - size :], hermitian and size % 2 == 1
+        if middle:
+            a[count - 1] = shifted[count - 1].conjugate()
+        below = above = row[n]  # what the predictors leave in the next rows
+        for j in range(count):
+            first, last = a[j] - alpha * shifted[j], shifted[j] - beta * a[j]
+            below, above = below + lags[j] * first, above + row[j + 1] * last
+            a[j], shifted[j] = first, last
+        if hermitian:
+            below += above.conjugate() - middle * lags[count - 1] * a[count - 1]
+            above, pivot = below.conjugate(), (pivot + pivot.conjugate()) * 0.5
+    for k in range(n // 2 * hermitian):
+        a[n - 1 - k], b[n - 1 - k] = b[k].conjugate(), a[k].conjugate()
+    return pivot, 2 - hermitian
+
+
+@jit
+def _norms(x: Array) -> tuple[float, float]:
+    """The 1-norm of the real and imaginary parts, and the 2-norm, whose squares cannot overflow."""
+    never_inline()
+    total = square = 0.0
+    for k in range(len(x)):
+        total += abs(x[k].real) + abs(x[k].imag)
+    factor = 1 / total if total else 0.0
+    for k in range(len(x)):
+        square += (factor * x[k].real) ** 2 + (factor * x[k].imag) ** 2
+    return total, total * square**0.5

@@ -1,0 +1,63 @@
+"""One product: term by term, in one circulant, or in blocks, whichever costs least."""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from hssop._core.form import Array
+from hssop._core.jit import jit
+from hssop._core.threads import for_each
+from hssop._dense.convolve import convolve, cost_of, workspace
+from hssop._fft.convolution import Convolution
+from hssop._fft.transform import Transform
+from hssop._once.batch import Batch
+
+_FFT_CALLS = 25_000  # nanoseconds to enter and leave SciPy's transforms,
+_BUTTERFLY = 0.4  # and for each float in each of their passes
+_BLOCKED = 1 << 15  # from this many rows and columns, a whole circulant falls out of cache
+
+
+def multiply(batch: Batch) -> Array:
+    diagonals, x, rows = batch.diagonals, batch.vectors, batch.rows
+    (count, vectors, columns), real = x.shape, x.dtype.kind != "c"
+    if not (x.size and rows):
+        return np.zeros((count, vectors, rows), x.dtype)
+    y = x if rows == columns else np.empty((count, vectors, rows), x.dtype)
+    fft = Transform(scipy.fft.next_fast_len(diagonals.shape[1], real), real)
+    transform = _BUTTERFLY * x.itemsize / 8 * fft.size * math.log2(2 * fft.size)
+    by_terms = cost_of(rows, columns, x.dtype)
+
+    def in_terms(i: slice, j: slice) -> None:
+        work = workspace(diagonals.shape[1] + columns, x.dtype)
+        _convolve_each(diagonals[i], x[i, j], y[i, j], work)
+
+    def in_circulant(i: slice, j: slice) -> None:
+        part = x[i, j]
+        padded = np.zeros((len(part), 1 + part.shape[1], fft.size), x.dtype)
+        padded[:, 0, : diagonals.shape[1]], padded[:, 1:, :columns] = diagonals[i], part
+        spectra = fft.forward(padded)
+        with np.errstate(all="ignore"):
+            spectra[:, 1:] *= spectra[:, :1]
+        y[i, j] = fft.back(spectra[:, 1:])[:, :, columns - 1 : columns - 1 + rows]
+
+    def in_blocks(i: int) -> None:
+        n = max(rows, columns)
+        padded = np.pad(x[i], ((0, 0), (0, n - columns))) if n > columns else x[i]
+        matrix = Convolution(diagonals[i, None, None], 1 - columns, n)
+        y[i] = matrix.times(padded[None])[0, :, :rows]
+
+    if vectors * by_terms < _FFT_CALLS / count + (1 + 2 * vectors) * transform:
+        batch.share_out(in_terms, 0.0, by_terms)
+    elif min(rows, columns) < max(_BLOCKED, rows / 2, columns / 2):
+        batch.share_out(in_circulant, transform, 2 * transform)
+    else:
+        for_each(in_blocks, range(count))
+    return y
+
+
+@jit
+def _convolve_each(diagonals: Array, x: Array, y: Array, work: Array) -> None:
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            convolve(diagonals[i], x[i, j], x.shape[2] - 1, y[i, j], work)

@@ -1,0 +1,118 @@
+"""One system of any size and condition, by the eliminations that the operators use."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from hssop._build.search import Built, Options, Search
+from hssop._core.accuracy import ROUNDING, SINGULAR
+from hssop._core.blas import serial_blas
+from hssop._core.errors import log
+from hssop._core.form import EPS, Array
+from hssop._core.threads import start_in_background
+from hssop._fft.implicit import tree_way
+from hssop._fft.refine import CONTRACTION, Way
+from hssop._fft.stable import DENSE, lu_in_place, stable_way
+from hssop._fft.toeplitz import Toeplitz
+from hssop._tree import Tree
+
+_OPTIONS = Options(rtol=5e-13, leaf_size=64, max_rank=1024)
+_SHIFT = 2e-13  # of the norm: with rtol, it leaves a backward error below 1e-12
+_TREE = 24_000  # the order from which a tree of low rank is quicker than Schur's recursion
+_GOALS = 1e-12, ROUNDING  # of a tree; the second is for a matrix too ill-conditioned for the first
+
+
+class Answer(NamedTuple):
+    solution: Array | None  # None if the matrix is exactly singular
+    condition: float
+
+
+class System:
+    """A matrix's ``diagonals`` and right-hand sides in rows, of one type and a moderate size.
+
+    The right-hand sides may be overwritten.
+    """
+
+    def __init__(self, diagonals: Array, b: Array) -> None:
+        self._diagonals, self._b, self._n = diagonals, b, b.shape[1]
+
+    def solve(self, dense_first: bool) -> Answer:
+        """With a backward error below 1e-12, however singular the matrix."""
+        column, row = self._diagonals[self._n - 1 :], self._diagonals[: self._n]
+        if not (column.any() and row.any()):
+            return Answer(None, np.inf)
+        return (
+            (self._densely() if dense_first else None)
+            or self._by_refinement(self._matrix)
+            or (self._densely() if not dense_first and self._n <= DENSE else None)
+            or self._nearby()
+        )
+
+    def _densely(self) -> Answer | None:
+        n = self._n
+        log.debug("order %d: dense LU", n)
+        matrix = np.lib.stride_tricks.sliding_window_view(self._diagonals, n)[::-1].copy().T
+        sizes = np.abs(self._diagonals)
+        if (found := lu_in_place(matrix, sizes.max())) is None:
+            return None
+        (factors, swaps), sums = found, np.cumsum(np.append(0, sizes))
+        if not factors.diagonal().all():
+            return Answer(None, np.inf)
+        routines: Any = scipy.linalg.get_lapack_funcs(("gecon", "getrs"), (factors,))
+        reciprocal = routines[0](factors, (sums[n:] - sums[:n]).max())[0]
+        x = routines[1](factors, swaps, self._b.T, overwrite_b=True)[0].T
+        return Answer(x, 1 / reciprocal if reciprocal > 0 else np.inf)
+
+    @cached_property
+    def _matrix(self) -> Toeplitz:
+        return _Guided(self._sides(0.0), _OPTIONS, EPS)
+
+    def _sides(self, shift: complex) -> Array:
+        sides = np.stack([self._diagonals[self._n - 1 :], self._diagonals[self._n - 1 :: -1]])
+        sides[:, 0] += shift
+        np.conjugate(sides[1], out=sides[1])
+        return sides[:1] if np.array_equal(*sides) else sides
+
+    def _by_refinement(self, matrix: Toeplitz) -> Answer | None:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return Answer(matrix.solve(self._b.T).T, matrix.conditioning.condition)
+        return None
+
+    def _nearby(self) -> Answer:
+        """For a matrix that is singular to working precision, solve with one within 1e-12 of it.
+
+        A shift mends a semidefinite matrix, and keeps it fast. It cannot mend a spectrum that winds
+        around zero, and there the stable elimination's own rounding serves as the change.
+        """
+        norm, diagonal = self._matrix.norm, self._diagonals[self._n - 1]
+        shift = _SHIFT * norm * (diagonal / abs(diagonal) if diagonal else 1)
+        log.debug("order %d: singular, so the diagonal is shifted", self._n)
+        answer = self._by_refinement(_Guided(self._sides(shift), _OPTIONS, EPS))
+        x = answer.solution if answer else stable_way(self._sides(0.0), norm).times(self._b.T).T
+        return Answer(x, max(self._matrix.conditioning.condition, SINGULAR))
+
+
+class _Guided(Toeplitz):
+    """A matrix whose first ways are trees. Refinement checks them, so nothing else need."""
+
+    def _ways(self) -> Iterator[Way]:
+        if self.n >= _TREE:
+            yield from self._trees()
+        yield from super()._ways()
+
+    def _trees(self) -> Iterator[Way]:
+        start_in_background(self._convolution)
+        lags = self._lags
+        for goal in _GOALS:
+            with serial_blas():
+                form = Search(lags, _OPTIONS._replace(rtol=goal)).unchecked()
+            if form is None:
+                break
+            tree = Tree.from_built(Built(form, self.norm / lags.scale, goal), lags, goal)
+            yield tree_way(tree)._replace(determinant=None, slowest=CONTRACTION)
+            if tree.conditioning.doubt < CONTRACTION:  # then it failed by missing a feature
+                break
