@@ -18,7 +18,7 @@ TRUSTED = 1e-13
 
 ATTAINABLE = 2 * EPS  # the backward error that the residual's own rounding allows
 CONTRACTION = 0.01  # of a residual by one refinement, at worst, for an inverse to need no trial
-_VANISHED = 1e-4  # unit noise has less than this along a given direction once in 10,000 times
+VANISHED = 1e-4  # unit noise has less than this along a given direction once in 10,000 times
 
 
 class Way(NamedTuple):
@@ -55,12 +55,12 @@ def contracts(times: Product, way: Way, n: int) -> Array | None:
     with np.errstate(all="ignore"):
         size, step = norm2(residual), inverse(residual)
         image = step
-        while size > _VANISHED:
+        while size > VANISHED:
             residual = residual - times(step)
             before, size = size, norm2(residual)
             if not size < before * way.slowest:
                 return None
-            if size > _VANISHED:
+            if size > VANISHED:
                 step = inverse(residual)
     return image
 

@@ -32,7 +32,7 @@ _TO_FACTOR, _TO_SOLVE = {True: 15_000, False: 30_000}, {True: 15_000, False: 66_
 
 
 def lu_in_place(matrix: Array, largest: float) -> tuple[Array, Array] | None:
-    """The factors and the swaps, given the largest entry. None if they grow so as to be unstable."""
+    """The factors and the swaps, given the largest entry. None if growth makes them unstable."""
     getrf: Any = scipy.linalg.get_lapack_funcs("getrf", (matrix,))
     factors, swaps, _ = getrf(matrix, overwrite_a=True)
     allowed = max(len(matrix), 64) * largest  # random matrices grow by about √n

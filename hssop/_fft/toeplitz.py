@@ -26,7 +26,7 @@ from hssop._fft.refine import Way
 from hssop._fft.root import Root
 from hssop._fft.schur import recurse
 from hssop._fft.solver import Solver
-from hssop._fft.stable import stable_determinant
+from hssop._fft.stable import stable_determinant, stable_way
 from hssop._fft.ways import ways
 from hssop._tree import Tree
 
@@ -157,7 +157,10 @@ class Toeplitz(Refined):
         return Root.of(self, self._sides[0])
 
     def _ways(self) -> Iterator[Way]:
-        return ways(self._sides, self.times, self.scale)
+        return ways(self._sides, self.times, self.scale, self._stable_way)
+
+    def _stable_way(self) -> Way:
+        return stable_way(self._sides, self.scale)
 
     def _find_solver(self) -> Solver:
         if self._adjoint_of is None:

@@ -1,6 +1,6 @@
 """The ways to invert a Toeplitz matrix, from the fastest to the surest."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -12,16 +12,24 @@ from hssop._fft.bezoutian import Bezoutian
 from hssop._fft.refine import CONTRACTION, TRUSTED, Way, determinant_of, refined
 from hssop._fft.schur import Recursion, recurse
 from hssop._fft.singular import has_null_vector
-from hssop._fft.stable import DENSE, stable_way
+from hssop._fft.stable import DENSE
 
 _SMALL = 256  # up to this order, dense LU is as quick as anything
 _GROWTH = 1000  # pivots this many times the norm have lost digits that no residual need show
 _NEAR = 1e-9  # a recursion that is off by less is a good preconditioner as it is
+_ROUGH, _SLOWEST = 1e-6, 0.1  # one off by less is tried alone, if refinement gains a digit a step
 _SHIFTS = 0.3, 3.0  # in units of norm / n, the spacing of the eigenvalues; more is safer and slower
 
 
-def ways(sides: Array, times: Product, norm: float) -> Iterator[Way]:
-    """Given the matrix's product and its norm. They end early if it proves singular."""
+def ways(
+    sides: Array, times: Product, norm: float, stable: Callable[[], Way],
+    once: bool = False, spares: Iterable[Way] = (),
+) -> Iterator[Way]:  # fmt: skip
+    """Given the matrix's product and its norm. They end early if it proves singular.
+
+    The ``stable`` elimination is made last, and any ``spares`` come next after the recursion. For a
+    matrix that is solved just ``once``, several refinements cost less than a better inverse.
+    """
     n = sides.shape[1]
     if n > _SMALL:
         with np.errstate(all="ignore"):
@@ -31,10 +39,14 @@ def ways(sides: Array, times: Product, norm: float) -> Iterator[Way]:
             yield _from_recursion(recursion, sides, max(error, EPS) * norm)
         else:
             log.debug("order %d: Schur's recursion is off by %.0e", n, error)
+            if once and error < _ROUGH:
+                rough = Bezoutian.from_recursion(recursion)
+                yield Way("the recursion as it is", rough.times, rough.arrays, slowest=_SLOWEST)
         del recursion
         if has_null_vector(sides, times, norm):
             log.debug("order %d: it has a null vector", n)
             return
+        yield from spares
         for shift in () if trusted else (0.0, *_SHIFTS) if error <= _NEAR else _SHIFTS:
             try:
                 way = _by_iterating(sides, times, norm, shift)
@@ -43,13 +55,13 @@ def ways(sides: Array, times: Product, norm: float) -> Iterator[Way]:
             else:
                 yield way
                 break
-    stable = stable_way(sides, norm)
+    last = stable()
     if n > DENSE:  # two vectors may do in place of the factors, at a fiftieth of the memory
         with np.errstate(all="ignore"):
-            inverse = Bezoutian.from_solver(stable.times, sides[-1].conj())
-        name = f"two columns from {stable.name}"
-        yield Way(name, inverse.times, inverse.arrays, stable.determinant)
-    yield stable
+            inverse = Bezoutian.from_solver(last.times, sides[-1].conj())
+        name = f"two columns from {last.name}"
+        yield Way(name, inverse.times, inverse.arrays, last.determinant)
+    yield last
 
 
 def _from_recursion(recursion: Recursion, sides: Array, error: float) -> Way:

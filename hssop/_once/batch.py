@@ -59,7 +59,8 @@ class Batch:
         self._leading, count = x.shape[:-1], math.prod(self._own)
         vectors = math.prod(self._leading)
         checks.require_memory(vectors * (self.rows + self.columns), dtype, "the batch")
-        self.vectors = x.astype(dtype, "C").reshape(count, vectors // (count or 1), self.columns)
+        shape = count, vectors // (count or 1), self.columns
+        self.vectors: Array = x.astype(dtype, "C").reshape(shape)
 
         above = max(self.columns - 1, 0)
         diagonals = np.empty((*self._own, above + self.rows), dtype)
@@ -67,7 +68,7 @@ class Batch:
         self.diagonals = diagonals.reshape(count, above + self.rows)
 
     def _broadcast(self, c: Array, r: Array, x: Array, name: str) -> Array:
-        """A view of ``x`` whose axes are the matrices' own, the others, its columns and its rows."""
+        """``x`` with the matrices' own axes first, then the others, its columns and its rows."""
         try:
             own = np.broadcast_shapes(c.shape[:-1], r.shape[:-1])
             shape = np.broadcast_shapes(own, x.shape[:-2])

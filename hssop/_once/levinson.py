@@ -11,8 +11,9 @@ import numpy as np
 
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit, never_inline
+from hssop._core.norm import fixed_noise
 from hssop._dense.convolve import convolve, workspace
-from hssop._fft.refine import ATTAINABLE, CONTRACTION
+from hssop._fft.refine import ATTAINABLE, CONTRACTION, VANISHED
 
 
 def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> None:
@@ -20,7 +21,8 @@ def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> None:
     count, _, n = b.shape
     if (diagonals.shape, x.shape, failed.shape) != ((count, 2 * n - 1), b.shape, (count,)):
         raise AssertionError("the arrays do not fit")
-    vectors = np.empty((5, n + 1), b.dtype)
+    vectors = np.empty((7, n + 1), b.dtype)
+    vectors[5, :n] = fixed_noise(n)[:, 0]
     _solve_each(diagonals, b, x, failed, vectors, workspace(3 * n, b.dtype))
 
 
@@ -46,9 +48,11 @@ def _solve_each(
                 error += _norms(residual)[1] / length
         contraction = error * bound * n**0.5
 
-        good = contraction < CONTRACTION
-        for j in range(b.shape[1]):
-            given, found, error = b[i, j], x[i, j], np.inf
+        # If that proves nothing, noise goes first: no refinement solves for it if T is singular.
+        good, proven = True, contraction < CONTRACTION
+        for j in range(proven - 1, b.shape[1]):
+            given, found = (vectors[5, :n], vectors[6, :n]) if j < 0 else (b[i, j], x[i, j])
+            error = np.inf
             for k in range(n):
                 residual[k], found[k] = given[k], 0
             while good:
@@ -57,13 +61,14 @@ def _solve_each(
                     convolve(vectors[term, :n], inner, -term, outer, work)
                     for k in range(n):
                         found[k] += (1 - 2 * term) * reciprocal * outer[k]
-                if error * contraction <= EPS:
+                if proven and error * contraction <= EPS:
                     break
                 convolve(T, found, n - 1, residual, work)
                 for k in range(n):
                     residual[k] = given[k] - residual[k]
                 size, scale = _norms(residual)[1], norm * _norms(found)[1] + _norms(given)[1]
                 if size <= ATTAINABLE * scale < np.inf:
+                    good = j >= 0 or ATTAINABLE * scale < VANISHED
                     break
                 before, error = error, size / scale
                 good = 0 < error < before / 2

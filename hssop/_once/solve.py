@@ -18,6 +18,7 @@ from hssop._once.batch import Batch
 from hssop._once.system import System
 
 _BUSY = 100  # the order from which a dense solve spends longer in LAPACK than it holds the GIL
+_SETBACK = 30  # how much slower the superfast ways are, where Levinson's recursion has failed
 _ORDINARY = 200  # beyond this power of two either way, values are scaled so that nothing overflows
 
 
@@ -38,6 +39,7 @@ def solve(batch: Batch) -> Array:
         if not (left := failed.nonzero()[0].tolist()):
             return x
         log.debug("order %d: Levinson's recursion fails on %d of %d", n, len(left), count)
+        superfast *= _SETBACK
 
     conditions = np.zeros(count)
 
@@ -82,11 +84,12 @@ def _solve_surely(diagonals: Array, b: Array, dense_first: bool, name: str) -> t
             diagonals, floats = np.ldexp(diagonals, -unit), np.ldexp(floats, -units)
             floats[~finite] = 0
         x, condition = System(diagonals.view(b.dtype), floats.view(b.dtype)).solve(dense_first)
-        if x is None or first_not_finite(x) is not None:
+        if x is None:
             raise LinAlgError(f"{name} is singular, and there is no finite solution")
         if extreme:
             x = np.ldexp(np.ascontiguousarray(x).view(np.float64), units - unit).view(b.dtype)
-            if first_not_finite(x) is not None:
-                raise LinAlgError(f"the solution for {name} overflows float64; scale b down")
-            x[~finite] = np.nan
+    if first_not_finite(x) is not None:
+        cause = "it is so near singular" if condition >= SINGULAR else "b is so large"
+        raise LinAlgError(f"{name} has no finite solution: {cause} that float64 overflows")
+    x[~finite] = np.nan
     return x, condition

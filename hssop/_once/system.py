@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import LinAlgError
 
 from hssop._build.search import Built, Options, Search
 from hssop._core.accuracy import ROUNDING, SINGULAR
@@ -15,9 +16,10 @@ from hssop._core.errors import log
 from hssop._core.form import EPS, Array
 from hssop._core.threads import start_in_background
 from hssop._fft.implicit import tree_way
-from hssop._fft.refine import CONTRACTION, Way
-from hssop._fft.stable import DENSE, lu_in_place, stable_way
+from hssop._fft.refine import CONTRACTION, Way, refined
+from hssop._fft.stable import DENSE, lu_in_place
 from hssop._fft.toeplitz import Toeplitz
+from hssop._fft.ways import ways
 from hssop._tree import Tree
 
 _OPTIONS = Options(rtol=5e-13, leaf_size=64, max_rank=1024)
@@ -68,8 +70,8 @@ class System:
         return Answer(x, 1 / reciprocal if reciprocal > 0 else np.inf)
 
     @cached_property
-    def _matrix(self) -> Toeplitz:
-        return _Guided(self._sides(0.0), _OPTIONS, EPS)
+    def _matrix(self) -> "_Fleeting":
+        return _Fleeting(self._sides(0.0), _OPTIONS, EPS)
 
     def _sides(self, shift: complex) -> Array:
         sides = np.stack([self._diagonals[self._n - 1 :], self._diagonals[self._n - 1 :: -1]])
@@ -78,7 +80,7 @@ class System:
         return sides[:1] if np.array_equal(*sides) else sides
 
     def _by_refinement(self, matrix: Toeplitz) -> Answer | None:
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(LinAlgError):
             return Answer(matrix.solve(self._b.T).T, matrix.conditioning.condition)
         return None
 
@@ -86,23 +88,43 @@ class System:
         """For a matrix that is singular to working precision, solve with one within 1e-12 of it.
 
         A shift mends a semidefinite matrix, and keeps it fast. It cannot mend a spectrum that winds
-        around zero, and there the stable elimination's own rounding serves as the change.
+        around zero. There, and wherever it has been paid for, the stable elimination serves.
         """
-        norm, diagonal = self._matrix.norm, self._diagonals[self._n - 1]
-        shift = _SHIFT * norm * (diagonal / abs(diagonal) if diagonal else 1)
-        log.debug("order %d: singular, so the diagonal is shifted", self._n)
-        answer = self._by_refinement(_Guided(self._sides(shift), _OPTIONS, EPS))
-        x = answer.solution if answer else stable_way(self._sides(0.0), norm).times(self._b.T).T
-        return Answer(x, max(self._matrix.conditioning.condition, SINGULAR))
+        matrix, diagonal = self._matrix, self._diagonals[self._n - 1]
+        condition = max(matrix.conditioning.condition, SINGULAR)
+        if not matrix.eliminated:
+            log.debug("order %d: singular, so the diagonal is shifted", self._n)
+            shift = _SHIFT * matrix.norm * (diagonal / abs(diagonal) if diagonal else 1)
+            matrix = _Fleeting(self._sides(shift), _OPTIONS, EPS)
+            if answer := self._by_refinement(matrix):
+                return Answer(answer.solution, condition)
+        return Answer(matrix.solve_regardless(self._b.T), condition)
 
 
-class _Guided(Toeplitz):
-    """A matrix whose first ways are trees. Refinement checks them, so nothing else need."""
+class _Fleeting(Toeplitz):
+    """A matrix for one solve. It tries trees too, and leaves their checking to refinement."""
+
+    @property
+    def eliminated(self) -> bool:
+        return "stable" in self.memo.values
+
+    def solve_regardless(self, b: Array) -> Array | None:
+        """By the stable elimination, in rows, unless that meets a pivot of exactly zero."""
+        inverse = self._stable_way().times
+        with contextlib.suppress(LinAlgError):
+            return refined(self.times, inverse, b, self.scale, _OPTIONS.rtol).T
+        return None
+
+    def _stable_way(self) -> Way:
+        return self.memo.get("stable", super()._stable_way)
 
     def _ways(self) -> Iterator[Way]:
+        trees = self._trees()
         if self.n >= _TREE:
-            yield from self._trees()
-        yield from super()._ways()
+            yield from trees
+        yield from ways(
+            self._sides, self.times, self.scale, self._stable_way, once=True, spares=trees
+        )
 
     def _trees(self) -> Iterator[Way]:
         start_in_background(self._convolution)
