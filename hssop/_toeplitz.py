@@ -6,9 +6,11 @@ from hssop._build.lags import Lags
 from hssop._build.published import build_published
 from hssop._build.scan import CHECK_LAGS
 from hssop._build.search import MAX_LEAF, Options
+from hssop._causal import cholesky, reflection_coefficients
 from hssop._core import checks
 from hssop._core.blas import serial_blas
 from hssop._core.errors import log
+from hssop._core.form import Array
 from hssop._generators import Generators, generators
 from hssop._methods import METHODS
 from hssop._operator import HSSOperator
@@ -162,6 +164,57 @@ class ToeplitzHSSOperator(HSSOperator):
         operator = cls.__new__(cls)
         operator._hold(tree, cls)
         return operator
+
+    def cholesky(self) -> HSSOperator:
+        """The lower-triangular ``L`` with ``L @ L.H == T``, for positive definite ``T``.
+
+        It is causal: ``L @ z`` is a sample path whose start does not depend on ``n``, and
+        ``L.solve(y)`` gives the standardized innovations. ``L.diagonal()`` holds the standard
+        deviations of the errors of prediction. Making it, and each product or solve, takes
+        O(n log² n) with either method; if any root will do, a tree's `sqrt_factor` is far cheaper.
+
+        Raises
+        ------
+        LinAlgError
+            If the matrix is not positive definite, with the order of the first minor that is not.
+
+        Warns
+        -----
+        AccuracyWarning
+            If it is so ill-conditioned that ``L @ L.H`` misses it by more than ``10 * rtol``.
+
+        Examples
+        --------
+        >>> L = ToeplitzHSSOperator([25, 15, 9]).cholesky()
+        >>> L.toarray()
+        array([[5. , 0. , 0. ],
+               [3. , 4. , 0. ],
+               [1.8, 2.4, 4. ]])
+        >>> L.solve([5, 7, 8.2])
+        array([1., 1., 1.])
+        """
+        self._require_hermitian("cholesky")
+        return self._memo.get("cholesky", lambda: self._derived(cholesky(self._backend)))
+
+    def reflection_coefficients(self) -> Array:
+        """The partial autocorrelations at lags 1 to ``n - 1``, for positive definite ``T``.
+
+        That at lag ``k`` is the last entry of ``solve_toeplitz(c[:k], c[1:k + 1])``. It takes
+        O(n log² n), and raises as `cholesky` does.
+
+        Warns
+        -----
+        LinAlgWarning
+            If the matrix is so ill-conditioned that no digit is assured.
+
+        Examples
+        --------
+        >>> from hssop import kernels
+        >>> ToeplitzHSSOperator(kernels.arfima(0.25), 4).reflection_coefficients()
+        array([0.33333333, 0.14285714, 0.09090909])
+        """
+        self._require_hermitian("reflection_coefficients")
+        return reflection_coefficients(self._backend)
 
     @property
     def generators(self) -> tuple[Generators, ...]:

@@ -103,6 +103,8 @@ class Tree(Backend):
         for value in (self._known_factors, *self.memo.values.copy().values()):
             if isinstance(value, Factors | Multiplier):
                 yield from (value.inverse if isinstance(value, Factors) else value).arrays()
+            elif isinstance(value, Backend):
+                yield from value.arrays()
 
     def times(self, x: Array) -> Array:
         return self.multiplier.whole(x)

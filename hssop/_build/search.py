@@ -39,8 +39,8 @@ _HOPELESS = 100  # with this many tolerances left when the rank ran out, a goal 
 
 class Options(NamedTuple):
     rtol: float
-    leaf_size: int | None
-    max_rank: int
+    leaf_size: int | None = None
+    max_rank: int = 1024
     check_lags: int = CHECK_LAGS
 
     def tolerance(self, precision: float) -> float:

@@ -9,6 +9,7 @@ from hssop._core.form import EPS
 
 ROUNDING = 16 * EPS  # the smallest rtol: a smaller relative error is not a tree's doing
 SINGULAR = 1 / (4 * EPS)  # a condition number past which rounding alone may explain the inverse
+ASSURED = 0.01  # a bound on a solution's error that is not worth sharpening
 
 
 class Accuracy(NamedTuple):
@@ -66,8 +67,9 @@ class Conditioning(NamedTuple):
         return determinant
 
 
-def not_definite() -> LinAlgError:
+def not_definite(order: int | None = None) -> LinAlgError:
+    where = f": its leading minor of order {order} is not" if order else ""
     return LinAlgError(
-        "the matrix is not positive definite to working precision; if it is a covariance, "
+        f"the matrix is not positive definite to working precision{where}; if it is a covariance, "
         "add a nugget with add_diagonal"
     )

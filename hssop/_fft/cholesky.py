@@ -1,108 +1,155 @@
-"""Solves with the Cholesky factor ``L`` of a positive definite Toeplitz matrix, in O(n log² n).
+"""The Cholesky factor ``L`` of a positive definite Toeplitz matrix, in O(n log² n).
 
 Row ``k`` of ``inv(L)`` is the predictor of order ``k``, reversed, over the root of its pivot. So
 data that ride through Schur's recursion, as one more pair of series, come out as ``inv(L) @ y``.
 The same steps, transposed and taken backward, give ``inv(L)ᴴ @ z``.
+
+Step by step the recursion is backward stable. A transfer that is applied by FFT loses the square of
+its *growth*, the most that it can amplify by, which for all the steps is the condition number's
+root. So they are cut into a few stages of low growth, each applied to the whole of the series.
 """
 
-import numpy as np
+from functools import cached_property
+from typing import NamedTuple
 
-from hssop._core.accuracy import not_definite
+import numpy as np
+from scipy.fft import next_fast_len
+
+from hssop._core.accuracy import SINGULAR, not_definite
 from hssop._core.form import Array
-from hssop._core.jit import jit
-from hssop._fft import schur
+from hssop._core.norm import max_abs
+from hssop._fft import lattice, schur
 from hssop._fft.convolution import by_rows
-from hssop._fft.transform import Transform
+from hssop._fft.lattice import Group
+
+_TAME = 30  # the most growth in a transfer that is applied by FFT
+
+
+class _Stage(NamedTuple):
+    steps: int
+    transfer: Array  # as spectra
+    growth: float  # infinite if a pivot is not positive
 
 
 class Cholesky:
-    """The recursion's steps, kept to be replayed: about ``2 log₂(n / 500)`` vectors."""
+    """The recursion's steps, kept to be replayed: about ``2 log₂(n / 500)`` vectors.
+
+    Attributes
+    ----------
+    diagonal, reflections
+        Of the factor, and each step's ``α``.
+    """
 
     def __init__(self, column: Array) -> None:
-        self._transfers: dict[int, Array] = {}
-        with np.errstate(all="ignore"):
-            recursion = schur.recurse(column[None], self._transfers.__setitem__)
-        pivots = recursion.pivots.real
-        if not ((pivots > 0) & (pivots < np.inf)).all():
-            raise not_definite()
-        self.diagonal, self._alphas = np.sqrt(pivots), recursion.reflections[0]
-        self._leaf, self._dtype = schur.leaf_size(len(column) - 1), column.dtype
+        self._column, self._floor = column, column[0].real / SINGULAR
+        # The recursion must fail by such an entry, whose size could spoil earlier steps in an FFT.
+        large = np.abs(column) >= column[0].real
+        large[0] = not column[0].real > 0
+        n = int(large.argmax()) if large.any() else len(column)
+        if n:
+            with np.errstate(all="ignore"):
+                self._factor(column[None, :n])
+        if n < len(column):
+            raise not_definite(n + 1)
+
+    def _factor(self, sides: Array) -> None:
+        kept: dict[int, Array] = {}
+        steps, series, start = schur.Steps(sides, kept.__setitem__), schur.series_of(sides), 0
+        self.reflections, pivots = steps.reflections[0, :-1], steps.pivots[:-1].real
+        self._groups: list[Group] = []
+
+        def parts(start: int, stop: int) -> tuple[Group, ...]:
+            if stop - start <= steps.leaf:
+                return (Group(start, stop),)
+            split = start + steps.first_half(stop - start)
+            return Group(start, split, kept[split], parts(start, split)), *parts(split, stop)
+
+        while remaining := series.shape[2]:
+            count, transfer, growth = self._stage(steps, series, start)
+            stop = start + count
+            if not growth <= _TAME:
+                # The coefficients must be those of this very arithmetic, to the last bit.
+                found = self.reflections[start:stop], steps.pivots[start + 1 : stop + 1]
+                series = lattice.stepped(np.ascontiguousarray(series), *found)
+                self._require_positive(pivots[start : stop + 1], start)
+                self._groups.append(Group(start, stop))
+            elif count < remaining:
+                series = lattice.advanced(series, transfer, count)
+                self._groups.append(Group(start, stop, transfer, parts(start, stop)))
+            else:
+                series = series[:, :, :0]
+                self._groups += parts(start, stop)
+            start = stop
+        self.diagonal = np.sqrt(pivots)
+
+    def _require_positive(self, pivots: Array, first: int) -> None:
+        if not (positive := pivots > self._floor).all():
+            raise not_definite(first + int(positive.argmin()) + 1)
+
+    def _stage(self, steps: schur.Steps, series: Array, start: int) -> _Stage:
+        """Run a leaf, and double it for as long as it stays tame."""
+
+        def measured(transfer: Array, length: int) -> _Stage:
+            spectra = schur.transform_for(length, series).forward(transfer)
+            pivots = steps.pivots[start : start + transfer.shape[2] + 1].real
+            growth = np.abs(spectra[0]).sum(axis=0).max() * (pivots[0] / pivots[-1]) ** 0.5
+            definite = pivots.min() > self._floor
+            return _Stage(len(pivots) - 1, spectra, growth if definite else np.inf)
+
+        stage = measured(steps.run(series[:, :, : steps.leaf], start), steps.leaf)
+        while stage.steps < series.shape[2] and stage.growth <= _TAME:
+            both = series[:, :, : 2 * stage.steps]
+            spectra = schur.transform_for(stage.steps, series).forward(both)
+            transfer = steps.run_on(stage.transfer, spectra, start, both.shape[2])
+            if not (longer := measured(transfer, 2 * stage.steps)).growth <= _TAME:
+                break
+            stage = longer
+        return stage
+
+    @cached_property
+    def bound(self) -> float:
+        """About the most that the 2-norm of ``inv(L)`` can be: the peak gain of its last row."""
+        n = len(self.diagonal)
+        last = self.solve_adjoint(np.eye(n, 1, 1 - n))[:, 0]
+        return max_abs(schur.transform_for(next_fast_len(n, True), last).forward(last))
 
     @property
     def arrays(self) -> list[Array]:
-        return [self.diagonal, self._alphas, *self._transfers.values()]
+        transfers = (transfer for group in self._groups for transfer in group.transfers())
+        return [self.diagonal, self.reflections, *transfers]
+
+    def toarray(self) -> Array:
+        """Its columns are what the steps make of the second series. They are run again for it."""
+        n, column = len(self._column), self._column
+        L, (p, q) = np.zeros((n, n), column.dtype, "F"), np.stack([column, column])
+        L[:, 0] = column
+        with np.errstate(all="ignore"):
+            for k in range(1, n):
+                lattice.rotate(p[k:], q, p[k] / q[0].real)
+                L[k, k], L[k + 1 :, k] = q[0].real, q[1 : n - k]
+        self._require_positive(pivots := L.diagonal().real, 0)
+        L /= np.sqrt(pivots)
+        return L
 
     def solve(self, y: Array) -> Array:
         """``inv(L) @ y``."""
 
         def solve_rows(y: Array) -> Array:
-            errors = y.copy()
-            self._forward(np.stack([y[:, 1:], y[:, :-1]], axis=1), 0, errors)
-            return np.asarray(errors / self.diagonal)
+            errors: Array = y.copy()
+            lattice.forward(schur.series_of(y), self._groups, self.reflections, errors[:, 1:])
+            errors /= self.diagonal
+            return errors
 
-        return by_rows(solve_rows, y, self._dtype)
+        return by_rows(solve_rows, y, self._column.dtype)
 
     def solve_adjoint(self, z: Array) -> Array:
         """``inv(L)ᴴ @ z``."""
 
         def solve_rows(z: Array) -> Array:
-            weights, x = z / self.diagonal, np.zeros_like(z)
-            pairs = self._backward(weights, 0, len(self._alphas))
-            x[:, 0], x[:, 1:] = weights[:, 0], pairs[:, 0]
+            x: Array = z / self.diagonal
+            pairs = lattice.backward(x[:, 1:], self._groups, self.reflections)
+            x[:, 1:] = pairs[:, 0]
             x[:, :-1] += pairs[:, 1]
             return x
 
-        return by_rows(solve_rows, z, self._dtype)
-
-    def _forward(self, pairs: Array, start: int, errors: Array) -> None:
-        steps = pairs.shape[2]
-        if steps <= self._leaf:
-            _predict(pairs.copy(), self._alphas, start, errors)
-            return
-        half = schur.first_half(steps, self._leaf)
-        self._forward(pairs[:, :, :half], start, errors)
-        fft = Transform(2 * half, self._dtype.kind != "c")
-        spectra = fft.forward(pairs)
-        schur.advance(self._transfers[start + half], spectra)
-        self._forward(fft.back(spectra)[:, :, half:steps], start + half, errors)
-
-    def _backward(self, weights: Array, start: int, steps: int) -> Array:
-        if steps <= self._leaf:
-            pairs = np.zeros((len(weights), 2, steps), self._dtype)
-            _unpredict(pairs, self._alphas, start, weights)
-            return pairs
-        half = schur.first_half(steps, self._leaf)
-        fft = Transform(2 * half, self._dtype.kind != "c")
-        pairs = np.zeros((len(weights), 2, fft.size), self._dtype)
-        pairs[:, :, half:steps] = self._backward(weights, start + half, steps - half)
-        spectra = fft.forward(pairs)
-        schur.compose(self._transfers[start + half].conj(), spectra)
-        pairs = fft.back(spectra)[:, :, :steps]
-        pairs[:, :, :half] += self._backward(weights, start, half)
-        return pairs
-
-
-@jit
-def _rotate(p: Array, q: Array, alpha: complex) -> None:
-    """One step on two series of one length, but for its shift."""
-    for j in range(len(p)):
-        p[j], q[j] = p[j] - alpha * q[j], q[j] - alpha.conjugate() * p[j]
-
-
-@jit
-def _predict(pairs: Array, alphas: Array, start: int, errors: Array) -> None:
-    steps = pairs.shape[2]
-    for i in range(len(pairs)):
-        for k in range(steps):
-            _rotate(pairs[i, 0, k:], pairs[i, 1, : steps - k], alphas[start + k])
-            errors[i, start + k + 1] = pairs[i, 0, k]
-
-
-@jit
-def _unpredict(pairs: Array, alphas: Array, start: int, weights: Array) -> None:
-    """The adjoint of `_predict`, whose steps are Hermitian."""
-    steps = pairs.shape[2]
-    for i in range(len(pairs)):
-        for k in range(steps - 1, -1, -1):
-            pairs[i, 0, k] = weights[i, start + k + 1]
-            _rotate(pairs[i, 0, k:], pairs[i, 1, : steps - k], alphas[start + k])
+        return by_rows(solve_rows, z, self._column.dtype)

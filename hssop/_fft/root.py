@@ -8,12 +8,20 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from hssop._backend import Backend
-from hssop._core.accuracy import Accuracy, Conditioning, Determinant, not_definite
+from hssop._core.accuracy import (
+    ASSURED,
+    SINGULAR,
+    Accuracy,
+    Conditioning,
+    Determinant,
+    not_definite,
+)
 from hssop._core.blas import serial_blas
 from hssop._core.errors import AccuracyWarning, log, warn
-from hssop._core.form import EPS, Array
+from hssop._core.form import EPS, Array, adjoint
 from hssop._core.matrix import Matrix
-from hssop._core.norm import fixed_noise, power_iteration
+from hssop._core.norm import fixed_noise, norm2, power_iteration
+from hssop._core.selection import Selection
 from hssop._factor.factors import sign_of
 from hssop._factor.triangular import cholesky_form
 from hssop._fft.cholesky import Cholesky
@@ -39,50 +47,72 @@ class Root(Implicit):
         self._square, self._column, self._alpha, self._upper = square, column, alpha, upper
 
     @staticmethod
-    def of(square: "Toeplitz", column: Array) -> Backend:
+    def of(square: "Toeplitz") -> Backend:
         """The recursion's factor if it checks out; else a stable one; else that, with a warning."""
-        root, rtol = Root(square, column), square.accuracy.rtol
-        error = root._residual / square.accuracy.norm
-        if square.conditioning.singular:
+        root, rtol = square.triangle(), square.accuracy.rtol
+        if not root.conditioning.condition**2 < SINGULAR:
             raise not_definite()
-        log.debug("order %d: the recursion's Cholesky factor is off by %.0e", square.n, error)
-        if error > rtol and square.n <= QUICKLY_DENSE:
+        if root._residual > rtol and square.n <= QUICKLY_DENSE:
             return square.as_one_leaf().root()
-        if error > _LEEWAY * rtol:
-            if square.has_accurate_tree():
-                with contextlib.suppress(LinAlgError):  # the tree's error has made it indefinite
-                    return square.tree("sqrt_factor").root()
+        if root._residual > _LEEWAY * rtol and square.has_accurate_tree():
+            with contextlib.suppress(LinAlgError):  # the tree's error has made it indefinite
+                return square.tree("sqrt_factor").root()
+        return root.checked("sqrt_factor")
+
+    def checked(self, method: str) -> "Root":
+        """Itself, after a warning if it misses the tolerance."""
+        if self._residual > _LEEWAY * (rtol := self._square.accuracy.rtol):
             warn(
-                f"sqrt_factor reproduces the matrix to a relative error of {error:.1e}, not "
+                f"{method} reproduces the matrix to a relative error of {self._residual:.1e}, not "
                 f"rtol={rtol:.3g}, since it is ill-conditioned (condition number "
-                f"{square.norm * square.inverse().norm:.0e}); add a nugget with add_diagonal",
+                f"{self._square.norm * self._inverse_norm**2:.0e}); add a nugget with add_diagonal",
                 AccuracyWarning,
             )
-        return root
+        return self
+
+    def reflection_coefficients(self) -> Array:
+        coefficients: Array = self._factor.reflections.copy()
+        self.conditioning.warn_if_doubtful("the coefficients")
+        return coefficients
 
     @property
     def _residual(self) -> float:
-        """About the 2-norm of ``L Lᴴ`` less the square."""
+        """About the 2-norm of ``L Lᴴ`` less the square, relative to it; or a bound within rtol."""
         square, factor = self._square, self._factor
 
         def difference(x: Array) -> Array:
             y = square.times(x)
-            return square.times(factor.solve_adjoint(factor.solve(y))) - y
+            again = square.times(factor.solve_adjoint(factor.solve(y)))
+            return np.asarray((again - y) / square.norm)
 
-        return square.memo.get(
-            "root's residual",
-            lambda: power_iteration(difference, difference, fixed_noise(self.n), 2)[0],
-        )
+        def measure() -> float:
+            image = difference(fixed_noise(self.n))
+            if not (error := norm2(image)) <= square.accuracy.rtol:  # about the Frobenius norm
+                error = power_iteration(difference, difference, image, 1)[0]
+            log.debug("order %d: the recursion's Cholesky factor is off by %.0e", self.n, error)
+            return error
+
+        return square.memo.get("root's residual", measure)
 
     @property
     def _factor(self) -> Cholesky:
         return self._square.memo.get("cholesky", lambda: Cholesky(self._column))
 
     @property
+    def _inverse_norm(self) -> float:
+        """Of ``inv(L)``, within a small factor."""
+        factor = self._factor
+
+        def estimate() -> float:
+            image = factor.solve(fixed_noise(self.n))
+            return power_iteration(factor.solve_adjoint, factor.solve, image, 2)[0]
+
+        return self._square.memo.get("root's inverse's norm", estimate)
+
+    @property
     def accuracy(self) -> Accuracy:
         norm, error, rtol = self._square.accuracy
-        inverse_norm = self._square.inverse().norm ** 0.5
-        error = (error + 2 * EPS * norm) * inverse_norm + self._residual / norm**0.5
+        error = (error + 2 * EPS * norm) * self._inverse_norm + self._residual * norm**0.5
         return Accuracy(norm**0.5, error, rtol).scaled(self._alpha)
 
     @property
@@ -103,6 +133,14 @@ class Root(Implicit):
             return (self._factor.solve_adjoint if self._upper else self._factor.solve)(
                 b
             ) / self._alpha
+
+    def entries(self, rows: Selection, columns: Array) -> Array:
+        lags = rows.array()[:, None] - columns
+        return np.where(lags > 0 if self._upper else lags < 0, 0, super().entries(rows, columns))
+
+    def toarray(self) -> Array:
+        L = self._factor.toarray()
+        return self._alpha * (adjoint(L) if self._upper else L)
 
     def diagonal(self) -> Array:
         return np.asarray(self._alpha * self._factor.diagonal, self.dtype)
@@ -125,8 +163,11 @@ class Root(Implicit):
 
     @property
     def conditioning(self) -> Conditioning:
-        condition, doubt = self._square.conditioning
-        return Conditioning(condition**0.5, doubt)
+        norm, error, _ = self._square.accuracy
+        relative, condition = error / norm + 2 * EPS, self._factor.bound * norm**0.5
+        if not condition < (ASSURED / relative) ** 0.5:
+            condition = self._inverse_norm * norm**0.5
+        return Conditioning(condition, condition**2 * relative)
 
     def determinant(self) -> Determinant:
         half_turns = self.n * float(np.angle(self._alpha)) / np.pi % 2

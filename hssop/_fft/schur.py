@@ -37,55 +37,80 @@ class Recursion(NamedTuple):
 
     predictors: Array  # one for each side
     pivots: Array  # the ratios of successive leading minors
-    reflections: Array  # each side's α at each step
 
 
-def recurse(sides: Array, keep: Callable[[int, Array], None] | None = None) -> Recursion:
-    """Run every step. ``keep`` gets each split's place, and its first half's transfer by FFT."""
-    n, dtype = sides.shape[1], sides.dtype
-    # Steps go two at a time, so each array has room for one more.
-    pivots, reflections = np.empty(n + 1, dtype), np.zeros((len(sides), n), dtype)
-    pivots[0] = sides[0, 0]
-    leaf = leaf_size(n - 1)
+class Steps:
+    """The steps on one matrix, recorded as they are run, in any grouping.
 
-    def transfer_of(series: Array, start: int) -> Array:
-        steps = series.shape[2]
-        if steps <= leaf:
-            pairs, transfer = np.zeros((2, len(sides), 2, steps + _MARGIN), dtype)
+    A group starts at a multiple of `leaf`. ``keep`` gets the place of each split, and the spectra
+    of its first half's transfer.
+    """
+
+    def __init__(self, sides: Array, keep: Callable[[int, Array], None] | None = None) -> None:
+        n = sides.shape[1]
+        # Steps go two at a time, so each array has room for one more.
+        self.pivots = np.empty(n + 1, sides.dtype)
+        self.reflections = np.zeros((len(sides), n), sides.dtype)
+        self.pivots[0], self.leaf, self._keep = sides[0, 0], _leaf_size(n - 1), keep
+
+    def run(self, series: Array, start: int) -> Array:
+        """The transfer of as many steps as the series have entries."""
+        sides, _, steps = series.shape
+        if steps <= self.leaf:
+            pairs, transfer = np.zeros((2, sides, 2, steps + _MARGIN), series.dtype)
             pairs[:, 0, 1 : steps + 1], pairs[:, 1, :steps] = series[:, 0], series[:, 1]
-            _run_steps(pairs, start, reflections, pivots, transfer)
+            _run_steps(pairs, start, self.reflections, self.pivots, transfer)
             return np.asarray(transfer[:, :, :steps])
-        half = first_half(steps, leaf)
-        fft = Transform(2 * half, dtype.kind != "c")
+        half = self.first_half(steps)
+        fft = transform_for(half, series)
         later = partial(fft.forward, series)  # the one transform that need not wait for the steps
         spectra = start_in_background(later) if half >= _SHARED else later
-        first, rest = fft.forward(transfer_of(series[:, :, :half], start)), spectra()
-        if keep is not None:
-            keep(start + half, first)
+        first = fft.forward(self.run(series[:, :, :half], start))
+        rest = spectra()
+        del spectra
+        return self.run_on(first, rest, start, steps)
+
+    def run_on(self, first: Array, rest: Array, start: int, steps: int) -> Array:
+        """As `run`, from spectra: of the first half's transfer, and of the series, used up."""
+        half = self.first_half(steps)
+        fft = transform_for(half, self.pivots)
+        if self._keep is not None:
+            self._keep(start + half, first)
         advance(first, rest)
-        series = fft.back(rest)[:, :, half:steps]
-        del rest, spectra
-        second = fft.forward(transfer_of(series, start + half))
+        second = fft.forward(self.run(fft.back(rest)[:, :, half:steps], start + half))
         compose(first, second)
         return fft.back(second)[:, :, :steps]
 
-    transfer = transfer_of(np.stack([sides[:, 1:], sides[:, :-1]], axis=1), 0)
+    def first_half(self, steps: int) -> int:
+        return self.leaf << ((steps - 1) // self.leaf).bit_length() - 1
+
+
+def series_of(sides: Array) -> Array:
+    """The pairs that the first step acts on."""
+    return np.stack([sides[:, 1:], sides[:, :-1]], axis=1)
+
+
+def transform_for(steps: int, like: Array) -> Transform:
+    """For the transfer of that many steps, as `advance` and `compose` take it."""
+    return Transform(2 * steps, like.dtype.kind != "c")
+
+
+def recurse(sides: Array) -> Recursion:
+    """Run every step."""
+    n, steps = sides.shape[1], Steps(sides)
+    transfer = steps.run(series_of(sides), 0)
     predictors = np.zeros_like(sides)
     predictors[:, :-1] = transfer[:, 0]
     predictors[:, 1:] += transfer[:, 1]
     predictors[:, 0] = 1
-    return Recursion(predictors, pivots[:n], reflections[:, : n - 1])
+    return Recursion(predictors, steps.pivots[:n])
 
 
-def leaf_size(steps: int) -> int:
+def _leaf_size(steps: int) -> int:
     """The steps run directly: an even length that, doubled again and again, just covers all."""
     while steps > _DIRECT:
         steps = -(-steps // 2)
     return 2 * scipy.fft.next_fast_len(-(-steps // 2), real=True)
-
-
-def first_half(steps: int, leaf: int) -> int:
-    return leaf << ((steps - 1) // leaf).bit_length() - 1
 
 
 @jit

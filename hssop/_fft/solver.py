@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.accuracy import SINGULAR, Conditioning
+from hssop._core.accuracy import ASSURED, SINGULAR, Conditioning
 from hssop._core.errors import log
 from hssop._core.form import EPS, Array
 from hssop._core.norm import Product, fixed_noise, norm_from_image
 from hssop._fft.krylov import StalledError
 from hssop._fft.refine import Way, contracts
-
-_ASSURED = 0.01  # a bound on a solution's error that is not worth sharpening
 
 
 class Solver(NamedTuple):
@@ -46,7 +44,7 @@ class Solver(NamedTuple):
             exactly = way.determinant is not None and not way.determinant.sign
             return Conditioning(np.inf if exactly else SINGULAR, np.inf)
         norm, error = way.bound, error + 2 * EPS * scale
-        if not norm * error < _ASSURED:
+        if not norm * error < ASSURED:
             with np.errstate(all="ignore"):
                 image = way.times(fixed_noise(n)) if image is None else image
                 norm = norm_from_image(image, way.times, adjoint, 1 / error if error else np.inf)

@@ -65,6 +65,20 @@ class Toeplitz(Refined):
         sides = lags.in_full()
         return Toeplitz(_with_diagonal(sides, sides[0, 0]), options, lags.precision)
 
+    @staticmethod
+    def of(hermitian: Backend) -> "Toeplitz":
+        """A Hermitian Toeplitz matrix of either method. A tree gives its first column."""
+        if isinstance(hermitian, Toeplitz):
+            return hermitian
+        _, error, rtol = hermitian.accuracy
+
+        def convert() -> Toeplitz:
+            checks.require_memory(FFT_VECTORS * hermitian.n, hermitian.dtype, "the Cholesky factor")
+            column = _first_column(hermitian)[None]
+            return Toeplitz(_with_diagonal(column, column[0, 0].real), Options(rtol), EPS, error)
+
+        return hermitian.memo.get("in full", convert)
+
     def _like(self, sides: Array, factor: float = 1.0) -> "Toeplitz":
         return Toeplitz(sides, self._options, self._precision, factor * self.accuracy.error)
 
@@ -154,7 +168,11 @@ class Toeplitz(Refined):
             return self.hermitian and bool((recurse(self._sides).pivots.real > 0).all())
 
     def root(self) -> Backend:
-        return Root.of(self, self._sides[0])
+        return Root.of(self)
+
+    def triangle(self) -> Root:
+        """The Cholesky factor. It is computed, and may be refused, when it is first used."""
+        return Root(self, self._sides[0])
 
     def _ways(self) -> Iterator[Way]:
         return ways(self._sides, self.times, self.scale, self._stable_way)

@@ -22,7 +22,7 @@ from hssop._fft.toeplitz import Toeplitz
 from hssop._fft.ways import ways
 from hssop._tree import Tree
 
-_OPTIONS = Options(rtol=5e-13, leaf_size=64, max_rank=1024)
+_OPTIONS = Options(rtol=5e-13, leaf_size=64)
 _SHIFT = 2e-13  # of the norm: with rtol, it leaves a backward error below 1e-12
 _TREE = 24_000  # the order from which a tree of low rank is quicker than Schur's recursion
 _GOALS = 1e-12, ROUNDING  # of a tree; the second is for a matrix too ill-conditioned for the first

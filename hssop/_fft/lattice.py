@@ -1,0 +1,128 @@
+"""Known steps of Schur's recursion, replayed on other series, and the adjoint of that.
+
+Arrays have the shape ``(vectors, 2, length)``. Each step shortens a pair of series by one entry,
+and gives up an error of prediction.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hssop._core.form import Array
+from hssop._core.jit import jit
+from hssop._fft import schur
+
+_STRIP = 1024  # entries that take a group of steps together, in L1; no leaf has more steps
+
+
+class Group(NamedTuple):
+    """Consecutive steps. With no ``transfer`` they are taken one by one, and have no ``parts``."""
+
+    start: int
+    stop: int
+    transfer: Array | None = None
+    parts: tuple["Group", ...] = ()
+
+    def transfers(self) -> Iterator[Array]:
+        if self.transfer is not None:
+            yield self.transfer
+        for part in self.parts:
+            yield from part.transfers()
+
+
+def forward(pairs: Array, groups: Sequence[Group], alphas: Array, errors: Array) -> None:
+    """Write the error that each step leaves. It uses up ``pairs``."""
+    for start, stop, transfer, parts in groups:
+        if transfer is None:
+            before = np.ascontiguousarray(pairs)
+            pairs = stepped(before, alphas[start:stop])
+            errors[:, start:stop] = before[:, 0, : stop - start]
+        else:
+            first, pairs = pairs[:, :, : stop - start], advanced(pairs, transfer, stop - start)
+            forward(first, parts, alphas, errors)
+
+
+def backward(weights: Array, groups: Sequence[Group], alphas: Array) -> Array:
+    """The adjoint of `forward`."""
+    pairs = np.empty((len(weights), 2, 0), weights.dtype)
+    for start, stop, transfer, parts in reversed(groups):
+        count, later = stop - start, pairs
+        if transfer is None:
+            pairs = np.zeros((len(weights), 2, count + later.shape[2]), weights.dtype)
+            pairs[:, 0, :count], pairs[:, 0, count:] = weights[:, start:stop], later[:, 0]
+            pairs[:, 1, :-count] = later[:, 1]
+            _take_steps(pairs, alphas[start:stop], alphas[:0], True)
+        else:
+            pairs = _retreated(later, transfer, count)
+            if weights[:, start:stop].any():
+                pairs[:, :, :count] += backward(weights, parts, alphas)
+    return pairs
+
+
+def stepped(pairs: Array, alphas: Array, pivots: Array | None = None) -> Array:
+    """The series that some steps leave. The contiguous ``pairs`` then starts with their errors.
+
+    With ``pivots``, it fills both those and ``alphas``, from the series themselves.
+    """
+    _take_steps(pairs, alphas, alphas[:0] if pivots is None else pivots, False)
+    return np.stack([pairs[:, 0, len(alphas) :], pairs[:, 1, : -len(alphas)]], axis=1)
+
+
+def advanced(pairs: Array, transfer: Array, count: int) -> Array:
+    """The series that the ``count`` steps of a transfer leave, by overlap-save."""
+    (rows, _, length), fft = pairs.shape, schur.transform_for(count, pairs)
+    blocks = (length - 1) // count
+    if blocks == 1:
+        spectra = fft.forward(pairs)
+        schur.advance(transfer, spectra)
+        return fft.back(spectra)[:, :, count:length]
+    padded = np.pad(pairs, ((0, 0), (0, 0), (0, -length % count)))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * count, axis=2)[:, :, ::count]
+    later = advanced(windows.swapaxes(1, 2).reshape(-1, 2, 2 * count), transfer, count)
+    later = later.reshape(rows, blocks, 2, count).swapaxes(1, 2).reshape(rows, 2, -1)
+    return later[:, :, : length - count]
+
+
+def _retreated(later: Array, transfer: Array, count: int) -> Array:
+    """The adjoint of `advanced`."""
+    (rows, _, length), fft = later.shape, schur.transform_for(count, later)
+    blocks = -(-length // count)
+    if blocks == 1:
+        pairs = np.zeros((rows, 2, 2 * count), later.dtype)
+        pairs[:, :, count : count + length] = later
+        spectra = fft.forward(pairs)
+        schur.compose(transfer.conj(), spectra)
+        return fft.back(spectra)[:, :, : count + length]
+    padded = np.pad(later, ((0, 0), (0, 0), (0, -length % count))).reshape(rows, 2, blocks, count)
+    windows = _retreated(padded.swapaxes(1, 2).reshape(-1, 2, count), transfer, count)
+    windows = windows.reshape(rows, blocks, 2, 2 * count).swapaxes(1, 2)
+    pairs = np.zeros((rows, 2, blocks + 1, count), later.dtype)
+    pairs[:, :, :-1] = windows[..., :count]
+    pairs[:, :, 1:] += windows[..., count:]
+    return pairs.reshape(rows, 2, -1)[:, :, : count + length]
+
+
+@jit
+def rotate(p: Array, q: Array, alpha: complex) -> None:
+    """One step on two series, but for its shift. It is its own adjoint."""
+    for j in range(min(len(p), len(q))):
+        p[j], q[j] = p[j] - alpha * q[j], q[j] - alpha.conjugate() * p[j]
+
+
+@jit
+def _take_steps(pairs: Array, alphas: Array, pivots: Array, adjoint: bool) -> None:
+    """Step ``k`` meets ``p[j]`` with ``q[j - k]``, so the strips of ``p`` can take turns."""
+    strips = -(-pairs.shape[2] // _STRIP)
+    for i in range(len(pairs)):
+        p, q = pairs[i, 0], pairs[i, 1]
+        for turn in range(strips):
+            first = _STRIP * (strips - 1 - turn if adjoint else turn)
+            for step in range(len(alphas)):
+                k = len(alphas) - 1 - step if adjoint else step
+                if finding := first == 0 and k < len(pivots):
+                    alphas[k] = p[k] * (1 / q[0].real)
+                start = max(first, k)
+                rotate(p[start : first + _STRIP], q[start - k :], alphas[k])
+                if finding:
+                    pivots[k] = q[0]
