@@ -31,22 +31,23 @@ def _solve_each(
     diagonals: Array, b: Array, x: Array, failed: Array, vectors: Array, work: Array
 ) -> None:
     n = b.shape[2]
+    first, last = vectors[0, :n], vectors[1, :n]
     residual, inner, outer = vectors[2, :n], vectors[3, :n], vectors[4, :n]
     for i in range(len(b)):
         T = diagonals[i]
-        pivot, sides = _predictors(T, vectors[0, :n], vectors[1, :n], vectors[3], vectors[4])
+        pivot, sides, definite = _predictors(T, first, last, vectors[3], vectors[4])
+        norm, reciprocal = _norms(T)[0], np.divide(1.0, pivot)
+        gain = 2 * _norms(first)[0] * _norms(last)[0] * abs(reciprocal) * n**0.5
 
-        # The formula's residual is the formula again, with the predictors' in their place.
-        norm = _norms(T)[0]
-        error, bound, reciprocal = EPS * norm, 2 / abs(pivot), np.divide(1.0, pivot)
-        for side in range(2):
-            total, length = _norms(vectors[side, :n])
-            bound *= total
-            if side < sides:
+        # The formula's residual is the formula again, with the predictors' in their place. The
+        # recursion is stable on a well-conditioned definite matrix, so there none is measured.
+        contraction = n * EPS * norm * gain
+        if not (definite and contraction < CONTRACTION):
+            contraction = EPS * norm * gain
+            for side in range(sides):
                 convolve(T, vectors[side, :n], n - 1, residual, work)
                 residual[side * (n - 1)] -= pivot
-                error += _norms(residual)[1] / length
-        contraction = error * bound * n**0.5
+                contraction += _norms(residual)[1] / _norms(vectors[side, :n])[1] * gain
 
         # If that proves nothing, noise goes first: no refinement solves for it if T is singular.
         good, proven = True, contraction < CONTRACTION
@@ -77,8 +78,8 @@ def _solve_each(
 
 
 @jit
-def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tuple[Any, int]:
-    """Fill ``a`` and ``b``. Return the pivot, and how many sides the matrix has.
+def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tuple[Any, int, bool]:
+    """Fill ``a`` and ``b``. Return the pivot, the matrix's sides, and whether it is definite.
 
     ``a`` grows to the right and ``b`` to the left, so that neither is ever shifted. Those of a
     Hermitian matrix mirror each other, and only the first half of each is kept up.
@@ -91,6 +92,7 @@ def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tupl
     column[0] = row[n] = 0
     a[0] = b[n - 1] = 1
     hermitian, pivot, below, above = differences == 0, row[0], column[n - 1], row[1]
+    definite = hermitian
     for size in range(2, n + 1):
         alpha, beta = np.divide(below, pivot), np.divide(above, pivot)
         pivot -= alpha * above
@@ -106,9 +108,10 @@ def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tupl
         if hermitian:
             below += above.conjugate() - middle * lags[count - 1] * a[count - 1]
             above, pivot = below.conjugate(), (pivot + pivot.conjugate()) * 0.5
+            definite &= (alpha * beta).real < 1
     for k in range(n // 2 * hermitian):
         a[n - 1 - k], b[n - 1 - k] = b[k].conjugate(), a[k].conjugate()
-    return pivot, 2 - hermitian
+    return pivot, 2 - hermitian, definite
 
 
 @jit

@@ -13,9 +13,10 @@ from hssop._fft.convolution import Convolution
 from hssop._fft.transform import Transform
 from hssop._once.batch import Batch
 
-_FFT_CALLS = 25_000  # nanoseconds to enter and leave SciPy's transforms,
+_FFT_CALLS = 45_000  # nanoseconds to enter and leave SciPy's transforms,
 _BUTTERFLY = 0.4  # and for each float in each of their passes
-_BLOCKED = 1 << 15  # from this many rows and columns, a whole circulant falls out of cache
+_EVEN = 16  # a factor of each length, since passes of radix 4 are the quickest
+_BLOCKED = 1 << 16  # from this many rows and columns, a whole circulant falls out of cache
 
 
 def multiply(batch: Batch) -> Array:
@@ -24,7 +25,7 @@ def multiply(batch: Batch) -> Array:
     if not (x.size and rows):
         return np.zeros((count, vectors, rows), x.dtype)
     y = x if rows == columns else np.empty((count, vectors, rows), x.dtype)
-    fft = Transform(scipy.fft.next_fast_len(diagonals.shape[1], real), real)
+    fft = Transform(_EVEN * scipy.fft.next_fast_len(-(-diagonals.shape[1] // _EVEN), True), real)
     transform = _BUTTERFLY * x.itemsize / 8 * fft.size * math.log2(2 * fft.size)
     by_terms = cost_of(rows, columns, x.dtype)
 
