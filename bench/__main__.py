@@ -6,7 +6,17 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import cluster, footprint, gaussian, paper, preconditioning, products, rough, solves
+from bench import (
+    cluster,
+    footprint,
+    functions,
+    gaussian,
+    paper,
+    preconditioning,
+    products,
+    rough,
+    solves,
+)
 from bench.harness import Report
 
 PARTS = {
@@ -17,6 +27,9 @@ PARTS = {
     "scan": solves.scan,
     "rough": rough.solves_and_products,
     "choice": rough.choice,
+    "one-solve": functions.solves,
+    "one-product": functions.products,
+    "causal": functions.causal,
     "likelihoods": gaussian.likelihoods,
     "diffusion": preconditioning.diffusion,
     "potential": preconditioning.potential,

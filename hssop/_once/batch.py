@@ -49,6 +49,9 @@ class Batch:
                 f"but {name} has {x.shape[-2]} rows"
             )
 
+        if not (self._flat or self.columns):
+            x = x[..., :0]  # SciPy's result for vectors of no entries has no columns either
+
         dtype = c.dtype if c.dtype == r.dtype else np.dtype(complex)
         self._result = x.dtype if x.dtype.kind == "c" else dtype
         if self._result != dtype:

@@ -15,6 +15,7 @@ from hssop._once.batch import Batch
 
 _FFT_CALLS = 45_000  # nanoseconds to enter and leave SciPy's transforms,
 _BUTTERFLY = 0.4  # and for each float in each of their passes
+_TERMS = 4096  # the most in a sum whose roundings cannot add up to 1e-12
 _EVEN = 16  # a factor of each length, since passes of radix 4 are the quickest
 _BLOCKED = 1 << 16  # from this many rows and columns, a whole circulant falls out of cache
 
@@ -48,7 +49,8 @@ def multiply(batch: Batch) -> Array:
         matrix = Convolution(diagonals[i, None, None], 1 - columns, n)
         y[i] = matrix.times(padded[None])[0, :, :rows]
 
-    if vectors * by_terms < _FFT_CALLS / count + (1 + 2 * vectors) * transform:
+    by_fft = _FFT_CALLS / count + (1 + 2 * vectors) * transform
+    if vectors * by_terms < by_fft and columns <= _TERMS:
         batch.share_out(in_terms, 0.0, by_terms)
     elif min(rows, columns) < max(_BLOCKED, rows / 2, columns / 2):
         batch.share_out(in_circulant, transform, 2 * transform)
