@@ -27,8 +27,8 @@ def _naming_the_tree(matrix: Backend) -> Iterator[None]:
     try:
         yield
     except LinAlgError as refusal:
-        norm, error, _ = matrix.accuracy
-        if matrix.method == "fft" or not error > ROUNDING * norm:
+        error = matrix.accuracy.error
+        if matrix.method == "fft" or not error > ROUNDING * abs(Toeplitz.of(matrix).diagonal()[0]):
             raise
         raise LinAlgError(
             f"{refusal}. If its least eigenvalue is positive but below {error:.0e}, the cause is "

@@ -172,6 +172,7 @@ class ToeplitzHSSOperator(HSSOperator):
         ``L.solve(y)`` gives the standardized innovations. ``L.diagonal()`` holds the standard
         deviations of the errors of prediction. Making it, and each product or solve, takes
         O(n log² n) with either method; if any root will do, a tree's `sqrt_factor` is far cheaper.
+        As in any FFT, rounding is relative to the whole vector, and a NaN spreads backward too.
 
         Raises
         ------
@@ -194,7 +195,7 @@ class ToeplitzHSSOperator(HSSOperator):
         array([1., 1., 1.])
         """
         self._require_hermitian("cholesky")
-        return self._memo.get("cholesky", lambda: self._derived(cholesky(self._backend)))
+        return self._derived(cholesky(self._backend))
 
     def reflection_coefficients(self) -> Array:
         """The partial autocorrelations at lags 1 to ``n - 1``, for positive definite ``T``.

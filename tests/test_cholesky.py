@@ -2,6 +2,7 @@
 
 import pickle
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -124,6 +125,24 @@ def test_an_ill_conditioned_matrix_is_still_reproduced(column, rng):
     assert norm(L @ (L.H @ x) - exact.times(x)) < 1e-12 * exact.norm() * norm(x)
 
 
+@pytest.mark.parametrize(("n", "length", "nugget"), [(100, 14, 1e-12), (2500, 140, 1e-10)])
+def test_an_ill_conditioned_factor_is_an_operator_like_any(n, length, nugget, rng):
+    c = kernels.gaussian(length)(np.arange(n)) + nugget * (np.arange(n) == 0)
+    L, z = ToeplitzHSSOperator(c, method="fft").cholesky(), rng.standard_normal(n)
+    assert relative(L.solve(L @ z), z) < 1e-6
+    assert relative(L.H.solve(L.H @ z), z) < 1e-6
+    assert relative(L @ z + 10 * z, L.add_diagonal(10) @ z) < 1e-12
+    assert relative(L.add_diagonal(10).solve(L @ z + 10 * z), z) < 1e-4
+
+
+def test_the_error_estimate_covers_the_factors_sensitivity(build):
+    n, kernel = 60, kernels.gaussian(14) + 1e-12 * kernels.white()
+    with mpmath.workdps(40):
+        exact = np.array(mpmath.cholesky(mpmath.matrix(dense(kernel, n))).tolist(), float)
+    L = build(kernel, n, leaf_size=8).cholesky()
+    assert 1e-9 < norm(L @ np.eye(n) - exact) / norm(exact) < L.error_estimate
+
+
 def test_what_is_inaccurate_is_loud():
     T = ToeplitzHSSOperator(kernels.gaussian(3000), 30_000, t0=1 + 1e-9, rtol=1e-14, method="fft")
     with pytest.warns(AccuracyWarning, match="cholesky reproduces the matrix to a relative error"):
@@ -172,11 +191,12 @@ def test_other_refusals(member):
         getattr(coarse, member)()
 
 
-@pytest.mark.parametrize("scale", [1e-290, 1e290])
+@pytest.mark.parametrize("scale", [1e-300, 1e304])
 def test_any_scale(build, scale):
     T, z = build(COLUMNS["long memory"]), np.cos(LAGS**2)
     assert_close((scale * T).cholesky() @ z / scale**0.5, T.cholesky() @ z, 1e-10)
     assert_close((scale * T).reflection_coefficients(), T.reflection_coefficients(), 1e-12)
+    assert (scale * T).cholesky().error_estimate < 1e-6
 
 
 def test_results_are_kept_safe_counted_and_picklable(build):

@@ -134,6 +134,14 @@ def test_a_long_sum_of_equal_terms():
     assert_close(matmul_toeplitz(([0.1], np.full(n, 0.1)), np.ones(n)) / n, [0.1], 1e-15)
 
 
+@pytest.mark.parametrize("n", [20, 2000])
+def test_a_product_overflows_only_where_its_result_does(n):
+    c, x = (-0.99) ** np.arange(n) * (1 + 0j), np.ones((n, 2)) * [1e308, 1e-300]
+    assert_close(matmul_toeplitz(c, x) / x, scipy.linalg.toeplitz(c) @ np.ones((n, 2)), 1e-12)
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        assert np.isinf(matmul_toeplitz(abs(c), x)[:, 0]).all()
+
+
 def test_a_product_of_no_terms_is_zero():
     assert matmul_toeplitz(([1, 2], []), []).tolist() == [0, 0]
     assert matmul_toeplitz(([], [1, 2]), [1, 1]).shape == (0,)

@@ -1,5 +1,6 @@
 """`solve_toeplitz` on matrices of every kind and condition, through each of its ways."""
 
+import itertools
 import logging
 import warnings
 
@@ -12,7 +13,7 @@ from oracles import FFTMatrix, assert_close, backward_error, dense, norm, sample
 from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import any_kernels, rough_kernels, seeds
 
-from hssop import kernels, solve_toeplitz
+from hssop import ToeplitzHSSOperator, kernels, solve_toeplitz
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -106,6 +107,23 @@ def test_a_singular_matrix_warns_once_and_is_solved_all_the_same(name, n):
             x = solve_toeplitz(given, b)
         assert [warning.filename for warning in caught] == [__file__]
         assert error_of(given, x, b) < 1e-12
+
+
+@pytest.mark.parametrize(("n", "mode"), [(1535, 471), (2005, 699), (2840, 358)])
+def test_a_null_vector_that_the_probe_barely_meets(n, mode):
+    c, b = band(n, 2 * np.cos(np.pi * mode / (n + 1)), -1), np.arange(n)
+    with pytest.warns(LinAlgWarning, match="singular to working precision"):
+        solve_toeplitz(c, b)
+    for method in "hss", "fft":
+        with pytest.raises(LinAlgError, match="singular to working precision"):
+            ToeplitzHSSOperator(c, method=method).solve(b)
+
+
+@pytest.mark.parametrize(("n", "below"), [(120, -1000), (1100, -2)])
+def test_a_triangle_is_solved_by_substitution_however_its_inverse_grows(n, below):
+    for sides in itertools.permutations([band(n, 1, below), band(n, 1)]):
+        with pytest.warns(LinAlgWarning):
+            assert (solve_toeplitz(sides, scipy.linalg.toeplitz(*sides).sum(axis=1)) == 1).all()
 
 
 def test_a_long_semidefinite_system_reproduces_what_is_in_its_range():

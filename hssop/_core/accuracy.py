@@ -1,5 +1,6 @@
 """How far a matrix and its solutions can be trusted, and what is said when they cannot."""
 
+import math
 from typing import NamedTuple
 
 from scipy.linalg import LinAlgError, LinAlgWarning
@@ -65,6 +66,16 @@ class Conditioning(NamedTuple):
         if (wary or self.singular) and determinant.sign:
             self.warn_if_doubtful("the determinant")
         return determinant
+
+
+def harmless_gain(scale: float, error: float) -> float:
+    """The gain of noise through an inverse, below which its norm need not be looked into.
+
+    Noise understates the norm by a factor of ``k`` once in ``k`` times. The odds are a thousand to
+    one against missing that the error spoils a solution, and ten million against a singular matrix.
+    """
+    risk = max(1e3 * error, 1e7 * scale / SINGULAR)
+    return 1 / risk if risk else math.inf
 
 
 def not_definite(order: int | None = None) -> LinAlgError:

@@ -18,6 +18,19 @@ def max_abs(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
 
 
+def peaks_of(rows: Array) -> Array:
+    """The largest real or imaginary part along a contiguous last axis, which is kept."""
+    floats = rows.view(np.float64)
+    peaks: Array = np.maximum(floats.max(-1, keepdims=True), -floats.min(-1, keepdims=True))
+    return peaks
+
+
+def times_power_of_two(rows: Array, exponents: Array | int) -> Array:
+    """Exact, even where the power itself is not a float. Exponents are constant along a row."""
+    floats: Array = np.ldexp(np.ascontiguousarray(rows).view(np.float64), exponents)
+    return floats.view(rows.dtype)
+
+
 def norm2(x: Array) -> float:
     """The Euclidean norm, safe from overflow and with no call to threaded BLAS."""
     x = x.ravel("K").view(np.float64)
@@ -69,12 +82,12 @@ def lanczos_norm(forward: Product, backward: Product, x: Array, steps: int) -> f
 def norm_from_image(
     image: Array, times: Product, adjoint: Callable[[], Product], enough: float = 0.0
 ) -> float:
-    """A map's 2-norm within a small factor, or any upper estimate that is far below ``enough``.
+    """A map's 2-norm within a small factor, or a likely upper estimate that is below ``enough``.
 
     ``image`` is the map's image of `fixed_noise`. Its adjoint is made only if it is needed.
     """
     norm = norm2(image)  # about the Frobenius norm
-    if not 1000 * norm < enough:
+    if not norm < enough:
         norm = power_iteration(adjoint(), times, image, 3)[0]
     return norm if norm < np.inf else np.inf
 

@@ -13,6 +13,7 @@ from hssop._core.accuracy import (
     Accuracy,
     Conditioning,
     Determinant,
+    harmless_gain,
     not_definite,
 )
 from hssop._core.form import EPS, Form
@@ -35,7 +36,7 @@ class Factors(NamedTuple):
 
 
 def estimate_norm(multiplier: Multiplier, enough: float = 0.0) -> float:
-    """The 2-norm, within a small factor; or any upper estimate that is far below ``enough``."""
+    """The 2-norm, within a small factor; or a likely upper estimate that is below ``enough``."""
     matrix = multiplier.matrix
     if matrix.shared and matrix.n > _PROBED:
         with np.errstate(all="ignore"):
@@ -69,7 +70,7 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     if logdet == -np.inf:
         return Factors(inverse, Determinant(0.0, logdet), Conditioning(np.inf, np.inf))
     error = accuracy.error + 2 * EPS * system.scale
-    norm = estimate_norm(inverse, enough=1 / error if error else np.inf)
+    norm = estimate_norm(inverse, enough=harmless_gain(system.scale, error))
     sign = sign_of(angle, real=matrix.hermitian or matrix.dtype.kind != "c")
     determinant = Determinant(sign, logdet if matrix.n else 0.0)
     return Factors(

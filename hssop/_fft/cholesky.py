@@ -17,7 +17,7 @@ from scipy.fft import next_fast_len
 
 from hssop._core.accuracy import SINGULAR, not_definite
 from hssop._core.form import Array
-from hssop._core.norm import max_abs
+from hssop._core.norm import max_abs, times_power_of_two
 from hssop._fft import lattice, schur
 from hssop._fft.convolution import by_rows
 from hssop._fft.lattice import Group
@@ -41,14 +41,16 @@ class Cholesky:
     """
 
     def __init__(self, column: Array) -> None:
-        self._column, self._floor = column, column[0].real / SINGULAR
         # The recursion must fail by such an entry, whose size could spoil earlier steps in an FFT.
         large = np.abs(column) >= column[0].real
         large[0] = not column[0].real > 0
         n = int(large.argmax()) if large.any() else len(column)
+        self._exponent = int(np.frexp(column[0].real)[1]) // 2  # of the factor's scale
+        self._column = times_power_of_two(column[:n], -2 * self._exponent)
         if n:
+            self._floor = self._column[0].real / SINGULAR
             with np.errstate(all="ignore"):
-                self._factor(column[None, :n])
+                self._factor(self._column[None])
         if n < len(column):
             raise not_definite(n + 1)
 
@@ -80,7 +82,7 @@ class Cholesky:
                 series = series[:, :, :0]
                 self._groups += parts(start, stop)
             start = stop
-        self.diagonal = np.sqrt(pivots)
+        self.diagonal = np.ldexp(np.sqrt(pivots), self._exponent)
 
     def _require_positive(self, pivots: Array, first: int) -> None:
         if not (positive := pivots > self._floor).all():
@@ -128,7 +130,7 @@ class Cholesky:
                 lattice.rotate(p[k:], q, p[k] / q[0].real)
                 L[k, k], L[k + 1 :, k] = q[0].real, q[1 : n - k]
         self._require_positive(pivots := L.diagonal().real, 0)
-        L /= np.sqrt(pivots)
+        L /= np.ldexp(np.sqrt(pivots), -self._exponent)
         return L
 
     def solve(self, y: Array) -> Array:

@@ -17,7 +17,7 @@ from hssop._core.accuracy import (
     not_definite,
 )
 from hssop._core.blas import serial_blas
-from hssop._core.errors import AccuracyWarning, log, warn
+from hssop._core.errors import AccuracyWarning, CompressionError, log, warn
 from hssop._core.form import EPS, Array, adjoint
 from hssop._core.matrix import Matrix
 from hssop._core.norm import fixed_noise, norm2, power_iteration
@@ -65,7 +65,7 @@ class Root(Implicit):
             warn(
                 f"{method} reproduces the matrix to a relative error of {self._residual:.1e}, not "
                 f"rtol={rtol:.3g}, since it is ill-conditioned (condition number "
-                f"{self._square.norm * self._inverse_norm**2:.0e}); add a nugget with add_diagonal",
+                f"{self._square_condition:.0e}); add a nugget with add_diagonal",
                 AccuracyWarning,
             )
         return self
@@ -81,9 +81,9 @@ class Root(Implicit):
         square, factor = self._square, self._factor
 
         def difference(x: Array) -> Array:
-            y = square.times(x)
+            y = square.times(x / square.norm**0.5)
             again = square.times(factor.solve_adjoint(factor.solve(y)))
-            return np.asarray((again - y) / square.norm)
+            return np.asarray((again - y) / square.norm**0.5)
 
         def measure() -> float:
             image = difference(fixed_noise(self.n))
@@ -99,21 +99,22 @@ class Root(Implicit):
         return self._square.memo.get("cholesky", lambda: Cholesky(self._column))
 
     @property
-    def _inverse_norm(self) -> float:
-        """Of ``inv(L)``, within a small factor."""
+    def _square_condition(self) -> float:
+        """Within a small factor."""
         factor = self._factor
 
         def estimate() -> float:
             image = factor.solve(fixed_noise(self.n))
-            return power_iteration(factor.solve_adjoint, factor.solve, image, 2)[0]
+            gain = power_iteration(factor.solve_adjoint, factor.solve, image, 2)[0]
+            return float((gain * self._square.norm**0.5) ** 2)
 
-        return self._square.memo.get("root's inverse's norm", estimate)
+        return self._square.memo.get("condition by the root", estimate)
 
     @property
     def accuracy(self) -> Accuracy:
         norm, error, rtol = self._square.accuracy
-        error = (error + 2 * EPS * norm) * self._inverse_norm + self._residual * norm**0.5
-        return Accuracy(norm**0.5, error, rtol).scaled(self._alpha)
+        relative = (error / norm + 2 * EPS) * self._square_condition + self._residual
+        return Accuracy(norm**0.5, relative * norm**0.5, rtol).scaled(self._alpha)
 
     @property
     def magnitude(self) -> float:
@@ -124,6 +125,13 @@ class Root(Implicit):
         yield from self._square.arrays()
 
     def times(self, x: Array) -> Array:
+        """By way of the square, which loses the factor's condition number; solves do not."""
+        y = self._through_square(x)
+        if EPS * self._factor.bound * self._square.norm**0.5 > self._square.accuracy.rtol:
+            y += self._through_square(x - self.solve(y))
+        return y
+
+    def _through_square(self, x: Array) -> Array:
         if self._upper:
             return self._alpha * self._factor.solve(self._square.times(x))
         return self._alpha * self._square.times(self._factor.solve_adjoint(x))
@@ -166,7 +174,7 @@ class Root(Implicit):
         norm, error, _ = self._square.accuracy
         relative, condition = error / norm + 2 * EPS, self._factor.bound * norm**0.5
         if not condition < (ASSURED / relative) ** 0.5:
-            condition = self._inverse_norm * norm**0.5
+            condition = self._square_condition**0.5
         return Conditioning(condition, condition**2 * relative)
 
     def determinant(self) -> Determinant:
@@ -178,8 +186,16 @@ class Root(Implicit):
         square = self._square.tree(wanted_by)
 
         def factor() -> Tree:
-            with serial_blas():
-                form = cholesky_form(square.matrix.form)
+            try:
+                with serial_blas():
+                    form = cholesky_form(square.matrix.form)
+            except LinAlgError:
+                if self.n <= QUICKLY_DENSE:
+                    return self.as_one_leaf()
+                raise CompressionError(
+                    f"{wanted_by} needs a tree of this Cholesky factor, but the matrix is so "
+                    "ill-conditioned that its tree is indefinite; add a nugget with add_diagonal"
+                ) from None
             norm, error, rtol = self.accuracy
             error *= max(1.0, square.accuracy.error / self._square.accuracy.error)
             form = (form.adjoint() if self._upper else form).scaled(self._alpha)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.accuracy import ASSURED, SINGULAR, Conditioning
+from hssop._core.accuracy import ASSURED, SINGULAR, Conditioning, harmless_gain
 from hssop._core.errors import log
 from hssop._core.form import EPS, Array
 from hssop._core.norm import Product, fixed_noise, norm_from_image
@@ -47,5 +47,5 @@ class Solver(NamedTuple):
         if not norm * error < ASSURED:
             with np.errstate(all="ignore"):
                 image = way.times(fixed_noise(n)) if image is None else image
-                norm = norm_from_image(image, way.times, adjoint, 1 / error if error else np.inf)
+                norm = norm_from_image(image, way.times, adjoint, harmless_gain(scale, error))
         return Conditioning(norm * scale, norm * error)

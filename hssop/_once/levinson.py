@@ -9,20 +9,26 @@ from typing import Any
 
 import numpy as np
 
+from hssop._core.accuracy import SINGULAR
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit, never_inline
 from hssop._core.norm import fixed_noise
 from hssop._dense.convolve import convolve, workspace
 from hssop._fft.refine import ATTAINABLE, CONTRACTION, VANISHED
 
+_NOISE = 5  # the one row of the scratch vectors that is filled beforehand
+
 
 def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> None:
-    """Fill ``x`` for a `Batch`, and set ``failed`` for each matrix where it is of no use."""
+    """Fill ``x`` for a `Batch`, and set ``failed`` for each matrix where it is of no use.
+
+    That is never cleared, so calls for different vectors of one matrix may share it.
+    """
     count, _, n = b.shape
     if (diagonals.shape, x.shape, failed.shape) != ((count, 2 * n - 1), b.shape, (count,)):
         raise AssertionError("the arrays do not fit")
     vectors = np.empty((7, n + 1), b.dtype)
-    vectors[5, :n] = fixed_noise(n)[:, 0]
+    vectors[_NOISE, :n] = fixed_noise(n)[:, 0]
     _solve_each(diagonals, b, x, failed, vectors, workspace(3 * n, b.dtype))
 
 
@@ -31,13 +37,14 @@ def _solve_each(
     diagonals: Array, b: Array, x: Array, failed: Array, vectors: Array, work: Array
 ) -> None:
     n = b.shape[2]
-    first, last = vectors[0, :n], vectors[1, :n]
+    first, last, noise, image = vectors[0, :n], vectors[1, :n], vectors[_NOISE, :n], vectors[6, :n]
     residual, inner, outer = vectors[2, :n], vectors[3, :n], vectors[4, :n]
     for i in range(len(b)):
         T = diagonals[i]
         pivot, sides, definite = _predictors(T, first, last, vectors[3], vectors[4])
         norm, reciprocal = _norms(T)[0], np.divide(1.0, pivot)
-        gain = 2 * _norms(first)[0] * _norms(last)[0] * abs(reciprocal) * n**0.5
+        bound = 2 * _norms(first)[0] * _norms(last)[0] * abs(reciprocal)  # on the formula's norm
+        gain = bound * n**0.5
 
         # The formula's residual is the formula again, with the predictors' in their place. The
         # recursion is stable on a well-conditioned definite matrix, so there none is measured.
@@ -49,10 +56,11 @@ def _solve_each(
                 residual[side * (n - 1)] -= pivot
                 contraction += _norms(residual)[1] / _norms(vectors[side, :n])[1] * gain
 
-        # If that proves nothing, noise goes first: no refinement solves for it if T is singular.
-        good, proven = True, contraction < CONTRACTION
-        for j in range(proven - 1, b.shape[1]):
-            given, found = (vectors[5, :n], vectors[6, :n]) if j < 0 else (b[i, j], x[i, j])
+        # If that proves nothing, noise goes first, as vector -1. It cannot be solved for if T is
+        # singular, unless the recursion has been accurate; and then the bound shows it.
+        good, proven = norm * bound < SINGULAR, contraction < CONTRACTION
+        for j in range(0 if proven else -1, b.shape[1]):
+            given, found = (noise, image) if j < 0 else (b[i, j], x[i, j])
             error = np.inf
             for k in range(n):
                 residual[k], found[k] = given[k], 0

@@ -5,8 +5,10 @@ import math
 import numpy as np
 import scipy.fft
 
+from hssop._core.checks import first_not_finite
 from hssop._core.form import Array
 from hssop._core.jit import jit
+from hssop._core.norm import peaks_of, times_power_of_two
 from hssop._core.threads import for_each
 from hssop._dense.convolve import convolve, cost_of, workspace
 from hssop._fft.convolution import Convolution
@@ -21,11 +23,21 @@ _BLOCKED = 1 << 16  # from this many rows and columns, a whole circulant falls o
 
 
 def multiply(batch: Batch) -> Array:
+    if first_not_finite(y := _multiply(batch)) is None:
+        return y
+    # A sum may have overflowed where the result would not.
+    unit, units = (np.frexp(peaks_of(rows))[1] for rows in (batch.diagonals, batch.vectors))
+    batch.diagonals = times_power_of_two(batch.diagonals, -unit)
+    batch.vectors = times_power_of_two(batch.vectors, -units)
+    return times_power_of_two(_multiply(batch), unit[:, None] + units)
+
+
+def _multiply(batch: Batch) -> Array:
     diagonals, x, rows = batch.diagonals, batch.vectors, batch.rows
     (count, vectors, columns), real = x.shape, x.dtype.kind != "c"
     if not (x.size and rows):
         return np.zeros((count, vectors, rows), x.dtype)
-    y = x if rows == columns else np.empty((count, vectors, rows), x.dtype)
+    y = np.empty((count, vectors, rows), x.dtype)
     fft = Transform(_EVEN * scipy.fft.next_fast_len(-(-diagonals.shape[1] // _EVEN), True), real)
     transform = _BUTTERFLY * x.itemsize / 8 * fft.size * math.log2(2 * fft.size)
     by_terms = cost_of(rows, columns, x.dtype)

@@ -10,7 +10,7 @@ from hssop._core.blas import serial_blas
 from hssop._core.checks import first_not_finite
 from hssop._core.errors import log, warn
 from hssop._core.form import Array
-from hssop._core.norm import max_abs
+from hssop._core.norm import peaks_of, times_power_of_two
 from hssop._core.threads import for_each
 from hssop._dense.convolve import cost_of
 from hssop._once import levinson
@@ -74,20 +74,18 @@ def _superfast_cost(n: int, vectors: int, dtype: np.dtype[Any]) -> float:
 
 def _solve_surely(diagonals: Array, b: Array, dense_first: bool, name: str) -> tuple[Array, float]:
     """The solutions, which are NaN where the input is not finite, and the condition number."""
-    diagonals, floats = diagonals.view(np.float64), b.view(np.float64)
-    peak, peaks = max_abs(diagonals), np.maximum(floats.max(axis=1), -floats.min(axis=1))
+    peak, peaks = peaks_of(diagonals), peaks_of(b)
     if not peak < np.inf:
         return np.full_like(b, np.nan), 0.0
-    finite, unit, units = peaks < np.inf, np.frexp(peak)[1], np.frexp(peaks)[1][:, None]
+    finite, unit, units = peaks[:, 0] < np.inf, np.frexp(peak)[1], np.frexp(peaks)[1]
     with np.errstate(all="ignore"):
         if extreme := not finite.all() or max(abs(unit), abs(units).max()) > _ORDINARY:
-            diagonals, floats = np.ldexp(diagonals, -unit), np.ldexp(floats, -units)
-            floats[~finite] = 0
-        x, condition = System(diagonals.view(b.dtype), floats.view(b.dtype)).solve(dense_first)
+            diagonals, b = times_power_of_two(diagonals, -unit), times_power_of_two(b, -units)
+            b[~finite] = 0
+        x, condition = System(diagonals, b).solve(dense_first)
         if x is None:
-            raise LinAlgError(f"{name} is singular, and there is no finite solution")
-        if extreme:
-            x = np.ldexp(np.ascontiguousarray(x).view(np.float64), units - unit).view(b.dtype)
+            raise LinAlgError(f"{name} is singular: its elimination meets a pivot of exactly zero")
+        x = times_power_of_two(x, units - unit) if extreme else x
     if first_not_finite(x) is not None:
         cause = "it is so near singular" if condition >= SINGULAR else "b is so large"
         raise LinAlgError(f"{name} has no finite solution: {cause} that float64 overflows")

@@ -55,19 +55,24 @@ class System:
         )
 
     def _densely(self) -> Answer | None:
-        n = self._n
+        """Pivoting turns a heavy lower triangle into one tiny pivot, which can underflow to zero.
+
+        So the matrix or its transpose is factored, whichever has the lighter; then the other.
+        """
+        n, sizes = self._n, np.abs(self._diagonals)
         log.debug("order %d: dense LU", n)
-        matrix = np.lib.stride_tricks.sliding_window_view(self._diagonals, n)[::-1].copy().T
-        sizes = np.abs(self._diagonals)
-        if (found := lu_in_place(matrix, sizes.max())) is None:
-            return None
-        (factors, swaps), sums = found, np.cumsum(np.append(0, sizes))
-        if not factors.diagonal().all():
-            return Answer(None, np.inf)
-        routines: Any = scipy.linalg.get_lapack_funcs(("gecon", "getrs"), (factors,))
-        reciprocal = routines[0](factors, (sums[n:] - sums[:n]).max())[0]
-        x = routines[1](factors, swaps, self._b.T, overwrite_b=True)[0].T
-        return Answer(x, 1 / reciprocal if reciprocal > 0 else np.inf)
+        sums, heavy = np.cumsum(np.append(0, sizes)), bool(sizes[n:].sum() > sizes[: n - 1].sum())
+        for transposed in heavy, not heavy:
+            diagonals = self._diagonals[::-1] if transposed else self._diagonals
+            matrix = np.lib.stride_tricks.sliding_window_view(diagonals, n)[::-1].copy().T
+            if (found := lu_in_place(matrix, sizes.max())) is None:
+                return None
+            if found[0].diagonal().all():
+                routines: Any = scipy.linalg.get_lapack_funcs(("gecon", "getrs"), found[:1])
+                reciprocal = routines[0](found[0], (sums[n:] - sums[:n]).max())[0]
+                x = routines[1](*found, self._b.T, trans=int(transposed), overwrite_b=True)[0]
+                return Answer(x.T, 1 / reciprocal if reciprocal > 0 else np.inf)
+        return Answer(None, np.inf)
 
     @cached_property
     def _matrix(self) -> "_Fleeting":
