@@ -20,7 +20,7 @@ def _both(name, *arguments):
 
 
 def _solve(report, work, c, faster=None):
-    b = noise(len(c))
+    b = noise(2, len(c))[1]
     times, results = report.race(*_both("solve_toeplitz", c, b))
     errors = [error(peers.fft_product(c)(x), b, 1e-3) for x in results]
     work = f"Solve, {work}, n = {power(len(c))}"
@@ -88,6 +88,12 @@ def causal(report):
     ):
         work, peer = f"{work}, measured, n = {power(n)}", "scipy.fft product"
         report.compare(work, time, peer, times[0], within=within, errors=[found])
+
+    c = peers.column(kernels.gaussian(100), n, 1e-6)
+    L = ToeplitzHSSOperator(c).cholesky()
+    times, (_, path) = report.race(lambda: product(z), lambda: L @ z)
+    work, errors = f"`L @ z`, condition number 3e8, n = {power(n)}", [error(L.solve(path), z)]
+    report.compare(work, times[1], "scipy.fft product", times[0], within=30, errors=errors)
 
     n = report.size(10_001)
     arfima = peers.column(kernels.arfima(0.3), n)

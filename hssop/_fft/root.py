@@ -49,19 +49,22 @@ class Root(Implicit):
     @staticmethod
     def of(square: "Toeplitz") -> Backend:
         """The recursion's factor if it checks out; else a stable one; else that, with a warning."""
-        root, rtol = square.triangle(), square.accuracy.rtol
+        root = square.triangle()
         if not root.conditioning.condition**2 < SINGULAR:
             raise not_definite()
-        if root._residual > rtol and square.n <= QUICKLY_DENSE:
+        if root._residual <= root._tolerance:
+            return root
+        if square.n <= QUICKLY_DENSE:
             return square.as_one_leaf().root()
-        if root._residual > _LEEWAY * rtol and square.has_accurate_tree():
+        if square.has_accurate_tree():
             with contextlib.suppress(LinAlgError):  # the tree's error has made it indefinite
                 return square.tree("sqrt_factor").root()
         return root.checked("sqrt_factor")
 
     def checked(self, method: str) -> "Root":
         """Itself, after a warning if it misses the tolerance."""
-        if self._residual > _LEEWAY * (rtol := self._square.accuracy.rtol):
+        if not self._residual <= self._tolerance:
+            rtol = self._square.accuracy.rtol
             warn(
                 f"{method} reproduces the matrix to a relative error of {self._residual:.1e}, not "
                 f"rtol={rtol:.3g}, since it is ill-conditioned (condition number "
@@ -76,8 +79,12 @@ class Root(Implicit):
         return coefficients
 
     @property
+    def _tolerance(self) -> float:
+        return _LEEWAY * self._square.accuracy.rtol
+
+    @property
     def _residual(self) -> float:
-        """About the 2-norm of ``L Lᴴ`` less the square, relative to it; or a bound within rtol."""
+        """About the 2-norm of ``L Lᴴ`` less the square, relative to it; or a bound that will do."""
         square, factor = self._square, self._factor
 
         def difference(x: Array) -> Array:
@@ -87,7 +94,7 @@ class Root(Implicit):
 
         def measure() -> float:
             image = difference(fixed_noise(self.n))
-            if not (error := norm2(image)) <= square.accuracy.rtol:  # about the Frobenius norm
+            if not (error := norm2(image)) <= self._tolerance:  # about the Frobenius norm
                 error = power_iteration(difference, difference, image, 1)[0]
             log.debug("order %d: the recursion's Cholesky factor is off by %.0e", self.n, error)
             return error

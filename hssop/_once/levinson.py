@@ -16,8 +16,6 @@ from hssop._core.norm import fixed_noise
 from hssop._dense.convolve import convolve, workspace
 from hssop._fft.refine import ATTAINABLE, CONTRACTION, VANISHED
 
-_NOISE = 5  # the one row of the scratch vectors that is filled beforehand
-
 
 def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> None:
     """Fill ``x`` for a `Batch`, and set ``failed`` for each matrix where it is of no use.
@@ -27,8 +25,8 @@ def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> None:
     count, _, n = b.shape
     if (diagonals.shape, x.shape, failed.shape) != ((count, 2 * n - 1), b.shape, (count,)):
         raise AssertionError("the arrays do not fit")
-    vectors = np.empty((7, n + 1), b.dtype)
-    vectors[_NOISE, :n] = fixed_noise(n)[:, 0]
+    vectors = np.empty((6, n + 1), b.dtype)
+    vectors[-1, :n] = fixed_noise(n)[:, 0]
     _solve_each(diagonals, b, x, failed, vectors, workspace(3 * n, b.dtype))
 
 
@@ -37,7 +35,7 @@ def _solve_each(
     diagonals: Array, b: Array, x: Array, failed: Array, vectors: Array, work: Array
 ) -> None:
     n = b.shape[2]
-    first, last, noise, image = vectors[0, :n], vectors[1, :n], vectors[_NOISE, :n], vectors[6, :n]
+    first, last, noise = vectors[0, :n], vectors[1, :n], vectors[-1, :n]
     residual, inner, outer = vectors[2, :n], vectors[3, :n], vectors[4, :n]
     for i in range(len(b)):
         T = diagonals[i]
@@ -56,12 +54,11 @@ def _solve_each(
                 residual[side * (n - 1)] -= pivot
                 contraction += _norms(residual)[1] / _norms(vectors[side, :n])[1] * gain
 
-        # If that proves nothing, noise goes first, as vector -1. It cannot be solved for if T is
-        # singular, unless the recursion has been accurate; and then the bound shows it.
+        # If that proves nothing, noise goes first, as vector -1. Its residual cannot vanish for a
+        # singular T, unless the recursion has been accurate; and then the bound shows it.
         good, proven = norm * bound < SINGULAR, contraction < CONTRACTION
         for j in range(0 if proven else -1, b.shape[1]):
-            given, found = (noise, image) if j < 0 else (b[i, j], x[i, j])
-            error = np.inf
+            given, found, error = noise if j < 0 else b[i, j], x[i, max(j, 0)], np.inf
             for k in range(n):
                 residual[k], found[k] = given[k], 0
             while good:
@@ -72,14 +69,19 @@ def _solve_each(
                         found[k] += (1 - 2 * term) * reciprocal * outer[k]
                 if proven and error * contraction <= EPS:
                     break
-                convolve(T, found, n - 1, residual, work)
-                for k in range(n):
-                    residual[k] = given[k] - residual[k]
-                size, scale = _norms(residual)[1], norm * _norms(found)[1] + _norms(given)[1]
-                if size <= ATTAINABLE * scale < np.inf:
-                    good = j >= 0 or ATTAINABLE * scale < VANISHED
+                convolve(T, found, n - 1, outer, work)
+                before, scale, goal = error, 1.0, VANISHED
+                if j < 0:  # each step stands alone, so that rounding sets no floor
+                    for k in range(n):
+                        residual[k], found[k] = residual[k] - outer[k], 0
+                else:
+                    for k in range(n):
+                        residual[k] = given[k] - outer[k]
+                    scale, goal = norm * _norms(found)[1] + _norms(given)[1], ATTAINABLE
+                size = _norms(residual)[1]
+                if size <= goal * scale < np.inf:
                     break
-                before, error = error, size / scale
+                error = size / scale
                 good = 0 < error < before / 2
         if not good:
             failed[i] = True
