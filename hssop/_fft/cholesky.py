@@ -21,6 +21,7 @@ from hssop._core.norm import max_abs, times_power_of_two
 from hssop._fft import lattice, schur
 from hssop._fft.convolution import by_rows
 from hssop._fft.lattice import Group
+from hssop._fft.synthesis import Synthesis
 
 _TAME = 30  # the most growth in a transfer that is applied by FFT
 
@@ -32,7 +33,7 @@ class _Stage(NamedTuple):
 
 
 class Cholesky:
-    """The recursion's steps, kept to be replayed: about ``2 log₂(n / 500)`` vectors.
+    """The recursion's steps, kept to be replayed: about ``2 log₂(n / 500)`` vectors, and 4 a stage.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class Cholesky:
         kept: dict[int, Array] = {}
         steps, series, start = schur.Steps(sides, kept.__setitem__), schur.series_of(sides), 0
         self.reflections, pivots = steps.reflections[0, :-1], steps.pivots[:-1].real
-        self._groups: list[Group] = []
+        self._stages: list[Group] = []
 
         def parts(start: int, stop: int) -> tuple[Group, ...]:
             if stop - start <= steps.leaf:
@@ -74,13 +75,13 @@ class Cholesky:
                 found = self.reflections[start:stop], steps.pivots[start + 1 : stop + 1]
                 series = lattice.stepped(np.ascontiguousarray(series), *found)
                 self._require_positive(pivots[start : stop + 1], start)
-                self._groups.append(Group(start, stop))
+                self._stages.append(Group(start, stop))
             elif count < remaining:
                 series = lattice.advanced(series, transfer, count)
-                self._groups.append(Group(start, stop, transfer, parts(start, stop)))
+                self._stages.append(Group(start, stop, transfer, parts(start, stop)))
             else:
                 series = series[:, :, :0]
-                self._groups += parts(start, stop)
+                self._stages.append(Group(start, stop, None, parts(start, stop)))
             start = stop
         self.diagonal = np.ldexp(np.sqrt(pivots), self._exponent)
 
@@ -100,13 +101,16 @@ class Cholesky:
 
         stage = measured(steps.run(series[:, :, : steps.leaf], start), steps.leaf)
         while stage.steps < series.shape[2] and stage.growth <= _TAME:
-            both = series[:, :, : 2 * stage.steps]
-            spectra = schur.transform_for(stage.steps, series).forward(both)
-            transfer = steps.run_on(stage.transfer, spectra, start, both.shape[2])
+            later = lattice.advanced(series[:, :, : 2 * stage.steps], stage.transfer, stage.steps)
+            transfer = steps.run_on(stage.transfer, later, start, stage.steps)
             if not (longer := measured(transfer, 2 * stage.steps)).growth <= _TAME:
                 break
             stage = longer
         return stage
+
+    @cached_property
+    def _synthesis(self) -> Synthesis:
+        return Synthesis(self._column, self._stages, self.reflections)
 
     @cached_property
     def bound(self) -> float:
@@ -117,8 +121,9 @@ class Cholesky:
 
     @property
     def arrays(self) -> list[Array]:
-        transfers = (transfer for group in self._groups for transfer in group.transfers())
-        return [self.diagonal, self.reflections, *transfers]
+        transfers = (transfer for stage in self._stages for transfer in stage.transfers())
+        products = self._synthesis.arrays() if "_synthesis" in vars(self) else ()
+        return [self._column, self.diagonal, self.reflections, *transfers, *products]
 
     def toarray(self) -> Array:
         """Its columns are what the steps make of the second series. They are run again for it."""
@@ -133,12 +138,22 @@ class Cholesky:
         L /= np.ldexp(np.sqrt(pivots), -self._exponent)
         return L
 
+    def times(self, z: Array) -> Array:
+        """``L @ z``."""
+        divisors = np.ldexp(self.diagonal, -2 * self._exponent)
+        return by_rows(lambda z: self._synthesis.times(z / divisors), z, self._column.dtype)
+
+    def adjoint_times(self, y: Array) -> Array:
+        """``Lᴴ @ y``."""
+        divisors = np.ldexp(self.diagonal, -2 * self._exponent)
+        return by_rows(lambda y: self._synthesis.adjoint_times(y) / divisors, y, self._column.dtype)
+
     def solve(self, y: Array) -> Array:
         """``inv(L) @ y``."""
 
         def solve_rows(y: Array) -> Array:
             errors: Array = y.copy()
-            lattice.forward(schur.series_of(y), self._groups, self.reflections, errors[:, 1:])
+            lattice.forward(schur.series_of(y), self._stages, self.reflections, errors[:, 1:])
             errors /= self.diagonal
             return errors
 
@@ -149,7 +164,7 @@ class Cholesky:
 
         def solve_rows(z: Array) -> Array:
             x: Array = z / self.diagonal
-            pairs = lattice.backward(x[:, 1:], self._groups, self.reflections)
+            pairs = lattice.backward(x[:, 1:], self._stages, self.reflections)
             x[:, 1:] = pairs[:, 0]
             x[:, :-1] += pairs[:, 1]
             return x

@@ -13,11 +13,14 @@ from hssop._core.form import Array
 from hssop._core.jit import jit
 from hssop._fft import schur
 
-_STRIP = 1024  # entries that take a group of steps together, in L1; no leaf has more steps
+STRIP = 1024  # entries that take a group of steps together, in L1; no leaf has more steps
 
 
 class Group(NamedTuple):
-    """Consecutive steps. With no ``transfer`` they are taken one by one, and have no ``parts``."""
+    """Consecutive steps. With no ``parts`` they are taken one by one.
+
+    Otherwise their ``transfer`` is applied to the rest of the series, unless there is no rest.
+    """
 
     start: int
     stop: int
@@ -34,12 +37,14 @@ class Group(NamedTuple):
 def forward(pairs: Array, groups: Sequence[Group], alphas: Array, errors: Array) -> None:
     """Write the error that each step leaves. It uses up ``pairs``."""
     for start, stop, transfer, parts in groups:
-        if transfer is None:
+        if not parts:
             before = np.ascontiguousarray(pairs)
             pairs = stepped(before, alphas[start:stop])
             errors[:, start:stop] = before[:, 0, : stop - start]
         else:
-            first, pairs = pairs[:, :, : stop - start], advanced(pairs, transfer, stop - start)
+            first = pairs[:, :, : stop - start]
+            if transfer is not None:
+                pairs = advanced(pairs, transfer, stop - start)
             forward(first, parts, alphas, errors)
 
 
@@ -48,11 +53,13 @@ def backward(weights: Array, groups: Sequence[Group], alphas: Array) -> Array:
     pairs = np.empty((len(weights), 2, 0), weights.dtype)
     for start, stop, transfer, parts in reversed(groups):
         count, later = stop - start, pairs
-        if transfer is None:
+        if not parts:
             pairs = np.zeros((len(weights), 2, count + later.shape[2]), weights.dtype)
             pairs[:, 0, :count], pairs[:, 0, count:] = weights[:, start:stop], later[:, 0]
             pairs[:, 1, :-count] = later[:, 1]
             _take_steps(pairs, alphas[start:stop], alphas[:0], True)
+        elif transfer is None:
+            pairs = backward(weights, parts, alphas)
         else:
             pairs = _retreated(later, transfer, count)
             if weights[:, start:stop].any():
@@ -113,16 +120,16 @@ def rotate(p: Array, q: Array, alpha: complex) -> None:
 @jit
 def _take_steps(pairs: Array, alphas: Array, pivots: Array, adjoint: bool) -> None:
     """Step ``k`` meets ``p[j]`` with ``q[j - k]``, so the strips of ``p`` can take turns."""
-    strips = -(-pairs.shape[2] // _STRIP)
+    strips = -(-pairs.shape[2] // STRIP)
     for i in range(len(pairs)):
         p, q = pairs[i, 0], pairs[i, 1]
         for turn in range(strips):
-            first = _STRIP * (strips - 1 - turn if adjoint else turn)
+            first = STRIP * (strips - 1 - turn if adjoint else turn)
             for step in range(len(alphas)):
                 k = len(alphas) - 1 - step if adjoint else step
                 if finding := first == 0 and k < len(pivots):
                     alphas[k] = p[k] * (1 / q[0].real)
                 start = max(first, k)
-                rotate(p[start : first + _STRIP], q[start - k :], alphas[k])
+                rotate(p[start : first + STRIP], q[start - k :], alphas[k])
                 if finding:
                     pivots[k] = q[0]

@@ -88,9 +88,9 @@ class Root(Implicit):
         square, factor = self._square, self._factor
 
         def difference(x: Array) -> Array:
-            y = square.times(x / square.norm**0.5)
-            again = square.times(factor.solve_adjoint(factor.solve(y)))
-            return np.asarray((again - y) / square.norm**0.5)
+            x = x / square.norm**0.5
+            error = factor.times(factor.adjoint_times(x)) - square.times(x)
+            return np.asarray(error / square.norm**0.5)
 
         def measure() -> float:
             image = difference(fixed_noise(self.n))
@@ -132,16 +132,7 @@ class Root(Implicit):
         yield from self._square.arrays()
 
     def times(self, x: Array) -> Array:
-        """By way of the square, which loses the factor's condition number; solves do not."""
-        y = self._through_square(x)
-        if EPS * self._factor.bound * self._square.norm**0.5 > self._square.accuracy.rtol:
-            y += self._through_square(x - self.solve(y))
-        return y
-
-    def _through_square(self, x: Array) -> Array:
-        if self._upper:
-            return self._alpha * self._factor.solve(self._square.times(x))
-        return self._alpha * self._square.times(self._factor.solve_adjoint(x))
+        return self._alpha * (self._factor.adjoint_times if self._upper else self._factor.times)(x)
 
     def solve(self, b: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -67,19 +67,19 @@ class Steps:
         spectra = start_in_background(later) if half >= _SHARED else later
         first = fft.forward(self.run(series[:, :, :half], start))
         rest = spectra()
-        del spectra
-        return self.run_on(first, rest, start, steps)
+        advance(first, rest)
+        series = fft.back(rest)[:, :, half:steps]
+        del rest, spectra
+        return self.run_on(first, series, start, half)
 
-    def run_on(self, first: Array, rest: Array, start: int, steps: int) -> Array:
-        """As `run`, from spectra: of the first half's transfer, and of the series, used up."""
-        half = self.first_half(steps)
-        fft = transform_for(half, self.pivots)
+    def run_on(self, first: Array, series: Array, start: int, half: int) -> Array:
+        """As `run`, from the spectra of the first half's transfer and the series that it leaves."""
+        fft = transform_for(half, series)
         if self._keep is not None:
             self._keep(start + half, first)
-        advance(first, rest)
-        second = fft.forward(self.run(fft.back(rest)[:, :, half:steps], start + half))
+        second = fft.forward(self.run(series, start + half))
         compose(first, second)
-        return fft.back(second)[:, :, :steps]
+        return fft.back(second)[:, :, : half + series.shape[2]]
 
     def first_half(self, steps: int) -> int:
         return self.leaf << ((steps - 1) // self.leaf).bit_length() - 1
