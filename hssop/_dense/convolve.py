@@ -17,9 +17,12 @@ def workspace(entries: int, dtype: np.dtype[Any]) -> Array:
 
 
 def cost_of(rows: int, columns: int, dtype: np.dtype[Any]) -> float:
-    """Of a Toeplitz product by `convolve`, in nanoseconds of one core with AVX2."""
+    """Of a Toeplitz product by `convolve`, in nanoseconds of one core with AVX2.
+
+    It is the same on every processor, so that the way that a call takes is too.
+    """
     parts = dtype.itemsize // 8
-    return (parts * rows + _TILE) * (parts * columns + _TILE) / 21 + parts * (rows + columns)
+    return (parts * rows + 48) * (parts * columns + 48) / 21 + parts * (rows + columns)
 
 
 @jit

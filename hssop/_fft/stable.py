@@ -33,10 +33,11 @@ _TO_FACTOR, _TO_SOLVE = {True: 15_000, False: 30_000}, {True: 15_000, False: 66_
 
 def lu_in_place(matrix: Array, largest: float) -> tuple[Array, Array] | None:
     """The factors and the swaps, given the largest entry. None if growth makes them unstable."""
-    getrf: Any = scipy.linalg.get_lapack_funcs("getrf", (matrix,))
+    routines: Any = scipy.linalg.get_lapack_funcs(("getrf", "lantr"), (matrix,))
+    getrf, lantr = routines
     factors, swaps, _ = getrf(matrix, overwrite_a=True)
     allowed = max(len(matrix), 64) * largest  # random matrices grow by about √n
-    return (factors, swaps) if max_abs(factors.diagonal()) <= allowed else None
+    return (factors, swaps) if lantr("M", factors) <= allowed else None
 
 
 def dense_lu(matrix: Array) -> Way | None:
