@@ -19,10 +19,10 @@ def _both(name, *arguments):
     )
 
 
-def _solve(report, work, c, faster=None):
+def _solve(report, work, c, faster=None, allowed=1e-6):
     b = noise(2, len(c))[1]
     times, results = report.race(*_both("solve_toeplitz", c, b))
-    errors = [error(peers.fft_product(c)(x), b, 1e-3) for x in results]
+    errors = [error(peers.fft_product(c)(x), b, allowed) for x in results]
     work = f"Solve, {work}, n = {power(len(c))}"
     report.compare(work, times[0], "SciPy's", times[1], faster=faster, errors=errors)
 
@@ -34,7 +34,8 @@ def solves(report):
     _solve(report, "fgn", peers.column(peers.FGN, report.size(65_536)), 200)
     _solve(report, "random symmetric", noise(2048))
     k = np.arange(512)
-    _solve(report, "Gaussian, condition number 3e11", np.exp(-(k**2) / 200) + 1e-10 * (k == 0))
+    c = np.exp(-(k**2) / 200) + 1e-10 * (k == 0)
+    _solve(report, "Gaussian, condition number 3e11", c, allowed=1e-3)
 
     count = 8 if report.quick else 256
     c = np.array([measured(512 + i)[:512] for i in range(count)])

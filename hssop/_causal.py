@@ -28,7 +28,7 @@ def _naming_the_tree(matrix: Backend) -> Iterator[None]:
         yield
     except LinAlgError as refusal:
         error = matrix.accuracy.error
-        if matrix.method == "fft" or not error > ROUNDING * abs(Toeplitz.of(matrix).diagonal()[0]):
+        if matrix.method == "fft" or not error > ROUNDING * abs(matrix.diagonal()[0]):
             raise
         raise LinAlgError(
             f"{refusal}. If its least eigenvalue is positive but below {error:.0e}, the cause is "

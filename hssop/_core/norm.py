@@ -9,12 +9,8 @@ from hssop._core.form import Array, Form, adjoint, merged
 
 Product = Callable[[Array], Array]
 
-_CACHED = 1 << 14  # entries in an array that is small enough to allocate without page faults
-
 
 def max_abs(values: Array) -> float:
-    if values.size > _CACHED and values.dtype.kind == "f":  # two passes beat a temporary
-        return float(max(values.max(), -values.min()))
     return float(np.abs(values).max(initial=0.0))
 
 

@@ -1,6 +1,7 @@
 """A Toeplitz matrix held as its first column and row."""
 
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 import scipy.fft
@@ -79,8 +80,8 @@ class Toeplitz(Refined):
 
         return hermitian.memo.get("in full", convert)
 
-    def _like(self, sides: Array, factor: float = 1.0) -> "Toeplitz":
-        return Toeplitz(sides, self._options, self._precision, factor * self.accuracy.error)
+    def _like(self, sides: Array, factor: float = 1.0) -> Self:
+        return type(self)(sides, self._options, self._precision, factor * self.accuracy.error)
 
     @property
     def accuracy(self) -> Accuracy:
@@ -147,7 +148,7 @@ class Toeplitz(Refined):
     def conjugate(self) -> "Toeplitz":
         return self._like(self._sides.conj())
 
-    def shifted(self, shift: complex) -> "Toeplitz":
+    def shifted(self, shift: complex) -> Self:
         shift = shift if shift.imag else shift.real
         return self._like(_with_diagonal(self._sides, self._sides[0, 0] + shift))
 

@@ -42,6 +42,7 @@ def ways(
             if once and error < _ROUGH:
                 rough = Bezoutian.from_recursion(recursion)
                 yield Way("the recursion as it is", rough.times, rough.arrays, slowest=_SLOWEST)
+                del rough
         del recursion
         if has_null_vector(sides, times, norm):
             log.debug("order %d: it has a null vector", n)

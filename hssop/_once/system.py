@@ -76,13 +76,9 @@ class System:
 
     @cached_property
     def _matrix(self) -> "_Fleeting":
-        return _Fleeting(self._sides(0.0), _OPTIONS, EPS)
-
-    def _sides(self, shift: complex) -> Array:
         sides = np.stack([self._diagonals[self._n - 1 :], self._diagonals[self._n - 1 :: -1]])
-        sides[:, 0] += shift
         np.conjugate(sides[1], out=sides[1])
-        return sides[:1] if np.array_equal(*sides) else sides
+        return _Fleeting(sides[:1] if np.array_equal(*sides) else sides, _OPTIONS, EPS)
 
     def _by_refinement(self, matrix: Toeplitz) -> Answer | None:
         with contextlib.suppress(LinAlgError):
@@ -100,7 +96,7 @@ class System:
         if not matrix.eliminated:
             log.debug("order %d: singular, so the diagonal is shifted", self._n)
             shift = _SHIFT * matrix.norm * (diagonal / abs(diagonal) if diagonal else 1)
-            matrix = _Fleeting(self._sides(shift), _OPTIONS, EPS)
+            matrix = matrix.shifted(shift)
             if answer := self._by_refinement(matrix):
                 return Answer(answer.solution, condition)
         return Answer(matrix.solve_regardless(self._b.T), condition)
