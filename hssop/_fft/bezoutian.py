@@ -10,10 +10,10 @@ and with one more column, and are scaled so that ``u = (inv(T) e₀, 0)`` and ``
 
 import numpy as np
 
+from hssop._apply.convolution import Convolution, by_rows
 from hssop._core.form import Array
 from hssop._core.jit import jit
 from hssop._core.norm import Product, norm2
-from hssop._fft.convolution import Convolution, by_rows
 from hssop._fft.schur import Recursion
 
 _COLUMN_WORK = 400  # a whole column of the inverse costs about this many multiply-adds an entry

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len
 
+from hssop._apply.convolution import by_rows
 from hssop._core.accuracy import SINGULAR, not_definite
 from hssop._core.form import Array
 from hssop._core.norm import max_abs, times_power_of_two
 from hssop._fft import lattice, schur
-from hssop._fft.convolution import by_rows
 from hssop._fft.lattice import Group
 from hssop._fft.synthesis import Synthesis
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg as sla
 
+from hssop._apply.convolution import by_rows
 from hssop._core.blas import serial_blas
 from hssop._core.form import Array
 from hssop._core.norm import Product, norm2
-from hssop._fft.convolution import by_rows
 
 _REDUCTION = 1e-8  # of the residual by one call, so that two reach rounding
 PATIENT = 3000  # steps: enough for CG at a preconditioned condition number of 10**5

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hssop._apply.convolution import by_rows
 from hssop._core.blas import serial_blas
 from hssop._core.form import Array
-from hssop._fft.convolution import by_rows
 from hssop._fft.refine import Way
 
 _BLOCK = 32  # applying blocks of this order costs about one FFT product

@@ -22,10 +22,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
+from hssop._apply.transform import Transform
 from hssop._core.form import Array
 from hssop._core.jit import jit
 from hssop._core.threads import start_in_background
-from hssop._fft.transform import Transform
 
 _DIRECT = 768  # up to this many steps, plain loops beat another level of FFTs
 _SHARED = 8192  # steps whose transform repays waking a second thread

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
+from hssop._apply.convolution import by_rows
 from hssop._apply.product import Multiplier
 from hssop._build.lags import Lags
 from hssop._build.search import Options, Search
@@ -19,7 +20,6 @@ from hssop._core.norm import max_abs
 from hssop._factor import ulv
 from hssop._factor.factors import sign_of
 from hssop._factor.walk import System, by_leaf
-from hssop._fft.convolution import by_rows
 from hssop._fft.refine import TRUSTED, Way, determinant_of
 
 DENSE = 2048  # up to this order, dense LU is the quicker elimination

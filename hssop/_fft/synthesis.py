@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hssop._apply.convolution import Convolution
 from hssop._core.form import Array
 from hssop._core.jit import jit
 from hssop._fft import lattice, schur
-from hssop._fft.convolution import Convolution
 from hssop._fft.lattice import STRIP, Group, rotate
 
 

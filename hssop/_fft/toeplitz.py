@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
+from hssop._apply.convolution import Convolution, by_rows
 from hssop._backend import Backend
 from hssop._build.lags import Lags
 from hssop._build.outcome import FFT_VECTORS
@@ -20,7 +21,6 @@ from hssop._core.matrix import narrowed
 from hssop._core.norm import max_abs, norm2
 from hssop._core.selection import Selection
 from hssop._fft.bezoutian import Bezoutian
-from hssop._fft.convolution import Convolution, by_rows
 from hssop._fft.gaps import ModifiedToeplitz
 from hssop._fft.implicit import Implicit, Refined
 from hssop._fft.refine import Way

@@ -5,14 +5,14 @@ import math
 import numpy as np
 import scipy.fft
 
+from hssop._apply.convolution import Convolution
+from hssop._apply.transform import Transform
 from hssop._core.checks import first_not_finite
 from hssop._core.form import Array
 from hssop._core.jit import jit
 from hssop._core.norm import peaks_of, times_power_of_two
 from hssop._core.threads import for_each
 from hssop._dense.convolve import convolve, cost_of, workspace
-from hssop._fft.convolution import Convolution
-from hssop._fft.transform import Transform
 from hssop._once.batch import Batch
 
 _FFT_CALLS = 45_000  # nanoseconds to enter and leave SciPy's transforms,

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from hssop._apply.transform import Transform
 from hssop._core.form import Array
 from hssop._core.jit import jit
 from hssop._core.norm import Product
 from hssop._core.threads import for_each
-from hssop._fft.transform import Transform
 
 _BLOCK = 1 << 15  # the order of a block whose transforms stay in cache,
 _FEWEST, _MOST = 2, 8  # and the blocks each way; the products of spectra grow with their number
