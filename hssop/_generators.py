@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hssop._core.form import Array, Form, parentage
+from hssop._core.form import Array, Form, families
 
 
 class Generators(NamedTuple):
@@ -39,8 +39,8 @@ def generators(form: Form) -> tuple[Generators, ...]:
     levels = [below]
     for lower, level in zip(form.levels, form.levels[1:], strict=False):
         nodes = []
-        for run, (_, family) in zip(level, parentage([r.count for r in lower]), strict=True):
-            size, k = sum(below[i].size for i, _ in family), lower[family[0][0]].rank
+        for run, family in zip(level, families(lower), strict=True):
+            size, k = sum(below[child.run].size for child in family), lower[family[0].run].rank
             D, U = _frozen(run.D), _frozen(run.U)
             R, B = ((U[:k], U[k:]), (D[:k, k:], D[k:, :k])) if len(family) == 2 else ((U,), ())
             nodes.append(Generators(run.count, size, None, None, R, B))

@@ -3,9 +3,10 @@
 from typing import Any, Self
 
 from hssop._build.lags import Lags
+from hssop._build.leaves import MAX_LEAF
 from hssop._build.published import build_published
 from hssop._build.scan import CHECK_LAGS
-from hssop._build.search import MAX_LEAF, Options
+from hssop._build.search import Options
 from hssop._causal import cholesky, reflection_coefficients
 from hssop._core import checks
 from hssop._core.blas import serial_blas

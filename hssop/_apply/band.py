@@ -1,33 +1,33 @@
-"""A band of adjacent levels, compiled to step tables and swept on any set of its subtrees."""
+"""A band of adjacent levels, swept on any set of its subtrees."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hssop._apply import engine
-from hssop._apply.packing import PackedLevel, Product
+from hssop._apply.packing import Packed
+from hssop._apply.plan import DOWN, UP
 from hssop._core.form import Array
 from hssop._core.threads import run_on_threads
 from hssop._dense.scratch import Scratch
-from hssop._dense.tile import LANES, ROWS
+from hssop._dense.tile import ROWS
 
 _CHUNK = 16384  # entries swept together; with their workspace and matrices they stay in L2
 _COLUMNS = 32  # the most columns swept together
 _THREAD_WORK = 2_000_000  # multiply-adds that repay waking a thread
 
 
-class _Table(NamedTuple):
-    """Steps, with the floats and the multiply-adds they take for each subtree and column."""
+class _Layout(NamedTuple):
+    """The engine's places, and for each subtree and column the floats and the multiply-adds."""
 
-    steps: Array
+    places: Array
     workspace: int
     saved: int
-    work: int
+    work: tuple[int, int]
 
 
 class Band:
-    """Adjacent levels of a form. Its *roots* are the nodes of its highest level.
+    """Levels ``start`` to ``stop`` of a form. Its *roots* are the nodes of its highest level.
 
     Vectors are real arrays of shape ``(length, columns)`` that hold the entries of the chosen
     roots end to end. ``roots`` must be increasing.
@@ -36,16 +36,22 @@ class Band:
     as long as ``x``. Without one, `down` repeats the sweep up in cache, for more arithmetic.
     """
 
-    def __init__(self, levels: Sequence[PackedLevel]) -> None:
-        self.levels = levels
-        self.count = sum(run.count for run in levels[-1])
+    def __init__(self, packed: Packed, start: int, stop: int) -> None:
+        self.levels, self._packed = packed.levels[start:stop], packed
+        self._tables = packed.runs[2 * start : 2 * stop], packed.steps[2 * start : 2 * stop]
+        self.count = sum(self.levels[-1].counts)
         self.width: dict[str, int] = {}  # entries for each root but the last
         self.total: dict[str, int] = {}
-        for name in "xyug":
-            level, depth = (levels[0], len(levels) - 1) if name in "xy" else (levels[-1], 0)
-            self.width[name] = level[0].widths[name] << depth
-            self.total[name] = sum(run.count * run.widths[name] for run in level)
-        self._tables: dict[tuple[str, bool], _Table] = {}
+        for field, name in enumerate("xuyg"):
+            level, depth = (
+                (self.levels[0], stop - start - 1) if name in "xy" else (self.levels[-1], 0)
+            )
+            self.width[name] = level.shapes[0][field] << depth
+            self.total[name] = level.counts[0] * level.shapes[0][field]
+            self.total[name] += level.shapes[1][field] if len(level.shapes) > 1 else 0
+        widest = max(max(shape[:5]) for level in self.levels for shape in level.shapes)
+        self._scratch = engine.SLOTS * engine.STRIP * _padded(widest)
+        self._layouts: dict[bool, _Layout] = {}
 
     def length(self, name: str, roots: Array) -> int:
         """How many entries of ``x``, ``y``, ``u`` or ``g`` belong to ``roots``."""
@@ -55,12 +61,13 @@ class Band:
         return length
 
     def saved_length(self, roots: Array) -> int:
-        return self._table("u", True).saved * len(roots)
+        return self._layout(True).saved * len(roots)
 
     def up(self, roots: Array, x: Array, saved: Array | None = None) -> Array:
         """What the roots send to their parents."""
         u = np.empty((x.shape[1], self.length("u", roots))).T
-        return self._run("u", roots, x, u, u, saved)
+        self._run(UP, roots, x, u, u[:0], saved)
+        return u
 
     def down(
         self, roots: Array, x: Array, g: Array, y: Array | None = None, saved: Array | None = None
@@ -68,90 +75,69 @@ class Band:
         """The output below the roots, given what their parents send back."""
         if y is None:
             y = np.empty((x.shape[1], self.length("y", roots))).T
-        return self._run("y", roots, x, g, y, saved)
+        self._require("g", g, roots, x.shape[1])
+        self._require("y", y, roots, x.shape[1])
+        self._run(DOWN, roots, x, np.asfortranarray(g), y, saved)
+        return y
 
-    def _table(self, result: str, saving: bool) -> _Table:
-        if (result, saving) not in self._tables:
-            self._tables[result, saving] = self._compile(result, saving)
-        return self._tables[result, saving]
+    def _require(self, name: str, array: Array, roots: Array, columns: int) -> None:
+        if array.shape != (self.length(name, roots), columns) or array.dtype != np.float64:
+            raise AssertionError(f"{name} does not fit its band")
 
-    def _schedule(self, result: str, saving: bool) -> list[tuple[int, int, Product]]:
-        """The products in order, each with its level and whether its run is the ragged one."""
-        runs = [(i, j, run) for i, level in enumerate(self.levels) for j, run in enumerate(level)]
-        order: list[tuple[int, int, Product]] = []
-        for i, j, run in runs:
-            rises = result == "u" or not (saving or i == len(self.levels) - 1)
-            keeps = result == "y" or len(run.up) > 1
-            order += [(i, j, product) for product in run.keep * keeps + run.up * rises]
-        if result == "y":
-            order += [(i, j, product) for i, j, run in reversed(runs) for product in run.down]
-        return [(i, j, p) for i, j, p in order if p.shape[0] and (p.shape[1] or not p.accumulate)]
-
-    def _compile(self, result: str, saving: bool) -> _Table:
-        top = len(self.levels) - 1
-        places = {
-            (0, "x"): (engine.X, 0, self.width["x"]),
-            (top, "g"): (engine.G, 0, self.width["g"]),
-        }
-        used = {engine.WORK: 0, engine.SAVED: 0}
-
-        def allot(index: int, name: str, buffer: int) -> None:
-            widest = max(run.widths[name] for run in self.levels[index])
-            span = -(-(widest << (top - index)) // 8) * 8
-            places[index, name] = buffer, used[buffer], span
-            used[buffer] += span
-
-        def place(index: int, name: str) -> tuple[int, int, int]:
-            if name in "ug" and index < top:
-                index, name = index + 1, {"u": "x", "g": "y"}[name]
-            if (index, name) not in places:
-                allot(index, name, engine.WORK)
-            return places[index, name]
-
-        output = (0, "y") if result == "y" else (top, "u")
-        allot(*output, engine.WORK)  # first, where the engine stages strided output
-        places[output] = engine.OUT, 0, self.width[result]
-        for index in range(1, top + 1):
-            allot(index, "x", engine.SAVED if saving else engine.WORK)
-        steps, work = [], 0
-        for index, ragged, p in self._schedule(result, saving):
-            first, (rows, depth) = self.levels[index][0], p.shape
-            source = (*place(index, p.source), first.widths[p.source], p.column, depth)
-            target = (*place(index, p.target), first.widths[p.target], p.row, rows)
-            steps.append(
-                (top - index, first.count, ragged, *source, *target, p.accumulate, *p.layout)
-            )
-            # Loads, not arithmetic, bound a per-node or a small product.
-            cost = (rows + LANES) * depth * (8 if p.layout[1] else 1)
-            work += 0 if ragged else cost << (top - index)
-        table = np.array(steps, np.int64).reshape(-1, engine.FIELDS)
-        return _Table(table, used[engine.WORK], used[engine.SAVED], work)
+    def _layout(self, saving: bool) -> _Layout:
+        if saving in self._layouts:
+            return self._layouts[saving]
+        x, y = (engine.INPUT, 0, self.width["x"]), (engine.OUTPUT, 0, self.width["y"])
+        places, inputs, outputs, up, down = [], 0, 0, 0, 0
+        for depth, level in enumerate(reversed(self.levels)):
+            up, down = up + (level.work[UP] << depth), down + (level.work[DOWN] << depth)
+        for index, level in enumerate(self.levels[1:], 1):
+            first, last, depth = level.shapes[0], level.shapes[-1], len(self.levels) - 1 - index
+            span = _padded(max(first.x, last.x) << depth)
+            u = (engine.SAVED, inputs, span) if saving else (engine.WORK, inputs + outputs, span)
+            inputs += span
+            span = _padded(max(first.y, last.y) << depth)
+            g = engine.WORK, outputs + inputs * (not saving), span
+            outputs += span
+            places += *x, *u, *y, *g
+            x, y = u, g
+        places += *x, engine.TOP, 0, self.width["u"], *y, engine.TOP, 0, self.width["g"]
+        table, workspace = np.array(places).reshape(-1, 4, 3), outputs + inputs * (not saving)
+        self._layouts[saving] = _Layout(table, workspace, inputs, (up, down + up * (not saving)))
+        return self._layouts[saving]
 
     def _run(
-        self, result: str, roots: Array, x: Array, g: Array, out: Array, saved: Array | None
-    ) -> Array:
+        self, way: int, roots: Array, x: Array, top: Array, y: Array, saved: Array | None
+    ) -> None:
         columns = x.shape[1]
-        for name, array in ("x", x), ("g" if result == "y" else "u", g), (result, out):
-            if array.shape != (self.length(name, roots), columns) or array.dtype != np.float64:
-                raise AssertionError(f"{name} does not fit its band")
-        if not (out.size or saved is not None):
-            return out
-        steps, workspace, _, work = self._table(result, saved is not None)
-        arrays = x, g, out, x[:0] if saved is None else saved
+        self._require("x", x, roots, columns)
+        if not (columns and len(roots)):
+            return
+        places, workspace, _, work = self._layout(saved is not None)
+        arrays = x, top, y, x[:0] if saved is None else saved
         buffers = np.array([(a.ctypes.data, a.strides[1], a.strides[0], len(a)) for a in arrays])
         fit = _CHUNK // max(self.width["x"], 1)
         block = min(columns, _COLUMNS, max(2 * ROWS, fit, _COLUMNS * (len(self.levels) == 1)))
         chunk = min(len(roots), max(1, fit // block))
         pieces = -(-len(roots) // chunk) * -(-columns // block)
-        state = np.zeros(2, np.int64)
+        state, size = np.zeros(2, np.int64), block * (workspace * chunk + 8)
 
         def task() -> None:
             # Naming the arrays keeps them alive for a helper that outlives an interrupted caller.
             _ = self, arrays
-            with Scratch("work", block, workspace * chunk + 8) as work:
-                engine.execute(steps, roots, chunk, columns, buffers, work, state)
+            with Scratch("work", 1, size + self._scratch) as floats:
+                own, integers = (
+                    floats[0, :size].reshape(block, -1),
+                    np.zeros(engine.INTEGERS, np.int64),
+                )
+                engine.execute(
+                    *self._tables, places, roots, way, chunk, columns, buffers, own, integers, state
+                )  # fmt: skip
 
-        run_on_threads(task, min(pieces, work * len(roots) * columns // _THREAD_WORK))
+        run_on_threads(task, min(pieces, work[way] * len(roots) * columns // _THREAD_WORK))
         if state[1]:
-            raise AssertionError("a step left its buffer")
-        return out
+            raise AssertionError("a run left its buffer")
+
+
+def _padded(length: int) -> int:
+    return -(-length // 8) * 8

@@ -1,6 +1,6 @@
-"""The jitted loop that runs a table of matrix steps over subtrees, a cache-sized chunk at a time.
+"""The jitted loop that sweeps a band of levels over subtrees, a cache-sized chunk at a time.
 
-It works on addresses, so that one compilation serves every layout. Each step checks its extent
+It works on addresses, so that one compilation serves every layout. Each run checks its extent
 against its buffers first.
 """
 
@@ -10,25 +10,22 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
+from hssop._apply import packing, plan
 from hssop._core.form import Array
-from hssop._core.jit import floats_at, intrinsic, jit
-from hssop._dense.tile import ROWS, multiply
+from hssop._core.jit import floats_at, integers_at, intrinsic, jit, never_inline, subroutine
+from hssop._dense.mirror import fold
+from hssop._dense.tile import ROWS, multiply, multiply_transposed
 
-# A step applies one matrix of one run to all of that run's nodes in a chunk. Its columns:
-DEPTH = 0  # levels below the subtrees' roots
-COUNT = 1  # nodes in the first run of its level
-RAGGED = 2  # whether it is for the ragged node that follows them
-SOURCE, TARGET = 3, 9  # a buffer, followed by the five numbers below
-ACCUMULATE, ADDRESS = 15, 16
-NODE_STEP, ROW_STEP, COLUMN_STEP = 17, 18, 19  # of a per-node stack; NODE_STEP is 0 if packed
-FIELDS = 20
-BASE, SPAN = 1, 2  # for each subtree: the buffer's entries before this vector, and in it
-WIDTH = 3  # entries for each node of the first run
-OFFSET, LENGTH = 4, 5  # the entries of a node that the step touches
+# Buffers, each with a row in a table of address, column stride, entry stride and length.
+INPUT, TOP, OUTPUT, SAVED, WORK = range(5)  # TOP has the roots' u or g; WORK is a thread's own
 
-# Buffers. All but WORK, which is a thread's own and holds one chunk, have a row in a table of
-# address, column stride, entry stride and length.
-X, G, OUT, SAVED, WORK = range(5)
+STRIP = 48  # vectors that go through a run's steps together, so that they stay in L1
+SLOTS = 5  # in a thread's scratch, each of STRIP vectors: s, two folded, and two made contiguous
+_STAGED_X, _STAGED_Y = plan.FOLDED_Y + 1, plan.FOLDED_Y + 2
+# A thread's integers: where each of a strip's vectors lies, the ends of a run, and a strip's kinds.
+_ENDS = 2 * (_STAGED_Y + 1)
+_KINDS = _ENDS + 4 * 3
+INTEGERS = _KINDS + STRIP
 
 
 @intrinsic
@@ -42,107 +39,133 @@ def _claim(context: Any, counter: Any) -> Any:
     return types.int64(counter), emit
 
 
-@jit
-def _multiply_unpacked(step: Array, matrix: int, a: int, a_step: int, c: int) -> None:
-    """Apply one node's own matrix, where it lies, to one vector."""
-    rows, depth = step[TARGET + LENGTH], step[SOURCE + LENGTH]
-    x, y, stride = floats_at(a), floats_at(c), a_step // 8
-    if not step[ACCUMULATE]:
-        for i in range(rows):
-            y[i] = 0.0
-    if step[ROW_STEP] == 8:
-        for k in range(depth):
-            column, value = floats_at(matrix + k * step[COLUMN_STEP]), x[k * stride]
-            for i in range(rows):
-                y[i] += column[i] * value
-    else:
-        for i in range(rows):
-            row, total = floats_at(matrix + i * step[ROW_STEP]), 0.0
-            for k in range(depth):
-                total += row[k] * x[k * stride]
-            y[i] += total
+@subroutine
+def _copy(
+    source: int, source_row: int, source_step: int, target: int, target_row: int, target_step: int,
+    count: int, length: int,
+) -> None:  # fmt: skip
+    never_inline()
+    for i in range(count):
+        x, y = source + i * source_row, target + i * target_row
+        for k in range(length):
+            floats_at(y + k * target_step)[0] = floats_at(x + k * source_step)[0]
 
 
-@jit
-def _locate(
-    step: Array, end: Any, buffers: Array, work: Array, staged: Any, chunk: int, subtrees: int,
-    root: int, column: int, node: int, nodes: int,
-) -> tuple[int, int, int]:  # fmt: skip
-    """The address (0 if out of bounds), column stride and entry stride of one end of a step."""
-    start = node * step[end + WIDTH] + step[end + OFFSET]
-    extent = (nodes - 1) * step[end + WIDTH] + step[end + LENGTH]
-    which = step[end]
-    if which == WORK or (which == OUT and staged):
-        start += step[end + BASE] * chunk
-        across, along, length = work.strides[0], 8, work.shape[1]
-        address = np.int64(work.ctypes.data)
-    else:
-        start += step[end + BASE] * subtrees + step[end + SPAN] * root
-        across, along, length = buffers[which, 1], buffers[which, 2], buffers[which, 3]
-        address = buffers[which, 0] + column * across
-    return (address + start * along if start + extent <= length else 0), across, along
+@subroutine
+def _take_steps(steps: Array, even: int, at: Array, count: int) -> None:
+    """On one strip of ``count`` vectors."""
+    for i in range(len(steps)):
+        action, source, target = steps[i, plan.ACTION], steps[i, plan.SOURCE], steps[i, plan.TARGET]
+        if action == plan.END:
+            return
+        a, a_row = at[2 * source] + 8 * steps[i, plan.COLUMN], at[2 * source + 1]
+        c, c_row = at[2 * target] + 8 * steps[i, plan.ROW], at[2 * target + 1]
+        depth, width, add = steps[i, plan.DEPTH], steps[i, plan.WIDTH], steps[i, plan.ADD]
+        if action >= plan.FOLD:
+            fold(a, a_row, c, c_row, count, depth, even, action - plan.FOLD)
+        kind_step, stride, start = steps[i, plan.KIND_STEP], steps[i, plan.STRIDE], 0
+        while action == plan.MULTIPLY and start < count:
+            kind, stop = at[_KINDS + start], start + 1 if kind_step else count
+            while stop < count and at[_KINDS + stop] == kind:
+                stop += 1
+            b, x, y = (
+                steps[i, plan.ADDRESS] + kind * kind_step,
+                a + start * a_row,
+                c + start * c_row,
+            )
+            if steps[i, plan.TRANSPOSED]:
+                multiply_transposed(x, a_row, stop - start, b, stride, depth, y, c_row, width, add)
+            else:
+                multiply(x, a_row, 8, stop - start, b, stride, depth, y, c_row, width, add)
+            start = stop
 
 
-@jit
-def _unstage(work: Array, out: Array, start: int, stop: int, column: int, width: int) -> None:
-    address, across, along = out[0], out[1] // 8, out[2]
-    for i in range(stop - start):
-        row = floats_at(address + (start + i) * along)
-        for j in range(width):
-            row[(column + j) * across] = work[j, i]
+@subroutine
+def _sweep_run(
+    run: Array, steps: Array, way: int, at: Array, scratch: int, roots: Array, root: int,
+    depth: int, nodes: int, columns: int,
+) -> None:  # fmt: skip
+    """Take ``nodes`` that lie ``depth`` levels below ``roots[root:]`` one way."""
+    slot = 8 * ((run[packing.WIDEST] + 7) // 8 * 8)
+    for vector in range(plan.S, _STAGED_Y + 1):
+        at[2 * vector], at[2 * vector + 1] = scratch + (vector - plan.S) * STRIP * slot, slot
+    x_step, y_step = at[_ENDS + 4 * plan.X + 3], at[_ENDS + 4 * plan.Y + 3] if way else 8
+    # The vectors of one product are the nodes or the columns, whichever run faster.
+    scattered = run[packing.SCATTERED] > 0 or (columns >= ROWS and max(x_step, y_step) > 8)
+    by_columns = columns > nodes or (columns > 1 and scattered)
+    outer, inner, across = (nodes, columns, 1) if by_columns else (columns, nodes, 0)
+    for i in range(outer):
+        for start in range(0, inner, STRIP):
+            count = min(STRIP, inner - start)
+            for vector in range(plan.Y + 1):
+                end = _ENDS + 4 * vector
+                at[2 * vector + 1] = at[end + 1 + across]
+                at[2 * vector] = at[end] + i * at[end + 2 - across] + start * at[end + 1 + across]
+            for j in range(count if run[packing.KINDS] else 0):
+                node = i if by_columns else start + j
+                node = (roots[root + (node >> depth)] << depth) + (node & ((1 << depth) - 1))
+                at[_KINDS + j] = integers_at(run[packing.KINDS])[node]
+            y, y_row = at[2 * plan.Y], at[2 * plan.Y + 1]
+            if x_step != 8:
+                staged, length = at[2 * _STAGED_X], run[packing.X]
+                _copy(at[0], at[1], x_step, staged, slot, 8, count, length)
+                at[2 * plan.X], at[2 * plan.X + 1] = staged, slot
+            if y_step != 8:
+                at[2 * plan.Y], at[2 * plan.Y + 1] = at[2 * _STAGED_Y], slot
+            _take_steps(steps, run[packing.EVEN], at, count)
+            if y_step != 8:
+                _copy(at[2 * _STAGED_Y], slot, 8, y, y_row, y_step, count, run[packing.Y])
 
 
 @jit
 def execute(
-    steps: Array, roots: Array, chunk: int, columns: int, buffers: Array, work: Array, state: Array
-) -> None:
-    """Run ``steps`` on the subtrees ``roots``, whose data lie end to end in ``buffers``.
+    runs: Array, steps: Array, places: Array, roots: Array, way: int, chunk: int, columns: int,
+    buffers: Array, work: Array, at: Array, state: Array,
+) -> None:  # fmt: skip
+    """Sweep the subtrees ``roots``, whose data lie end to end in ``buffers``, one ``way``.
 
-    Threads share the work through the counter ``state[0]``. ``state[1]`` is set, and the loop
-    stops, if a step would leave a buffer. Strided output is staged at the start of ``work``.
+    ``places[level, vector]`` has the vector's buffer, and for each subtree the buffer's entries
+    before the vector and in it. Going down, the levels are first swept up unless that was saved.
+    The scratch follows ``work``. Threads share the work through the counter ``state[0]``. ``state[1]`` is set, and the loop
+    stops, if a run would leave a buffer.
     """
-    blocks = -(-columns // len(work))
-    staged = np.int64(buffers[OUT, 2] != 8)
+    scratch = np.int64(work.ctypes.data) + 8 * work.size
+    blocks, top = -(-columns // len(work)), len(runs) // 2 - 1
+    rising = top + 1 if way == plan.UP else top * (places[top, plan.X, 0] != SAVED)
     while True:
         piece, block = divmod(_claim(state), blocks)
         root, column = piece * chunk, block * len(work)
         if root >= len(roots):
             return
         count, width = min(chunk, len(roots) - root), min(len(work), columns - column)
-        for step in steps:
-            depth = step[DEPTH]
-            left = step[COUNT] - (roots[root + count - 1] << depth)
+        for turn in range(2 * (rising + way * (top + 1))):
+            down, ragged = np.int64(turn >= 2 * rising), turn % 2
+            level = top + rising - turn // 2 if down else turn // 2
+            first, run, depth = runs[2 * level], runs[2 * level + ragged], top - level
+            left = first[packing.COUNT] - (roots[root + count - 1] << depth)
             regular = ((count - 1) << depth) + min(1 << depth, left)
-            node, nodes = (regular, int(left < 1 << depth)) if step[RAGGED] else (0, regular)
-            if nodes == 0:
+            node, nodes = (regular, np.int64(left < 1 << depth)) if ragged else (0, regular)
+            if nodes == 0 or run[packing.COUNT] == 0:
                 continue
-            where = buffers, work, staged, chunk, len(roots), root, column, node, nodes
-            a, a_column, a_step = _locate(step, np.int64(SOURCE), *where)
-            c, c_column, _ = _locate(step, np.int64(TARGET), *where)
-            if a == 0 or c == 0:
-                state[1] = 1
-                return
-            a_node, c_node = step[SOURCE + WIDTH] * a_step, step[TARGET + WIDTH] * 8
-            if step[NODE_STEP]:
-                for i in range(nodes):
-                    index = (roots[root + (i >> depth)] << depth) + (i & ((1 << depth) - 1))
-                    matrix = step[ADDRESS] + index * step[NODE_STEP]
-                    for j in range(width):
-                        source = a + i * a_node + j * a_column
-                        target = c + i * c_node + j * c_column
-                        _multiply_unpacked(step, matrix, source, a_step, target)
-                continue
-            # The vectors of one product are the nodes or the columns, whichever run faster.
-            inner, outer = (nodes, a_node, c_node), (width, a_column, c_column)
-            if width > nodes or (width >= ROWS and a_step != 8):
-                inner, outer = outer, inner
-            for i in range(outer[0]):
-                multiply(
-                    a + i * outer[1], inner[1], a_step, inner[0], step[ADDRESS],
-                    step[SOURCE + LENGTH], c + i * outer[2], inner[2], step[TARGET + LENGTH],
-                    step[ACCUMULATE],
+            for vector in range(plan.Y + down):
+                field = packing.G if down and vector == plan.U else vector
+                which, base, span = (
+                    places[level, field, 0], places[level, field, 1], places[level, field, 2]
                 )  # fmt: skip
-        if staged:
-            span = steps[-1, TARGET + SPAN]  # the last step writes the output
-            stop = buffers[OUT, 3] if root + count == len(roots) else (root + count) * span
-            _unstage(work, buffers[OUT], root * span, stop, column, width)
+                start = node * first[field]
+                if which == WORK:
+                    start += base * chunk
+                    address, across, along = np.int64(work.ctypes.data), work.strides[0], 8
+                    length = work.shape[1]
+                else:
+                    start += base * len(roots) + span * root
+                    across, along, length = buffers[which, 1], buffers[which, 2], buffers[which, 3]
+                    address = buffers[which, 0] + column * across
+                if start + nodes * run[field] > length:
+                    state[1] = 1
+                    return
+                end = _ENDS + 4 * vector
+                at[end], at[end + 1] = address + start * along, run[field] * along
+                at[end + 2], at[end + 3] = across, along
+            own = steps[2 * level + ragged, down]
+            _sweep_run(run, own, down, at, scratch, roots, root, depth, nodes, width)

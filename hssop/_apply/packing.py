@@ -1,31 +1,90 @@
-"""A run's matrices as real products, laid out for the engine."""
+"""A form as the engine takes it: real, with a table of its runs and one of their steps."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.form import Array, Level, Run
+from hssop._apply import plan
+from hssop._apply.plan import Shape
+from hssop._core.form import REVERSED, Array, Form, Level, Run, families
+from hssop._core.jit import floats_at, jit, subroutine
 from hssop._dense.scratch import aligned_empty
-from hssop._dense.tile import LANES, pack, whole_vectors
+from hssop._dense.tile import PACKED, pack
+from hssop._dense.vectors import LANES
+
+# The fields of a run. The first four are the lengths of a node's vectors.
+X, U, Y, G, WIDEST, COUNT, DISTINCT = range(7)
+KINDS = 7  # the address of each node's kind, or 0
+SCATTERED = 8  # whether its kinds are so many that their matrices are read where they lie
+EVEN = 9  # each child's, or `REVERSED`
+_STACKS = 10  # then for each stack: its address, its shape and its strides
+_ABSENT = [0] * (_STACKS + 6 * 7)
+
+_REUSE = 8  # nodes to a kind that repay packing its matrices
+_UNPACKED = 8  # how much dearer a multiply-add is without
 
 
-class Product(NamedTuple):
-    """``target[row:] (+)= matrix @ source[column:]``, in the notation of `form`, over the reals."""
+class PackedLevel(NamedTuple):
+    counts: list[int]
+    shapes: list[Shape]
+    work: tuple[int, int]  # for a node of the first run, on each way
 
-    target: str
-    row: int
-    source: str
-    column: int
-    accumulate: bool
-    shape: tuple[int, int]
-    data: Array
-    layout: tuple[int, int, int, int]
+
+class Packed:
+    """``runs`` and ``steps`` have two entries to a level; the second is for its ragged node."""
+
+    def __init__(self, form: Form) -> None:
+        if form.dtype.kind == "c":
+            form = form.each(_as_real)
+        self.levels: list[PackedLevel] = []
+        self.arrays: list[Array] = []  # all that the tables hold addresses in
+        self._floats, rows, steps = 0, [], []
+        for below, level in zip((None, *form.levels), form.levels, strict=False):
+            shapes = [_shape(run, below, index) for index, run in enumerate(level)]
+            plans = [plan.plan(shape) for shape in shapes]
+            even = REVERSED if below is None else below[0].even or 0
+            rows += [self._row(*each, even) for each in zip(level, shapes, plans, strict=True)]
+            rows += [_ABSENT] * (2 - len(level))
+            steps += plans[0].steps, plans[-1].steps
+            dearer, (up, down) = _UNPACKED if _is_scattered(level[0]) else 1, plans[0].work
+            counts = [run.count for run in level]
+            self.levels.append(PackedLevel(counts, shapes, (dearer * up, dearer * down)))
+        self.runs, self.steps = np.array(rows, np.int64), np.array(steps)
+        self.arrays.append(packed := aligned_empty(self._floats))
+        leaf = form.levels[0][0]
+        quarter = np.empty(0 if leaf.even is None else leaf.size**2 // 4)
+        _pack(self.runs, self.steps, packed, quarter)
+
+    def _row(self, run: Run, shape: Shape, own: plan.Plan, even: int) -> list[int]:
+        scattered, kinds = _is_scattered(run), 0
+        if run.kinds is not None:
+            if run.kinds.of.shape != (run.count,) or run.kinds.of.strides != (8,):
+                raise AssertionError("a run does not fit its kinds")
+            self.arrays.append(run.kinds.of)
+            kinds = run.kinds.of.ctypes.data
+        row = [*shape[:4], max(shape[:5]), run.count, run.distinct, kinds, scattered, even]
+        for stack, floats in zip(run.stacks, own.floats, strict=True):
+            if scattered and len(stack) > 1:
+                self.arrays.append(stack := stack if 8 in stack.strides[1:] else stack.copy())
+            else:
+                self._floats += len(stack) * floats
+            row += stack.ctypes.data, *stack.shape, *stack.strides
+        return row + _ABSENT[len(row) :]
+
+
+def _is_scattered(run: Run) -> bool:
+    return run.kinds is not None and _REUSE * run.distinct > run.count
+
+
+def _shape(run: Run, below: Level | None, index: int) -> Shape:
+    (_, u, x), (_, y, g) = run.V.shape, run.U.shape
+    s = 0 if run.E is None else run.E.shape[1]
+    first_child = REVERSED if below is None else below[families(below)[index][0].run].rank
+    return Shape(x, u, y, g, s, len(run.stacks), first_child, run.even)
 
 
 def _as_real(stack: Array) -> Array:
     """The real matrices that act on interleaved real and imaginary parts."""
-    if stack.dtype.kind != "c":
-        return stack
     real = np.empty((len(stack), 2 * stack.shape[1], 2 * stack.shape[2]))
     real[:, ::2, ::2] = real[:, 1::2, 1::2] = stack.real
     real[:, 1::2, ::2] = stack.imag
@@ -33,51 +92,74 @@ def _as_real(stack: Array) -> Array:
     return real
 
 
-def _product(
-    target: str, source: str, stack: Array, accumulate: bool, row: int = 0, column: int = 0
-) -> Product:
-    _, rows, depth = stack.shape
-    if len(stack) > 1 and stack.size:
-        data = stack if 8 in stack.strides[1:] else np.ascontiguousarray(stack)
-        layout = (data.ctypes.data, data.strides[0], data.strides[1], data.strides[2])
-    else:
-        matrix, data = stack[0], aligned_empty(whole_vectors(rows) * depth)
-        if matrix.flags.f_contiguous:
-            pack(matrix.T.ravel(), rows, depth, 1, rows, data)
-        else:
-            pack(matrix.ravel(), rows, depth, depth, 1, data)
-        layout = (data.ctypes.data, 0, 0, 0)
-    return Product(target, row, source, column, accumulate, (rows, depth), data, layout)
+@jit
+def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
+    """Tell each step where its matrix lies, having copied it to ``packed`` if it is reused."""
+    used = 0
+    for index in range(len(runs)):
+        run = runs[index]
+        for place in range(2 * plan.MOST_STEPS * (run[COUNT] > 0)):
+            step = steps[index, place // plan.MOST_STEPS, place % plan.MOST_STEPS]
+            if step[plan.ACTION] != plan.MULTIPLY:
+                continue
+            at, width, depth = _STACKS + 7 * step[plan.STACK], step[plan.WIDTH], step[plan.DEPTH]
+            entries, kind_step, down, across = run[at + 1], run[at + 4], run[at + 5], run[at + 6]
+            outside = step[plan.TOP] + width > run[at + 2] or step[plan.LEFT] + depth > run[at + 3]
+            if outside or (entries != 1 and entries != run[DISTINCT]):
+                raise AssertionError("a run's matrices do not fit each other")
+            address = run[at] + step[plan.TOP] * down + step[plan.LEFT] * across
+            if step[plan.FOLDING]:
+                _fold_quarter(run[at], down, across, step, quarter)
+                address, down, across = np.int64(quarter.ctypes.data), 8 * depth, 8
+            if not width or (
+                step[plan.ADD] and _is_zero(address, entries, kind_step, width, down, depth, across)
+            ):
+                step[plan.ACTION] = plan.SKIP
+            elif run[SCATTERED] and entries > 1:
+                step[plan.ADDRESS], step[plan.KIND_STEP] = address, kind_step
+                step[plan.STRIDE], step[plan.TRANSPOSED] = across if down == 8 else down, down != 8
+            else:
+                size = (width + LANES - 1) // LANES * LANES * depth
+                if used + entries * size > len(packed):
+                    raise AssertionError("a packed matrix does not fit")
+                target = np.int64(packed.ctypes.data) + 8 * used
+                for kind in range(entries):
+                    pack(
+                        address + kind * kind_step,
+                        across,
+                        down,
+                        depth,
+                        width,
+                        target + 8 * kind * size,
+                    )
+                step[plan.ADDRESS], step[plan.KIND_STEP] = target, 8 * size * (entries > 1)
+                step[plan.STRIDE] = PACKED
+                used += entries * size
 
 
-class PackedRun:
-    """The products of one run, in order, with their matrices laid out for the engine."""
-
-    def __init__(self, run: Run) -> None:
-        D, U, V = _as_real(run.D), _as_real(run.U), _as_real(run.V)
-        self.count = run.count
-        self.widths = {"x": V.shape[2], "u": V.shape[1], "y": U.shape[1], "g": U.shape[2], "s": 0}
-        self.keep: list[Product] = []
-        self.up = [_product("u", "x", V, False)]
-        if run.E is not None:
-            self.keep = [_product("s", "x", _as_real(run.E), False)]
-            self.widths["s"] = D.shape[2]
-        if run.G is not None:
-            self.up.append(_product("u", "s", _as_real(run.G), True))
-        source, half = "s" if self.keep else "x", D.shape[1] // 2
-        self.down = [_product("y", "g", U, False)]
-        if run.H is not None:
-            self.down.append(_product("s", "g", _as_real(run.H), True))
-        if half > LANES and not (D[:, :half, :half].any() or D[:, half:, half:].any()):
-            # Above the leaves of an HSS matrix, D only couples the two children.
-            self.down.append(_product("y", source, D[:, :half, half:], True, column=half))
-            self.down.append(_product("y", source, D[:, half:, :half], True, row=half))
-        else:
-            self.down.append(_product("y", source, D, True))
+@subroutine
+def _is_zero(
+    address: int, entries: int, kind_step: int, rows: int, down: int, columns: int, across: int
+) -> bool:
+    for kind in range(entries):
+        for i in range(rows):
+            for j in range(columns):
+                if floats_at(address + kind * kind_step + i * down + j * across)[0] != 0:
+                    return False
+    return True
 
 
-PackedLevel = tuple[PackedRun, ...]
-
-
-def pack_level(level: Level) -> PackedLevel:
-    return tuple(PackedRun(run) for run in level)
+@subroutine
+def _fold_quarter(address: int, down: int, across: int, step: Array, quarter: Array) -> None:
+    """A block of a leaf's ``D`` between folded vectors; exactly zero where symmetry makes it so."""
+    half = step[plan.WIDTH]
+    if half * half > len(quarter):
+        raise AssertionError("a folded matrix does not fit")
+    p, q = -1.0 if step[plan.TOP] else 1.0, -1.0 if step[plan.LEFT] else 1.0
+    for i in range(half):
+        near, far = address + i * down, address + (2 * half - 1 - i) * down
+        for j in range(half):
+            left, right = j * across, (2 * half - 1 - j) * across
+            a, b = floats_at(near + left)[0] / 4, floats_at(far + right)[0] / 4
+            c, d = floats_at(near + right)[0] / 4, floats_at(far + left)[0] / 4
+            quarter[i * half + j] = (a + p * q * b) + (q * c + p * d)

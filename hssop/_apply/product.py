@@ -22,13 +22,19 @@ class Multiplier:
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
-        self.sweeper = Sweeper(matrix.form)
+        self._sweeper: Sweeper | None = None
+
+    @property
+    def sweeper(self) -> Sweeper:
+        """Made on first use, since a determinant needs none. Racing threads make equal ones."""
+        self._sweeper = self._sweeper or Sweeper(self.matrix.form)
+        return self._sweeper
 
     def __reduce__(self) -> tuple[type["Multiplier"], tuple[Matrix]]:
         return Multiplier, (self.matrix,)  # the sweeper holds addresses
 
     def arrays(self) -> list[Array]:
-        return [*self.matrix.arrays(), *self.sweeper.arrays]
+        return [*self.matrix.arrays(), *(self._sweeper.arrays if self._sweeper else ())]
 
     def whole(self, x: Array) -> Array:
         matrix = self.matrix

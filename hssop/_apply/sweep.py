@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hssop._apply.band import Band
-from hssop._apply.packing import pack_level
+from hssop._apply.packing import Packed
 from hssop._core.form import Array, Form
 from hssop._dense.scratch import KEPT, Scratch
 
@@ -20,34 +20,30 @@ class Sweeper:
 
     def __init__(self, form: Form) -> None:
         self.is_complex = form.dtype.kind == "c"
-        self.levels = [pack_level(level) for level in form.levels]
+        self._packed = Packed(form)
+        self.levels, self.arrays = self._packed.levels, self._packed.arrays
         self._bands: dict[tuple[int, int], Band] = {}
         self.bands = self.cut(0, len(self.levels))
 
     def band(self, start: int, stop: int) -> Band:
         if (start, stop) not in self._bands:
-            self._bands[start, stop] = Band(self.levels[start:stop])
+            self._bands[start, stop] = Band(self._packed, start, stop)
         return self._bands[start, stop]
 
     def cut(self, start: int, stop: int) -> list[Band]:
         """Levels ``start`` to ``stop`` as bands that suit dense vectors."""
         bands = []
         while start < stop:
-            first, end = self.levels[start][0], start + 1
-            short = first.count * first.widths["x"] <= _LAST_BAND
+            width, end = self.levels[start].shapes[0].x, start + 1
+            short = self.levels[start].counts[0] * width <= _LAST_BAND
             while end < stop:
-                enough = max(_SUBTREE, _REDUCTION * self.levels[end - 1][0].widths["u"])
-                if not short and first.widths["x"] << (end - 1 - start) >= enough:
+                enough = max(_SUBTREE, _REDUCTION * self.levels[end - 1].shapes[0].u)
+                if not short and width << (end - 1 - start) >= enough:
                     break
                 end += 1
             bands.append(self.band(start, end))
             start = end
         return bands
-
-    @property
-    def arrays(self) -> list[Array]:
-        runs = (run for level in self.levels for run in level)
-        return [product.data for run in runs for product in run.keep + run.up + run.down]
 
     def to_real(self, x: Array) -> Array:
         """A float64 or complex128 matrix as the engine takes it; a view where possible."""

@@ -6,17 +6,18 @@ Nodes that this leaves out are checked on random entries of the blocks between t
 """
 
 import functools
+import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
+from hssop._apply.convolution import Convolution
 from hssop._apply.product import product_of_block
 from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
-from hssop._core.form import Array, Form, adjoint, parentage
+from hssop._core.form import Array, Form, adjoint, families
+from hssop._core.jit import jit
 from hssop._core.norm import Product, fixed_noise, lanczos_norm, matrix_norm, norm2, power_iteration
 from hssop._core.threads import start_in_background
 
@@ -83,32 +84,24 @@ def _leading(form: Form, n: int) -> Form:
     if n == form.n:
         return form
     height = (n // form.levels[0][0].size).bit_length() - 1
-    runs = [replace(form.levels[i][0], count=1 << (height - i)) for i in range(height + 1)]
-    runs[-1] = replace(runs[-1], U=runs[-1].U[:, :, :0], V=runs[-1].V[:, :0])
+    runs = [form.levels[i][0]._replace(count=1 << (height - i)) for i in range(height + 1)]
+    runs[-1] = runs[-1].holding(runs[-1].D, runs[-1].U[:, :, :0], runs[-1].V[:, :0])
     return Form(tuple((run,) for run in runs))
 
 
 class _FFTMatrix:
-    """The Toeplitz matrix with the given sides, embedded in a circulant."""
+    """The Toeplitz matrix with the given sides."""
 
     def __init__(self, sides: Array) -> None:
-        self.n, real = sides.shape[1], sides.dtype.kind != "c"
-        self._size = scipy.fft.next_fast_len(2 * self.n - 1, real)
-        self._transform: Any = scipy.fft.rfft if real else scipy.fft.fft
-        self._back: Any = scipy.fft.irfft if real else scipy.fft.ifft
-        circulant = np.zeros(self._size, sides.dtype)
-        circulant[: self.n], circulant[self._size - self.n + 1 :] = (
-            sides[0],
-            sides[-1, :0:-1].conj(),
-        )
-        self._spectrum = self._transform(circulant)
+        self.n = sides.shape[1]
+        diagonals = np.concatenate([sides[-1, :0:-1].conj(), sides[0]])
+        self._convolution = Convolution(diagonals[None, None], 1 - self.n, self.n)
         self.probed = self.times(fixed_noise(self.n), False)
 
     def times(self, x: Array, adjoint: bool) -> Array:
-        spectrum = self._transform(x[:, 0], self._size)
-        spectrum *= self._spectrum.conj() if adjoint else self._spectrum
-        y: Array = self._back(spectrum, self._size, overwrite_x=True)
-        return y[: self.n, None]
+        if adjoint:  # reversing its rows and its columns transposes it
+            return self.times(x[::-1].conj(), False)[::-1].conj()
+        return self._convolution.times(x.T[None].astype(self._convolution.dtype, copy=False))[0].T
 
 
 def _check_in_full(
@@ -163,10 +156,9 @@ def _check_samples(form: Form, lags: Lags, checked: int) -> list[Verdict]:
     below = [_Sample(r.size, np.arange(r.size), np.ones(r.size), r.U[0]) for r in form.levels[0]]
     verdicts = []
     for height, level in enumerate(form.levels[1:], 1):
-        families = parentage([run.count for run in form.levels[height - 1]])
         samples = []
-        for run, (_, family) in zip(level, families, strict=True):
-            left, right = below[family[0][0]], below[family[-1][0]]
+        for run, family in zip(level, families(form.levels[height - 1]), strict=True):
+            left, right = below[family[0].run], below[family[-1].run]
             if len(family) == 1:
                 samples.append(left._replace(basis=left.basis @ run.U[0]))
                 continue
@@ -178,7 +170,7 @@ def _check_samples(form: Form, lags: Lags, checked: int) -> list[Verdict]:
                 size,
                 np.concatenate([left.rows, left.size + right.rows]),
                 np.concatenate([left.weights, right.weights]),
-                np.vstack([left.basis @ run.U[0, :split], right.basis @ run.U[0, split:]]),
+                np.concatenate([left.basis @ run.U[0, :split], right.basis @ run.U[0, split:]]),
             )
             samples.append(_thinned(joined, rng) if len(joined.rows) > 600 else joined)
         below = samples
@@ -196,12 +188,22 @@ def _check_block(lags: Lags, left: _Sample, right: _Sample, D: Array) -> Verdict
 
 
 def _thinned(sample: _Sample, rng: np.random.Generator) -> _Sample:
-    """Draw one row from each of a set of strata that are finest at the node's ends."""
     size, rows, weights, basis = sample
-    strata = np.floor(1.5 * np.log2((rows + 1) / (size - rows))) + np.floor(16 * rows / size)
-    starts = np.flatnonzero(np.diff(strata, prepend=-np.inf))
-    totals = np.add.reduceat(weights, starts)
-    running = np.cumsum(weights)
-    draws = running[starts] - weights[starts] + rng.uniform(0.01, 0.99, len(starts)) * totals
-    chosen = np.minimum(np.searchsorted(running, draws), len(rows) - 1)
-    return _Sample(size, rows[chosen], totals, basis[chosen])
+    chosen, totals = np.empty(len(rows), np.int64), np.empty(len(rows))
+    count = _draw(rows, size, weights, rng.random(len(rows)), chosen, totals)
+    return _Sample(size, rows[chosen[:count]], totals[:count], basis.take(chosen[:count], 0))
+
+
+@jit
+def _draw(rows: Array, size: int, weights: Array, luck: Array, chosen: Array, totals: Array) -> int:
+    """Draw one row from each of a set of strata that are finest at the node's ends."""
+    count, before = 0, -math.inf
+    for i in range(len(rows)):
+        stratum = np.floor(1.5 * math.log2((rows[i] + 1) / (size - rows[i]))) + 16 * rows[i] // size
+        if stratum != before:
+            totals[count], before = 0.0, stratum
+            count += 1
+        totals[count - 1] += weights[i]
+        if luck[i] * totals[count - 1] <= weights[i]:
+            chosen[count - 1] = i
+    return count

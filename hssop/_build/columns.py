@@ -10,8 +10,10 @@ import numpy as np
 
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array
+from hssop._core.jit import jit
 
 _PER_SHELL = 8
+_SPENT = _PER_SHELL - 1  # pivots from one shell that suggest it has more to give
 
 
 @functools.cache
@@ -21,6 +23,12 @@ def _pattern() -> Array:
     return grid[far_skeleton(grid - 0.5, 2.0, 4 * _PER_SHELL, _PER_SHELL)[0]]
 
 
+@functools.cache
+def _jitter() -> Array:
+    """Fixed shifts of the pattern's points, so that no period can hide between them."""
+    return np.random.default_rng(1).uniform(-0.4, 0.4, 4099) / _PER_SHELL
+
+
 class Columns:
     """Sampled distances from 1 to ``n - 1``, in shells that double in width away from the node.
 
@@ -28,14 +36,17 @@ class Columns:
     """
 
     def __init__(self, n: int, density: int) -> None:
-        self._n, self._rng = n, np.random.default_rng(density)
-        self._edges = np.append([1, *(1 << np.arange(3, (n - 1).bit_length()))], n)
+        self._n, self._drawn = n, 1000 * min(density, 4)
+        self._edges = np.array([1, *(1 << j for j in range(3, (n - 1).bit_length())), n])
         self._graded = self._edges[:0]
-        self._split(np.diff(self._edges) > 0, density)
+        if density > 1:
+            self._split(np.diff(self._edges) > 0, density)
+        else:
+            self._draw()
 
     def within(self, reach: int) -> Array:
         """The distances to sample on a side of a node that has ``reach`` columns."""
-        chosen = self._distances[: np.searchsorted(self._distances, reach) + (reach > 0)].copy()
+        chosen = self._distances[: self._distances.searchsorted(reach) + (reach > 0)].copy()
         chosen[-1:] = reach
         return chosen
 
@@ -56,18 +67,21 @@ class Columns:
             self._graded = np.setdiff1d(cuts, self._edges)
             self._cut(cuts)
 
-    def refine(self, pivots: Array, quarters: Array) -> bool:
+    def refine(self, distances: Array, left: int, pivots: Sequence[Array]) -> bool:
         """Split the shells that gave so many ``pivots`` that they may hide more; say if any did.
 
-        Pivots count apart in each of four ``quarters``: left and right, of the row and the column.
+        Each list of pivots indexes ``distances``, repeated for each side of the matrix. The lists,
+        the sides, and the first ``left`` distances and the rest, all count apart.
         """
-        shells = np.searchsorted(self._edges, pivots, "right") - 1
-        counts = np.bincount(4 * shells + quarters, minlength=4 * len(self._widths))
-        spent = (counts.reshape(-1, 4).max(axis=1) >= _PER_SHELL - 1) & (self._widths > _PER_SHELL)
-        if not spent.any():
+        if max(map(len, pivots)) < _SPENT:
             return False
-        self._split(spent, 4)
-        return True
+        counts = np.zeros((len(pivots), len(self._edges) - 1, 4), np.int64)
+        spent = [
+            _count(self._edges, distances, left, *own) for own in zip(pivots, counts, strict=True)
+        ]
+        if any(spent):
+            self._split(counts.max(axis=(0, 2)) >= _SPENT, 4)
+        return any(spent)
 
     def _split(self, which: Array, parts: int) -> None:
         starts, widths = self._edges[:-1][which, None], np.diff(self._edges)[which, None]
@@ -75,13 +89,51 @@ class Columns:
         self._cut(starts + np.minimum(step * np.arange(1, parts), widths))
 
     def _cut(self, cuts: Array) -> None:
-        """Add edges and draw anew, with a jitter so that no period can hide between the points."""
         self._edges = np.union1d(self._edges, cuts)
-        self._widths = np.diff(self._edges)
-        widths, order = self._widths[:, None], np.arange(_PER_SHELL)
-        jitter = self._rng.uniform(-0.4, 0.4, (len(widths), _PER_SHELL)) / _PER_SHELL
-        offsets = np.sort(((_pattern() + jitter) % 1 * widths).astype(np.int64))
-        # Keep the points of a narrow shell apart, so that the narrowest is sampled in full.
-        slack = np.minimum(np.maximum(offsets - order, 0), widths - _PER_SHELL)
-        offsets = np.maximum.accumulate(slack, axis=1) + order
-        self._distances = np.append((self._edges[:-1, None] + offsets)[offsets >= 0], self._n)
+        self._draw()
+
+    def _draw(self) -> None:
+        distances = np.empty(_PER_SHELL * len(self._edges), np.int64)
+        self._distances = distances[
+            : _draw(self._edges, _pattern(), _jitter(), self._drawn, distances)
+        ]
+        self._drawn += len(distances)
+
+
+@jit
+def _draw(edges: Array, pattern: Array, jitter: Array, drawn: int, distances: Array) -> int:
+    """Increasing points in each shell, and then the last edge. Returns how many they are."""
+    count = 0
+    for shell in range(len(edges) - 1):
+        width, slack = edges[shell + 1] - edges[shell], 0
+        for i in range(_PER_SHELL):
+            place = pattern[i] + jitter[(drawn + count + i) % len(jitter)]
+            offset, j = int(place % 1 * width), count + i
+            while j > count and distances[j - 1] > offset:
+                distances[j] = distances[j - 1]
+                j -= 1
+            distances[j] = offset
+        for i in range(min(_PER_SHELL, width)):
+            # The points of a narrow shell are kept apart, so that the narrowest is sampled in full.
+            slack = max(slack, min(distances[count] - i, width - _PER_SHELL))
+            distances[count] = edges[shell] + slack + i
+            count += 1
+    distances[count] = edges[-1]
+    return count + 1
+
+
+@jit
+def _count(edges: Array, distances: Array, left: int, pivots: Array, counts: Array) -> bool:
+    """Count the pivots in each shell that is not sampled in full; say if one has too many."""
+    spent = False
+    for pivot in pivots:
+        side, column = divmod(pivot, len(distances))
+        shell, stop = 0, len(counts)
+        while stop - shell > 1:
+            middle = (shell + stop) // 2
+            shell, stop = (middle, stop) if edges[middle] <= distances[column] else (shell, middle)
+        if edges[shell + 1] - edges[shell] > _PER_SHELL:
+            quarter = 2 * side + (column < left)
+            counts[shell, quarter] += 1
+            spent |= counts[shell, quarter] >= _SPENT
+    return spent

@@ -1,24 +1,23 @@
 """Level-shared orthonormal generators at the kernel's own rank, from sampled rows and columns.
 
-One basis serves a node's block row and block column, so ``V = Uᴴ``. A node is known only on a few
-*skeleton* rows, from which a projector recovers the coordinates of any vector in its basis.
+One basis serves a node's block row and block column, so ``V = Uᴴ``. A few jitted loops make a level.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hssop._build.columns import Columns
 from hssop._build.lags import Lags
-from hssop._build.profile import octave
-from hssop._core.form import Array, Form, Level, Run, adjoint, block_diagonal, parentage
-from hssop._core.jit import jit, squared
+from hssop._build.node import Node, skeletonize, whole
+from hssop._build.sample import Sample
+from hssop._core.form import REVERSED, Array, Form, Level, Run, adjoint, parentage
+from hssop._dense.mirror import unfolded_basis
 from hssop._dense.pivoting import pivoted_basis, residual_norm
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
+_IMBALANCE = 2  # even and odd vectors take turns, so neither have more than this past half
 
 
 class RankExceededError(Exception):
@@ -37,172 +36,83 @@ class Effort:
     focus: tuple[int, ...] = ()
 
 
-@dataclass(frozen=True)
-class _Node:
-    size: int
-    rows: Array
-    basis: Array  # on those rows
-    projector: Array
-
-
 def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
     """Build the form from the leaves up. A level has at most two distinct nodes."""
-    columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, 4))
-    # A feature at a short lag may need every column before it, and the rank can afford them.
-    if near := [lag for lag in effort.focus if lag <= effort.max_rank]:
-        columns.cover(max(near) + max(near) // 8)
-    n = lags.n
+    compressor, n = _Compressor(lags, effort), lags.n
     levels: list[Level] = []
-    shapes = (n // leaf_size, leaf_size), (1, n % leaf_size)
-    runs = [(count, [_leaf(size, lags)]) for count, size in shapes if count and size]
+    nothing, runs = whole(0, lags.dtype), []
+    for count, size in (n // leaf_size, leaf_size), (1, n % leaf_size):
+        if count > 1 and size > 1 and lags.dtype.kind != "c":
+            runs.append((count, [whole(size // 2, lags.dtype, REVERSED)] * 2))
+        elif count and size:
+            runs.append((count, [whole(size, lags.dtype), nothing]))
     while True:
         level, nodes, start = [], [], 0
         for count, family in runs:
-            joined = _join(family)
+            size = sum(child.size for child in family)
             # How far the run's nodes see to the left and to the right.
-            reach = start + (count - 1) * joined.size, n - start - joined.size
-            if levels and len(family) == 1:
-                transfer, node = np.eye(len(joined.projector), dtype=lags.dtype), joined
+            reach = start + (count - 1) * size, n - start - size
+            if len(family) == 1:
+                node = family[0]._replace(even=None)
+                U = np.eye(len(node.projector), dtype=lags.dtype)
+                D = np.zeros_like(U)
             else:
-                transfer = _transfer(lags, joined, reach, effort, columns)
-                node = _skeletonize(joined, transfer, effort.density)
-            D = _coupling(lags, family) if levels else lags.diagonal_block(joined.size)
-            level.append(Run(count, D[None], transfer[None], adjoint(transfer[None])))
+                D, U, node = compressor.parent(*family, reach, leaf=not levels)
+            level.append(Run(count, D[None], U[None], adjoint(U[None]), even=node.even))
             nodes.append(node)
-            start += count * joined.size
+            start += count * size
         levels.append(tuple(level))
         if nodes[0].size == n:
             return Form(tuple(levels))
         above = parentage([run.count for run in level])
-        runs = [(count, [nodes[run] for run, _ in family]) for count, family in above]
+        runs = [(count, [nodes[child.run] for child in family]) for count, family in above]
 
 
-def _leaf(size: int, lags: Lags) -> _Node:
-    identity = np.eye(size, dtype=lags.dtype)
-    return _Node(size, np.arange(size), identity, identity)
-
-
-def _join(family: Sequence[_Node]) -> _Node:
-    if len(family) == 1:
-        return family[0]
-    left, right = family
-    return _Node(
-        left.size + right.size,
-        np.concatenate([left.rows, left.size + right.rows]),
-        block_diagonal([left.basis[None], right.basis[None]])[0],
-        block_diagonal([left.projector[None], right.projector[None]])[0],
-    )
-
-
-def _coupling(lags: Lags, family: Sequence[_Node]) -> Array:
-    """The blocks ``B`` between two siblings, read off the kernel at their skeleton rows."""
-    ranks = [len(node.projector) for node in family]
-    D = np.zeros((sum(ranks), sum(ranks)), lags.dtype)
-    if len(family) == 2:
-        left, right = family
-        samples = lags(left.size + right.rows[:, None] - left.rows)
-        # Both sides take the same arithmetic, so the form keeps any symmetry exactly.
-        B = right.projector @ samples @ adjoint(left.projector)
-        D[ranks[0] :, : ranks[0]], D[: ranks[0], ranks[0] :] = B[0], adjoint(B[-1])
-    return D
-
-
-def _transfer(
-    lags: Lags, node: _Node, reach: tuple[int, int], effort: Effort, columns: Columns
-) -> Array:
-    """An orthonormal basis, in the children's coordinates, for the node's block row and column."""
-    if not (max(reach) and len(node.projector)):
-        return node.projector[:, :0]
-    columns.focus([lag for lag in effort.focus if lag > effort.max_rank], node.size)
-    while True:
-        left, right = columns.within(reach[0]), columns.within(reach[1])
-        A = _scaled_columns(lags, node, left, right, effort)
-        basis, pivots = pivoted_basis(A, 1.0, effort.max_rank + 1)
-        if len(pivots) > effort.max_rank:
-            raise RankExceededError(residual_norm(A, basis))
-        if len(pivots) == len(A):
-            return basis
-        side, column = np.divmod(pivots, len(left) + len(right))
-        if not columns.refine(
-            np.concatenate([left, right])[column], 2 * side + (column < len(left))
-        ):
-            return basis
-
-
-def _scaled_columns(lags: Lags, node: _Node, left: Array, right: Array, effort: Effort) -> Array:
-    """Sampled columns in the children's coordinates, each in units of the error it may keep."""
-    rows, distances = node.rows[:, None], np.concatenate([left, right])
-    at = np.concatenate([rows + left, (node.size - 1 - rows) + right], axis=1)
-    values = lags(at)
-    if values.dtype.kind == "c":
-        values.imag[:, :, len(left) :] *= -1
-    gains = np.square(np.abs(node.projector)).sum(axis=0)
-    variance = np.zeros((len(values), len(distances)))
-    if effort.noise.any():
+class _Compressor:
+    def __init__(self, lags: Lags, effort: Effort) -> None:
+        self._lags, self._effort = lags, effort
+        self._columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, 4))
+        # A feature at a short lag may need every column before it, and the rank can afford them.
+        if near := [lag for lag in effort.focus if lag <= effort.max_rank]:
+            self._columns.cover(max(near) + max(near) // 8)
+        self._far = [lag for lag in effort.focus if lag > effort.max_rank]
         margin = _NOISE if effort.density <= 4 else _NOISE / 2
-        variance += margin**2 * (gains @ np.square(effort.noise)[octave(at)])
-    A = np.empty((len(node.projector), *variance.shape), values.dtype)
-    np.matmul(node.projector, values, out=A.swapaxes(0, 1))
-    gains *= (_ROUNDING * lags.precision) ** 2
-    _divide_by_allowance(A, values, gains, variance, distances, node.size, effort.allowed)
-    return A.reshape(len(A), -1)
+        self._noise = margin * effort.noise if effort.noise.any() else effort.noise[:0]
 
+    def parent(
+        self, first: Node, second: Node, reach: tuple[int, int], leaf: bool
+    ) -> tuple[Array, Array, Node]:
+        """Its ``D``, and an orthonormal ``U`` for its block row and column."""
+        lags, effort, columns = self._lags, self._effort, self._columns
+        size, rank = first.size + second.size, len(first.projector) + len(second.projector)
+        # A node that sees to one side alone would only gain rank by its mirror image.
+        mirrored = first is second and first.even is not None and all(reach) == any(reach)
+        reach = (max(reach), 0) if mirrored else reach
+        columns.focus(self._far, size)
+        while True:
+            left, right = (columns.within(side if rank else 0) for side in reach)
+            distances = np.concatenate([left, right])
+            sample = Sample(lags, first, second, mirrored, distances, len(left), coupled=not leaf)
+            bases, pivots = self._bases(sample, rank >> mirrored)
+            if sum(map(len, pivots)) == rank or not columns.refine(distances, len(left), pivots):
+                break
+        if mirrored:
+            U, even = unfolded_basis(bases[0], bases[1], first.even or 0), len(pivots[0])
+        else:
+            U, even = bases[0].copy(), None
+        D = lags.diagonal_block(size) if leaf else sample.coupling()
+        return D, U, skeletonize(first, second, U, even, effort.density)
 
-@jit
-def _divide_by_allowance(
-    A: Array, values: Array, gains: Array, variance: Array, distances: Array, size: int,
-    allowed: Array,
-) -> None:  # fmt: skip
-    """Divide each column by the larger of its share of the tolerance and its noise."""
-    for side in range(len(values)):
-        scale = variance[side]
-        for i in range(len(gains)):
-            for j in range(len(scale)):
-                scale[j] += gains[i] * squared(values[side, i, j])
-        for j, distance in enumerate(distances):
-            # A column stands for all in its octave, and its error recurs in each node that sees it.
-            repeats = distance * max(distance / size, 1.0)
-            # A near column answers to a small block's norm, or a huge node would blur its entries.
-            block = max(float(distance), min(float(size), 1024.0 * distance))
-            share = allowed[math.frexp(block)[1]] / math.sqrt(repeats)
-            scale[j] = 1 / max(share, math.sqrt(scale[j]))
-        for i in range(len(A)):
-            for j in range(len(scale)):
-                A[i, side, j] *= scale[j]
-
-
-def _skeletonize(node: _Node, transfer: Array, density: int) -> _Node:
-    """Keep rows that determine the new basis well; a denser attempt adds more, to average noise."""
-    rank = transfer.shape[1]
-    basis = node.basis @ transfer
-    if not rank:
-        return _Node(node.size, node.rows[:0], basis[:0], basis[:0])
-    weights = _row_weights(node.rows, node.size, basis)
-    keep = np.sort(pivoted_basis(basis.T * weights, 0.0, rank)[1])
-    if density == 1:
-        projector = np.linalg.inv(weights[keep, None] * basis[keep]) * weights[keep]
-        return _Node(node.size, node.rows[keep], basis[keep], projector)
-    wanted = min(len(basis), density**2 * (min(rank, 64) // 4 + 4))
-    keep = np.union1d(keep, np.linspace(0, len(basis) - 1, wanted).astype(int))
-    rows, basis = node.rows[keep], basis[keep]
-    weights = _row_weights(rows, node.size, basis)
-    Q, R = np.linalg.qr(weights[:, None] * basis)
-    return _Node(node.size, rows, basis, np.linalg.solve(R, adjoint(Q) * weights))
-
-
-def _row_weights(rows: Array, size: int, basis: Array) -> Array:
-    weights = np.empty(len(rows))
-    _weigh_rows(rows, size, np.ascontiguousarray(basis), weights)
-    return weights
-
-
-@jit
-def _weigh_rows(rows: Array, size: int, basis: Array, weights: Array) -> None:
-    """The root of how many rows each stands for: its neighbours, as far as its leverage allows."""
-    for i in range(len(rows)):
-        start = (rows[i - 1] + rows[i]) / 2 if i else -0.5
-        stop = (rows[i] + rows[i + 1]) / 2 if i + 1 < len(rows) else size - 0.5
-        leverage = 0.0
-        for value in basis[i]:
-            leverage += squared(value)
-        weights[i] = 1 / math.sqrt(max(1 / (stop - start), leverage))
+    def _bases(self, sample: Sample, rows: int) -> tuple[list[Array], list[Array]]:
+        """For each of a sample's matrices, which share the rank that is allowed."""
+        effort, bases, pivots = self._effort, [], []
+        matrices = sample.columns(effort.allowed, self._noise, _ROUNDING * self._lags.precision)
+        share = effort.max_rank // len(matrices) + _IMBALANCE
+        for A in matrices:
+            most = min(share, effort.max_rank - sum(map(len, pivots)))
+            basis, found = pivoted_basis(A, 1.0, min(most + 1, rows), overwrite=True)
+            if len(found) > most:
+                raise RankExceededError(max(residual_norm(A, basis), 1.0))
+            bases.append(basis[:rows])
+            pivots.append(found)
+        return bases, pivots

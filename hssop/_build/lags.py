@@ -7,6 +7,7 @@ import numpy as np
 
 from hssop._core import checks
 from hssop._core.form import EPS, Array
+from hssop._core.jit import jit
 from hssop._core.kernel import evaluate, is_exact, peaks_of
 
 MAX_N = 2**50
@@ -64,12 +65,12 @@ class Lags:
 
     def __call__(self, lags: Array) -> Array:
         """Each side at integer lags from 1 to ``n - 1``; the sides are the first axis."""
-        values = self.table.take(lags, axis=1, mode="clip")
-        if lags.size and lags.max() >= self.table.shape[1]:
-            far = lags >= self.table.shape[1]
+        values, flat = np.empty((len(self.table), lags.size), self.dtype), lags.ravel()
+        places, far = np.empty(lags.size, np.int64), np.empty(lags.size)
+        if count := _look_up(self.table, flat, values, places, far):
             for side, name in zip(values, self._kernels, strict=True):
-                side[far] = self._beyond_table(name, lags[far]) / self.scale
-        return values
+                side[places[:count]] = self._beyond_table(name, far[:count]) / self.scale
+        return values.reshape(len(values), *lags.shape)
 
     def fill(self, sides: Array, start: int) -> None:
         """Write each side, from the lag ``start`` on, into the rows of ``sides``."""
@@ -119,11 +120,10 @@ class Lags:
             raise ValueError("the values of c_or_cr are so large that the matrix's norm overflows")
 
     def diagonal_block(self, size: int) -> Array:
-        """The leading ``size × size`` block."""
-        lags = np.arange(size)
-        column, row = self(lags)[[0, -1]]
-        both = np.concatenate([row[:0:-1].conj(), column])
-        return np.lib.stride_tricks.sliding_window_view(both, size)[:, ::-1].copy()
+        """The leading ``size × size`` block, which must lie within the table."""
+        both = np.concatenate([self.table[0, size - 1 :: -1], self.table[-1, 1:size].conj()])
+        step = both.itemsize
+        return np.ndarray((size, size), both.dtype, both, step * (size - 1), (-step, step)).copy()
 
     def _refuse_from(self, name: str, bad: int) -> None:
         """Bisect from the table's end to a lag where the kernel stops being finite, and name it."""
@@ -143,6 +143,21 @@ class Lags:
     def _evaluate(self, name: str, lags: Array) -> Array:
         values = evaluate(self._kernels[name], lags, name)
         return self._read(values, f"the result of the kernel {name}")
+
+
+@jit
+def _look_up(table: Array, lags: Array, values: Array, places: Array, far: Array) -> int:
+    """Copy the values that the table has. List the other lags, and return how many they are."""
+    count, known = 0, np.uint64(table.shape[1])
+    for side in range(len(table)):
+        count = 0
+        for i in range(len(lags)):
+            if np.uint64(lags[i]) < known:
+                values[side, i] = table[side, np.uint64(lags[i])]
+            else:
+                places[count], far[count] = i, lags[i]
+                count += 1
+    return count
 
 
 def _require_finite(values: Array, lags: Array, name: str) -> None:

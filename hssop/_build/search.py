@@ -12,14 +12,14 @@ import numpy as np
 from hssop._build.check import PEAKS, Checker, Verdict
 from hssop._build.compress import Effort, RankExceededError, compress
 from hssop._build.lags import Lags
+from hssop._build.leaves import MAX_LEAF, with_best_leaves
 from hssop._build.probe import error_at_rank, probed_lags
 from hssop._build.profile import Profile, column_noise
 from hssop._build.scan import CHECK_LAGS, scan
+from hssop._build.size import orthonormal_norm
 from hssop._core.errors import log
 from hssop._core.form import Array, Form
-from hssop._core.norm import orthonormal_norm
 
-MAX_LEAF = 4096
 USABLE = 1e-5  # a tree worse than this, and than rtol, is of no use
 
 _ONE_LEAF = 128  # up to this order, a dense block is the fastest tree
@@ -99,11 +99,8 @@ class Search:
         return self.noisy and self.error <= self.usable
 
     def result(self) -> Built:
-        """The best tree, with the leaves that make its products fastest."""
         assert self.best is not None
-        if self.options.leaf_size is not None:
-            return self.best
-        return self.best._replace(form=_cheapest(self.best.form))
+        return self.best
 
     @property
     def rough(self) -> bool:
@@ -124,7 +121,7 @@ class Search:
         if self._may_reach(self.usable, rank):
             with contextlib.suppress(RankExceededError):
                 effort = Effort(self.rtol / _SHARES * profile.scale, profile.noise, rank)
-                return _cheapest(compress(self.lags, self._leaf, effort))
+                return with_best_leaves(compress(self.lags, self._leaf, effort), self.lags)
         return None
 
     def at_any_rank(self, settle: bool = True) -> None:
@@ -257,6 +254,8 @@ class Search:
         except RankExceededError:
             log.debug("order %d: an error of %.0e needs a rank above %d", n, goal, effort.max_rank)
             raise
+        if self.options.leaf_size is None:
+            form = with_best_leaves(form, self.lags)
         norm = self._norm(form)
         verdict = checker.check(form, min(goal, 1e-12) * norm / 10)
         if verdict.error <= goal * norm:
@@ -280,15 +279,3 @@ class Search:
     def _norm(self, form: Form) -> float:
         # The ceiling keeps a bad form from excusing its error by its own size.
         return max(min(orthonormal_norm(form), self._profile.ceiling), self.lags.peak)
-
-
-def _cheapest(form: Form) -> Form:
-    """Double the leaves for as long as that makes a product cheaper."""
-    while len(form.levels) > 1 and form.levels[0][0].size < MAX_LEAF:
-        leaf, parent = form.levels[0][0], form.levels[1][0]
-        apart = 2 * leaf.size * (leaf.size + 2 * leaf.rank) + parent.size**2 / 2
-        apart += 2 * parent.size * parent.rank
-        if 4 * leaf.size * (leaf.size + parent.rank) > 1.05 * apart:
-            break
-        form = form.coarsened()
-    return form

@@ -45,6 +45,9 @@ def _short_name(*parts: object) -> str:
 # Read at import, since an upgrade may replace the files under a running process.
 _PACKAGE = _digest(b"".join(_sources(importlib.resources.files("hssop"))))
 
+# For each loop that others call by symbol, what defines that symbol. It must precede their loading.
+BINDERS: dict[bytes, Callable[[], None]] = {}
+
 
 class DiskCache:
     """The cache of one dispatcher. Whatever goes wrong with it costs only a compilation."""
@@ -79,6 +82,9 @@ class DiskCache:
             data = path.read_bytes()
             if _digest(data[32:]) == data[:32]:  # a crash can leave a file cut short
                 _report("data loaded from", path)
+                for symbol, bind in BINDERS.items():
+                    if symbol in data:
+                        bind()
                 return self._numba.rebuild(context, pickle.loads(data[32:]))
         _announce()
         return None

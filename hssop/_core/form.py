@@ -13,31 +13,46 @@ keep ``s`` apart, since multiplying ``E`` into ``D`` and ``V`` would cost them t
 stability. ``H`` comes only in a Hermitian run, where it is ``Gᴴ``, with ``D = Eᴴ`` and ``U = Vᴴ``.
 
 A level is a run of nodes of one shape, then at most one ragged node. Every matrix of a run is a
-*stack*: a 3-D array with one entry if the nodes share it, and otherwise one entry to a node.
+*stack*: a 3-D array with one entry if the nodes share it, and otherwise one entry to a *kind* of
+node. Nodes of one kind have children of the same kinds.
+
+A real node is *mirrored* if ``V = Uᵀ`` and each of its basis vectors is even or odd under reversal.
+Its children are then mirrored and alike, and its ``D`` commutes with reversal if it is symmetric.
+In ``u``, ``g`` and ``s`` the even coordinates come first. The stacks are whole in any case, so code
+that ignores this is only slower.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
+REVERSED = -1  # for a leaf, in place of how many of a child's coordinates are even
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
+class Kinds(NamedTuple):
+    """The kind of each node of a run, and the first node of each kind."""
+
+    of: Array
+    first: Array
+
+
+class Run(NamedTuple):
     """``count`` adjacent nodes of one shape."""
 
-    count: int
+    count: int  # type: ignore[assignment]
     D: Array
     U: Array
     V: Array
     E: Array | None = None
     G: Array | None = None
     H: Array | None = None
+    kinds: Kinds | None = None  # None if the nodes are alike
+    even: int | None = None  # how many coordinates of u are even, if the nodes are mirrored
 
     @property
     def stacks(self) -> list[Array]:
@@ -54,16 +69,28 @@ class Run:
         return int(self.U.shape[2])
 
     @property
+    def distinct(self) -> int:
+        """How many kinds there are."""
+        return 1 if self.kinds is None else len(self.kinds.first)
+
+    @property
     def one_basis(self) -> bool:
         """Whether ``V = Uᴴ``."""
-        return np.array_equal(self.V, adjoint(self.U))
+        return self.even is not None or np.array_equal(self.V, adjoint(self.U))
+
+    def holding(self, *stacks: Array) -> "Run":
+        """Nodes of the same kinds with other stacks, from ``D`` on. They are not mirrored."""
+        return Run(self.count, *stacks, kinds=self.kinds)  # type: ignore[arg-type,misc]
+
+    def kinds_of(self, nodes: Array) -> Array:
+        return nodes * 0 if self.kinds is None else self.kinds.of[nodes]
 
     def folded(self) -> "Run":
         """The same run without ``H``, at some cost to a solve's stability."""
         if self.H is None:
             return self
         U = self.U + self.D @ self.H
-        return Run(self.count, self.D, U, adjoint(U), self.E)
+        return self._replace(U=U, V=adjoint(U), G=None, H=None)
 
 
 Level = tuple[Run, ...]
@@ -92,37 +119,43 @@ class Form:
     @property
     def shared(self) -> bool:
         """Whether the form holds no per-node data, so that its size is polylog."""
-        return all(len(stack) == 1 for stack in self.stacks())
+        return self.levels[0][0].kinds is None
 
-    def stacks(self) -> Iterator[Array]:
-        return (stack for level in self.levels for run in level for stack in run.stacks)
+    def runs(self) -> Iterator[Run]:
+        return (run for level in self.levels for run in level)
+
+    def arrays(self) -> Iterator[Array]:
+        return (array for run in self.runs() for array in (*run.stacks, *(run.kinds or ())))
 
     def map(self, change: Callable[[Run], Run]) -> "Form":
         """The form with each run replaced by ``change(run)``."""
-        return Form(tuple(tuple(change(run) for run in level) for level in self.levels))
+        return Form(tuple(tuple(map(change, level)) for level in self.levels))
 
     def each(self, change: Callable[[Array], Array]) -> "Form":
         """The form with each stack replaced by ``change(stack)``."""
-        return self.map(lambda run: Run(run.count, *(change(stack) for stack in run.stacks)))
+        return self.map(lambda run: run.holding(*map(change, run.stacks)))
 
     def plain(self) -> "Form":
         """The same matrix in one stage, to about ``eps`` times its condition number."""
+        if all(run.E is None for run in self.runs()):
+            return self
         form = self.map(Run.folded)
-        if all(run.G is None for level in form.levels for run in level):
-            return form.map(lambda r: r if r.E is None else Run(r.count, r.D @ r.E, r.U, r.V))
+        if all(run.G is None for run in form.runs()):
+            return form.map(lambda r: r.holding(r.D if r.E is None else r.D @ r.E, r.U, r.V))
         # Forming V + G E outright would square the condition number. So each node runs its two
         # stages on a basis for the inputs it can really get, and hands on such a basis.
-        levels, bases = [], [np.eye(run.size)[None] for run in self.levels[0]]
+        levels: list[Level] = []
+        sent: list[Array] = []
         for level in self.levels:
+            bases = merged(levels[-1], sent, level) if levels else [np.eye(r.size) for r in level]
             runs, sent = [], []
             for run, x in zip(level, bases, strict=True):
                 s = x if run.E is None else run.E @ x
                 u = run.V @ x if run.G is None else run.V @ x + run.G @ s
                 Q, R = np.linalg.qr(adjoint(u))
-                runs.append(Run(run.count, run.D @ s, run.U, adjoint(Q)))
+                runs.append(run.holding(run.D @ s, run.U, adjoint(Q)))
                 sent.append(adjoint(R))
             levels.append(tuple(runs))
-            bases = merged(level, sent)
         return Form(tuple(levels))
 
     def promoted(self, other: Any) -> "Form":
@@ -131,29 +164,33 @@ class Form:
         return self if dtype == self.dtype else self.each(lambda stack: stack.astype(dtype))
 
     def scaled(self, alpha: complex) -> "Form":
-        return self.map(Run.folded).promoted(alpha).map(lambda run: replace(run, D=alpha * run.D))
+        def scale(run: Run) -> Run:
+            even = run.even if run.E is None else None  # a mirrored inverse has D = Eᵀ
+            return run.folded()._replace(D=alpha * run.D, even=even)
+
+        return self.promoted(alpha).map(scale)
 
     def shifted(self, shift: complex) -> "Form":
         """The form plus ``shift`` times the identity."""
         leaves, *above = self.plain().promoted(shift).levels
-        leaves = tuple(replace(run, D=run.D + shift * np.eye(run.size)) for run in leaves)
+        leaves = tuple(run._replace(D=run.D + shift * np.eye(run.size)) for run in leaves)
         return Form((leaves, *above))
 
     def adjoint(self) -> "Form":
         return self.plain().map(
-            lambda run: Run(run.count, adjoint(run.D), adjoint(run.V), adjoint(run.U))
+            lambda run: run._replace(D=adjoint(run.D), U=adjoint(run.V), V=adjoint(run.U))
         )
 
     def coarsened(self) -> "Form":
         """The same plain form with leaves twice as large."""
         leaves, parents, *above = self.levels
-        below = (merged(leaves, [getattr(run, name) for run in leaves]) for name in "DUV")
+        below = (merged(leaves, [getattr(run, name) for run in leaves], parents) for name in "DUV")
         level = tuple(
-            Run(run.count, D + U @ run.D @ V, U @ run.U, run.V @ V)
+            run._replace(D=D + U @ run.D @ V, U=U @ run.U, V=run.V @ V)
             for run, D, U, V in zip(parents, *below, strict=True)
         )
         if all(run.one_basis for run in (*leaves, *parents)):  # keep it so, to the last bit
-            level = tuple(replace(run, V=adjoint(run.U)) for run in level)
+            level = tuple(run._replace(V=adjoint(run.U)) for run in level)
         return Form((level, *above))
 
 
@@ -162,28 +199,39 @@ def adjoint(stack: Array) -> Array:
     return stack.conj().swapaxes(-1, -2)
 
 
-def part(stack: Array, nodes: slice) -> Array:
-    """The entries of a stack for some of its run's nodes."""
-    return stack if len(stack) == 1 else stack[nodes]
+def part(stack: Array, kinds: slice | Array) -> Array:
+    """The entries of a stack for some of its run's kinds."""
+    return stack if len(stack) == 1 else stack[kinds]
 
 
-def parentage(counts: Sequence[int]) -> list[tuple[int, list[tuple[int, slice]]]]:
-    """The runs above a level whose runs have ``counts`` nodes.
+class Child(NamedTuple):
+    """One child of each node of a run: node ``i`` has node ``start + 2 i`` of a run below."""
 
-    Each comes as its count, and for its first and second children their run and their nodes in it.
-    """
+    run: int
+    start: int
+
+    def kinds(self, below: Level, parent: Run) -> Array:
+        """Its kind, for each kind of its parent."""
+        first = _ALONE if parent.kinds is None else parent.kinds.first
+        return below[self.run].kinds_of(self.start + 2 * first)
+
+
+_ALONE = np.zeros(1, np.int64)
+_TWINS = Child(0, 0), Child(0, 1)
+
+
+def parentage(counts: Sequence[int]) -> list[tuple[int, Sequence[Child]]]:
+    """The count and the children of each run above a level whose runs have ``counts`` nodes."""
     pairs, odd = divmod(counts[0], 2)
-    runs = [(pairs, [(0, slice(side, 2 * pairs, 2)) for side in (0, 1)])] if pairs else []
-    last = [(0, slice(-1, None))] * odd + [(1, slice(None))] * (len(counts) - 1)
-    return [*runs, (1, last)] if last else runs
+    runs: list[tuple[int, Sequence[Child]]] = [(pairs, _TWINS)] if pairs else []
+    if odd or len(counts) > 1:
+        runs.append((1, [Child(0, 2 * pairs)] * odd + [Child(1, 0)] * (len(counts) - 1)))
+    return runs
 
 
-def children(level: Level, stacks: Sequence[Array]) -> list[list[Array]]:
-    """Regroup one stack to a run of ``level`` as one list of children to a run above it."""
-    return [
-        [part(stacks[run], nodes) for run, nodes in family]
-        for _, family in parentage([run.count for run in level])
-    ]
+def families(below: Level) -> list[Sequence[Child]]:
+    """The children of each run above a level."""
+    return [family for _, family in parentage([run.count for run in below])]
 
 
 def block_diagonal(stacks: Sequence[Array]) -> Array:
@@ -198,6 +246,9 @@ def block_diagonal(stacks: Sequence[Array]) -> Array:
     return result
 
 
-def merged(level: Level, stacks: Sequence[Array]) -> list[Array]:
-    """For each run above ``level``, its children's matrices on a block diagonal."""
-    return [block_diagonal(family) for family in children(level, stacks)]
+def merged(below: Level, stacks: Sequence[Array], level: Level) -> list[Array]:
+    """For each run of ``level``, its children's ``stacks`` on a block diagonal."""
+    return [
+        block_diagonal([part(stacks[child.run], child.kinds(below, run)) for child in family])
+        for run, family in zip(level, families(below), strict=True)
+    ]

@@ -1,14 +1,17 @@
 """The JIT policy: how every loop in the package is compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 
-from hssop._core.cache import DiskCache
+from hssop._core.cache import BINDERS, DiskCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,6 +33,59 @@ def jit(function: F) -> F:
     dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = DiskCache(function)  # where cache=True would put Numba's own
     return cast(F, dispatcher)
+
+
+def subroutine(function: F) -> F:
+    """As `jit`, for a loop that only other loops call. They keep it on disk as part of themselves.
+
+    It is compiled once for each dtype: not again for each constant, nor each layout of a matrix.
+    Its sums keep their order, since any caller's copy of it may be the one that a process runs.
+    """
+    if numba.config.DISABLE_JIT:
+        return cast(F, _refuse)
+    options = _OPTIONS | {"no_cpython_wrapper": True, "fastmath": {"contract", "nsz"}}
+    dispatcher = numba.njit(**options)(function)
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(_general, args)), kws)
+    return cast(F, dispatcher)
+
+
+def _general(kind: Any) -> Any:
+    if isinstance(kind, types.Array) and kind.ndim == 2:
+        return kind.copy(layout="A")
+    return types.unliteral(kind)
+
+
+def linked(function: F) -> F:
+    """A large `subroutine` on integers, which its callers reach by symbol.
+
+    Numba would otherwise compile a copy of it into every loop that calls it, at any depth.
+    """
+    if numba.config.DISABLE_JIT:
+        return cast(F, _refuse)
+    symbol, count = f"hssop_{function.__name__}", function.__code__.co_argcount
+    dispatcher = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": False})(function)
+    dispatcher._cache = DiskCache(function)
+
+    @functools.cache
+    def bind() -> None:
+        dispatcher.compile((types.int64,) * count)
+        (result,) = dispatcher.overloads.values()
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
+        llvmlite.binding.add_symbol(symbol, address)
+
+    def call(context: Any, *arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            given = zip(cgutils.unpack_tuple(builder, args[0]), arguments, strict=True)
+            values = [context.cast(builder, value, kind, types.int64) for value, kind in given]
+            kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * count)
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), values)
+
+        bind()
+        return types.void(types.StarArgTuple.from_types(arguments)), emit
+
+    BINDERS[symbol.encode()] = bind
+    return cast(F, intrinsic(call))
 
 
 def _refuse(*arguments: Any) -> None:
@@ -54,17 +110,36 @@ def never_inline(context: Any) -> Any:
     return types.void(), emit
 
 
+def _pointer_to(scalar: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(scalar)(types.int64), emit
+
+
 @intrinsic
 def floats_at(context: Any, address: Any) -> Any:
     """A pointer, which can be indexed but checks nothing."""
+    return _pointer_to(types.float64)
+
+
+@intrinsic
+def integers_at(context: Any, address: Any) -> Any:
+    """As `floats_at`."""
+    return _pointer_to(types.int64)
+
+
+@intrinsic
+def bit_length(context: Any, value: Any) -> Any:
+    """As for a Python integer that is not negative."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], ir.DoubleType().as_pointer())
+        return builder.sub(args[0].type(64), builder.ctlz(args[0], cgutils.false_bit))
 
-    return types.CPointer(types.float64)(types.int64), emit
+    return types.int64(types.int64), emit
 
 
-@jit
+@subroutine
 def squared(value: Any) -> Any:
     """``abs(value)**2``, with no square root."""
     return value.real**2 + value.imag**2

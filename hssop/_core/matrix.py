@@ -46,7 +46,7 @@ class Matrix:
         return 0.0 if self.extra is None else max_abs(self.extra)
 
     def arrays(self) -> Iterator[Array]:
-        yield from self.form.stacks()
+        yield from self.form.arrays()
         yield from (array for array in (self.keep, self.extra) if array is not None)
 
     def spread(self, values: Array) -> Array:
@@ -56,6 +56,12 @@ class Matrix:
         result = np.zeros((self.form.n, *values.shape[1:]), values.dtype)
         result[self.keep] = values
         return result
+
+    def mask(self) -> Array:
+        """Whether each of the form's indices is kept."""
+        mask = np.zeros(self.form.n, bool)
+        mask[slice(None) if self.keep is None else self.keep] = True
+        return mask
 
     def kept(self, values: Array) -> Array:
         return values if self.keep is None else values[self.keep]
@@ -100,6 +106,5 @@ def is_hermitian(form: Form) -> bool:
         run.E is None
         and run.one_basis
         and max_abs(run.D - adjoint(run.D)) <= 64 * EPS * max_abs(run.D)
-        for level in form.levels
-        for run in level
+        for run in form.runs()
     )

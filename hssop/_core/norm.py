@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hssop._core.form import Array, Form, adjoint, merged
+from hssop._core.jit import jit, squared
 
 Product = Callable[[Array], Array]
+_TINY = 1e-300  # a number whose reciprocal is about to overflow
 
 
 def max_abs(values: Array) -> float:
@@ -89,22 +91,42 @@ def norm_from_image(
 
 
 def matrix_norm(matrix: Array) -> float:
-    if not matrix.size:
-        return 0.0
-    row = np.abs(matrix).argmax() // matrix.shape[1]
-    other = adjoint(matrix)
-    return power_iteration(matrix.__matmul__, other.__matmul__, other[:, row].copy(), 2)[0]
+    """By two steps of power iteration, from the row with the largest entry."""
+    columns = matrix.shape[1]
+    return (
+        _matrix_norm(np.ascontiguousarray(matrix), np.empty((2, columns), matrix.dtype))
+        if matrix.size
+        else 0.0
+    )
 
 
-def orthonormal_norm(form: Form) -> float:
-    """For a shared HSS form with orthonormal bases: the largest norm of a node's diagonal block,
-    compressed to its children's bases. This is a lower bound, and close for smooth kernels."""
-    best, below = 0.0, [np.zeros(())] * 2
-    for level in form.levels:
-        blocks = [run.D + inherited for run, inherited in zip(level, below, strict=False)]
-        best = max(best, *(matrix_norm(block[0]) for block in blocks))
-        below = merged(level, [run.V @ D @ run.U for run, D in zip(level, blocks, strict=True)])
-    return best
+@jit
+def _matrix_norm(A: Array, work: Array) -> float:
+    rows, columns = A.shape
+    best, largest = 0, 0.0
+    for i in range(rows):
+        for j in range(columns):
+            size = abs(A[i, j].real) + abs(A[i, j].imag)
+            if not size <= largest:
+                if not size < np.inf:
+                    return np.inf
+                best, largest = i, size
+    if largest < _TINY:
+        return largest
+    for j in range(columns):
+        work[0, j], work[1, j] = A[best, j].conjugate() * (1 / largest), 0
+    forward = backward = 0.0
+    for i in range(rows):
+        image = work[1, 0] * 0
+        for j in range(columns):
+            image += A[i, j] * work[0, j]
+        image *= 1 / largest
+        forward += squared(image)
+        for j in range(columns):
+            work[1, j] += A[i, j].conjugate() * image
+    for j in range(columns):
+        backward += squared(work[1, j] * (1 / largest))
+    return largest * float(np.sqrt(backward / forward))
 
 
 def _triangle(stack: Array) -> Array:
@@ -119,7 +141,8 @@ def shared_norm(form: Form) -> float:
     """
     best, symmetric = 0.0, True
     below: list[list[Array]] = []
-    for level in form.plain().levels:
+    levels = form.plain().levels
+    for level, above in zip(levels, (*levels[1:], None), strict=True):
         factors = []
         for index, run in enumerate(level):
             D, U, V = run.D, run.U, run.V
@@ -133,5 +156,5 @@ def shared_norm(form: Form) -> float:
             best = max(best, norm)
             left = _triangle(U)
             factors.append((left, adjoint(left if symmetric else _triangle(adjoint(V)))))
-        below = [merged(level, stacks) for stacks in zip(*factors, strict=True)]
+        below = [merged(level, stacks, above) for stacks in zip(*factors, strict=True) if above]
     return best

@@ -14,14 +14,11 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
 from hssop._core.form import Array
-from hssop._core.jit import intrinsic, jit
+from hssop._core.jit import intrinsic, never_inline, subroutine
 
 _ROUTINES = {
     "blas": ["dgemm", "zgemm", "dtrsm", "ztrsm"],
-    "lapack": [
-        *("dpotrf", "zpotrf", "dpstrf", "zpstrf"),
-        *("dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"),
-    ],
+    "lapack": ["dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"],
 }
 for _library, _names in _ROUTINES.items():
     for _name in _names:
@@ -31,8 +28,7 @@ for _library, _names in _ROUTINES.items():
 if "int *" not in repr(getattr(scipy.linalg.cython_blas, "__pyx_capi__")["dgemm"]):  # noqa: B009
     raise ImportError("hssop needs a SciPy whose cython_blas takes 32-bit integers")
 
-PLAIN, ADJOINT = ord("N"), ord("C")
-_RIGHT, _UPPER = ord("R"), ord("U")
+_PLAIN, _ADJOINT, _RIGHT, _UPPER = map(ord, "NCRU")
 
 
 @intrinsic
@@ -73,39 +69,28 @@ def _call(context: Any, name: Any, flags: Any, arguments: Any) -> Any:
     return types.int32(name, flags, arguments), emit
 
 
-@jit
+@subroutine
 def _lead(A: Array) -> int:
     return max(A.strides[0] // A.itemsize, A.shape[1], 1)
 
 
-@jit
-def gemm(alpha: float, A: Array, how_a: int, B: Array, how_b: int, beta: float, C: Array) -> None:
-    """``C = alpha op(A) op(B) + beta C``, where each ``op`` is `PLAIN` or `ADJOINT`."""
-    depth = A.shape[1] if how_a == PLAIN else A.shape[0]
-    sizes = C.shape[1], C.shape[0], depth
-    _call("gemm", (how_b, how_a), (*sizes, alpha, B, _lead(B), A, _lead(A), beta, C, _lead(C)))
+@subroutine
+def gemm(C: Array, sign: int, A: Array, turned: bool, B: Array) -> None:
+    """``C = A B`` if ``sign`` is 0, and else ``C += sign A B``; with ``Aᴴ`` if it is ``turned``."""
+    never_inline()
+    alpha, beta = float(sign) if sign else 1.0, 1.0 if sign else 0.0
+    flags, sizes = (_PLAIN, _ADJOINT if turned else _PLAIN), (C.shape[1], C.shape[0], B.shape[0])
+    _call("gemm", flags, (*sizes, alpha, B, _lead(B), A, _lead(A), beta, C, _lead(C)))
 
 
-@jit
+@subroutine
 def solve_lower(L: Array, B: Array) -> None:
     """``B = inv(L) B``, reading the lower triangle of ``L``."""
-    flags = _RIGHT, _UPPER, PLAIN, PLAIN
+    flags = _RIGHT, _UPPER, _PLAIN, _PLAIN
     _call("trsm", flags, (B.shape[1], B.shape[0], 1.0, L, _lead(L), B, _lead(B)))
 
 
-@jit
-def cholesky(A: Array) -> bool:
-    """Overwrite the lower triangle with ``L``, where ``A = L Lᴴ``; say whether that exists."""
-    return bool(_call("potrf", (_UPPER,), (len(A), A, _lead(A))) == 0)
-
-
-@jit
-def pivoted_cholesky(A: Array, pivots: Array, real_work: Array) -> None:
-    """Factor in place as far as the pivots are positive, and give all of them, 1-based."""
-    _call("pstrf", (_UPPER,), (len(A), A, _lead(A), pivots, 0, 0.0, real_work))
-
-
-@jit
+@subroutine
 def reflect_rows(A: Array, pivots: Array, tau: Array, work: Array, real_work: Array) -> None:
     """Householder LQ in place, pivoting on rows if ``pivots`` (zeros, then 1-based) has room."""
     rows, columns = A.shape
@@ -115,7 +100,7 @@ def reflect_rows(A: Array, pivots: Array, tau: Array, work: Array, real_work: Ar
         _call("geqrf", (), (columns, rows, A, _lead(A), tau, work, len(work)))
 
 
-@jit
+@subroutine
 def form_unitary(P: Array, count: int, tau: Array, work: Array) -> None:
     """Replace the ``count`` reflectors in the first rows of square ``P`` by their product."""
     _call("orgqr", (), (len(P), len(P), count, P, _lead(P), tau, work, len(work)))

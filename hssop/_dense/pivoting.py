@@ -3,45 +3,42 @@
 import numpy as np
 
 from hssop._core.form import EPS, Array, adjoint
-from hssop._core.jit import jit, squared
-from hssop._dense.scratch import aligned_empty
+from hssop._core.jit import jit, squared, subroutine
+from hssop._dense.small import SET, SUBTRACT, assign, assign_adjoint, block, inner, product, row
 
 _IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
 _BLOCK = 96
 
 
-@jit
-def _orthonormalize(q: Array, Q: Array, square: float) -> bool:
-    """Make ``q``, of squared length ``square``, a unit vector orthogonal to the rows of ``Q``.
+@subroutine
+def _orthonormalize(Q: Array, turned: Array, rank: int, square: float, overlaps: Array) -> bool:
+    """Make row ``rank`` of ``Q``, of squared length ``square``, orthonormal to those before it.
 
-    A pass that keeps most of ``q`` has succeeded. If two do not, ``q`` was rounding in the span.
+    A pass that keeps most of it has succeeded. If two do not, it was rounding in their span.
+    ``turned`` is kept as ``Qᴴ``.
     """
+    size = Q.shape[1]
+    q, overlaps = block(Q, rank, 0, 1, size), block(overlaps, 0, 0, 1, rank)
     for _ in range(2):
-        for k in range(len(Q)):
-            overlap = q[0] * 0
-            for i in range(len(q)):
-                overlap += Q[k, i].conjugate() * q[i]
-            for i in range(len(q)):
-                q[i] -= overlap * Q[k, i]
-        before, square = square, 0.0
-        for i in range(len(q)):
-            square += squared(q[i])
+        product(overlaps, SET, q, block(turned, 0, 0, size, rank))
+        product(q, SUBTRACT, overlaps, block(Q, 0, 0, rank, size))
+        before, square = square, inner(q, q)
         if square > before / 2:
-            for i in range(len(q)):
-                q[i] *= 1 / np.sqrt(square)
+            assign(q, 1 / np.sqrt(square), q)
+            assign_adjoint(block(turned, 0, rank, size, 1), q)
             return True
     return False
 
 
 @jit
 def _gram_schmidt(
-    A: Array, floor: float, Q: Array, pivots: Array, norms: Array, dots: Array
+    A: Array, floor: float, Q: Array, turned: Array, pivots: Array, norms: Array, work: Array
 ) -> int:
     """Pivot on columns of ``A``, in place, until none is longer than ``floor`` or ``Q`` is full.
 
-    The rows of ``Q`` receive the basis. The long loops run along rows of ``A``.
+    The columns of ``turned`` receive the basis, and ``Q`` its adjoint. The long loops run along rows of ``A``.
     """
-    rows, columns = A.shape
+    (rows, columns), dots = A.shape, row(work, 0)
     for j in range(columns):
         norms[j] = 0.0
     for i in range(rows):
@@ -55,25 +52,21 @@ def _gram_schmidt(
                 pivot, longest = j, norms[j]
         if not longest > floor * floor:
             break
-        q = Q[rank]
+        q = row(Q, rank)
         for i in range(rows):
-            q[i] = A[i, pivot]
-        if not _orthonormalize(q, Q[:rank], longest):
+            q[i] = A[i, pivot].conjugate()
+        if not _orthonormalize(Q, turned, rank, longest, work):
             for i in range(rows):
                 A[i, pivot] = 0
             norms[pivot] = 0
             continue
         pivots[rank] = pivot
+        product(work, SET, block(Q, rank, 0, 1, rows), A)
         rank += 1
         for j in range(columns):
-            dots[j] = norms[j] = 0.0
-        for i in range(0, rows, 4):
-            a, b, c, d = A[i], A[i + 1], A[i + 2], A[i + 3]
-            w, x, y, z = np.conj(q[i]), np.conj(q[i + 1]), np.conj(q[i + 2]), np.conj(q[i + 3])
-            for j in range(columns):
-                dots[j] += w * a[j] + x * b[j] + y * c[j] + z * d[j]
+            norms[j] = 0.0
         for i in range(0, rows, 2):
-            a, b, w, x = A[i], A[i + 1], q[i], q[i + 1]
+            a, b, w, x = row(A, i), row(A, i + 1), turned[i, rank - 1], turned[i + 1, rank - 1]
             for j in range(columns):
                 first, second = a[j] - w * dots[j], b[j] - x * dots[j]
                 a[j], b[j] = first, second
@@ -81,26 +74,34 @@ def _gram_schmidt(
     return rank
 
 
-def _unblocked(A: Array, floor: float, most: int) -> tuple[Array, Array]:
-    # Zeros fill out the rows that the loops take four at a time, and the vector lanes along them.
-    rows, columns = -(-len(A) // 4) * 4, -(-A.shape[1] // 16) * 16
-    padded = aligned_empty(rows * columns * A.itemsize // 8).view(A.dtype).reshape(rows, columns)
-    padded[len(A) :] = padded[:, A.shape[1] :] = 0
-    padded[: len(A), : A.shape[1]] = A
-    Q, pivots = np.empty((most, rows), A.dtype), np.empty(most, np.int64)
-    scratch = np.empty(columns), np.empty(columns, A.dtype)
-    rank = _gram_schmidt(padded, float(floor), Q, pivots, *scratch)
-    return Q[:rank, : len(A)].T, pivots[:rank]
+def padded(rows: int, columns: int) -> tuple[int, int]:
+    """The shape that `pivoted_basis` works in: rows in pairs, and whole turns of its loops."""
+    return rows + rows % 2, -(-columns // 16) * 16
 
 
-def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
+def _unblocked(A: Array, floor: float, most: int, overwrite: bool = False) -> tuple[Array, Array]:
+    size, (rows, columns) = len(A), padded(*A.shape)
+    if not (overwrite and A.shape == (rows, columns)):
+        whole = np.zeros((rows, columns), A.dtype)
+        whole[:size, : A.shape[1]] = A
+        A = whole
+    Q, turned = np.empty((most, rows), A.dtype), np.empty((rows, most), A.dtype)
+    pivots, scratch = np.empty(most, np.int64), (np.empty(columns), np.empty((1, columns), A.dtype))
+    rank = _gram_schmidt(A, float(floor), Q, turned, pivots, *scratch)
+    return turned[:size, :rank], pivots[:rank]
+
+
+def pivoted_basis(
+    A: Array, floor: float, most: int, overwrite: bool = False
+) -> tuple[Array, Array]:
     """An orthonormal basis that leaves no column of ``A`` a residual longer than ``floor``.
 
-    Returns the basis, cut short at ``most`` vectors, and the columns that span it.
+    Returns the basis, cut short at ``most`` vectors, and the columns that span it. It is quickest
+    if it may ``overwrite`` an ``A`` that zeros fill out to its `padded` shape.
     """
     most = min(most, *A.shape)
     if A.size <= _IN_CACHE:
-        return _unblocked(A, floor, most)
+        return _unblocked(A, floor, most, overwrite)
     # Pivot within a sample of the longest columns, then update the rest by matrix products.
     Q, pivots, columns = A[:, :0], np.empty(0, np.int64), np.arange(A.shape[1])
     while len(pivots) < most:
@@ -111,15 +112,15 @@ def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
             break
         order = np.argsort(-norms, kind="stable")
         long = order[: np.count_nonzero(norms >= norms.max() / 4)]
-        block = long[:: -(-len(long) // (2 * _BLOCK))]
-        sample = A[:, block] - Q @ (adjoint(Q) @ A[:, block])
+        chosen = long[:: -(-len(long) // (2 * _BLOCK))]
+        sample = A[:, chosen] - Q @ (adjoint(Q) @ A[:, chosen])
         room = min(_BLOCK, most - len(pivots))
         new, found = _unblocked(sample, max(floor, norms.max() / 8), room)
         new = np.linalg.qr(new - Q @ (adjoint(Q) @ new))[0]
-        Q, pivots = np.hstack([Q, new]), np.concatenate([pivots, columns[block[found]]])
+        Q, pivots = np.hstack([Q, new]), np.concatenate([pivots, columns[chosen[found]]])
         A = A - new @ (adjoint(new) @ A)
         if not len(found):  # what was left of these columns was rounding, within the basis
-            A[:, block] = 0
+            A[:, chosen] = 0
     return Q, pivots
 
 

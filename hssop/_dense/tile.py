@@ -1,125 +1,90 @@
-"""The register-blocked matrix product inside every sweep, in portable LLVM IR.
+"""The register-blocked matrix product inside every sweep, compression and elimination.
 
-Unlike a BLAS call it takes any strides, costs nothing to enter, repacks nothing and starts no
-threads. It is real: a complex matrix is applied as a real one of twice the order.
+Unlike a BLAS call it takes any strides, costs nothing to enter, repacks nothing, takes no lock and
+starts no threads. It is real. Its arguments are addresses, and strides in bytes.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import llvmlite.binding
-import numba
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from hssop._core.form import Array
-from hssop._core.jit import intrinsic, jit, never_inline
+from hssop._core.jit import floats_at, intrinsic, linked, never_inline, subroutine
+from hssop._dense.vectors import INT, LANES, REAL, Emitter
 
-_FEATURES = numba.config.CPU_FEATURES
-if _FEATURES is None:
-    _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
-
-# A tile is ROWS × VECTORS accumulators: 20 of AVX-512's 32 registers, 12 of the 16 elsewhere.
-LANES, VECTORS = (8, 5) if "+avx512f" in _FEATURES else (4, 3)
-ROWS = 4
-PANEL = LANES * VECTORS
-
-_INT, _INT32, _REAL = ir.IntType(64), ir.IntType(32), ir.DoubleType()
+ROWS, PANEL = 4, 3 * LANES  # the main tile: its twelve sums fit in the registers of any processor
+PACKED = 1  # as the stride of a matrix that `pack` has laid out
+_HEIGHTS = {3: (ROWS, 2, 1), 2: (6, 4, 2, 1), 1: (8, 4, 1)}  # of the tiles, by their vectors
 
 
-def whole_vectors(length: int) -> int:
-    """``length`` rounded up as the packed layout pads it."""
-    return -(-length // LANES) * LANES
+class _Panel(NamedTuple):
+    """Up to three vectors of each row of a product. The last may overlap the one before it."""
+
+    a: Any
+    a_row: Any
+    a_step: Any
+    count: Any
+    b: Any
+    b_step: Any
+    b_last: Any
+    depth: Any
+    c: Any
+    c_row: Any
+    width: Any
+    sign: Any
 
 
-@jit
-def pack(matrix: Array, rows: int, depth: int, row_step: int, step: int, out: Array) -> None:
-    """Lay a flat strided matrix out in panels of ``PANEL`` rows, column by column, zero-padded."""
-    at = 0
-    for first in range(0, rows, PANEL):
-        height = min(PANEL, rows - first)
-        padded = -(-height // LANES) * LANES
-        for k in range(depth):
-            for i in range(padded):
-                out[at + i] = matrix[(first + i) * row_step + k * step] if i < height else 0.0
-            at += padded
-
-
-def _splat(builder: Any, value: Any, lanes: int) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)(None))
-
-
-def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(returns, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
-def _emit_tile(
-    builder: Any, rows: int, lanes: list[int], first: Any, args: Any, b_step: Any
-) -> None:
-    """Emit ``rows`` outputs from row ``first`` on, each in vectors of the given widths."""
-    a, a_row, a_step, _, b, depth, c, c_row, width, accumulate = args
-    kinds = [ir.VectorType(_REAL, count) for count in lanes]
-
-    def at(base: Any, kind: Any, *terms: tuple[Any, Any]) -> Any:
-        for index, stride in terms:
-            base = builder.add(base, builder.mul(index, stride))
-        return builder.inttoptr(base, kind.as_pointer())
-
-    row = [builder.add(first, _INT(i)) for i in range(rows)]
-    offset = [(_INT(j), _INT(8 * LANES)) for j in range(len(lanes))]
-    tile = [(i, j) for i in range(rows) for j in range(len(lanes))]
-    sums = {(i, j): cgutils.alloca_once_value(builder, kinds[j](None)) for i, j in tile}
-    with cgutils.for_range(builder, depth) as loop:
-        k = (loop.index, b_step)
-        right = [builder.load(at(b, kind, k, offset[j]), align=8) for j, kind in enumerate(kinds)]
-        left = [builder.load(at(a, _REAL, (i, a_row), (loop.index, a_step))) for i in row]
+def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) -> None:
+    builder = emit.builder
+    mask = emit.first_lanes(p.width) if vectors == 1 else None
+    offsets = [8 * LANES * j for j in range(vectors - 1)]
+    tile = [(i, j) for i in range(rows) for j in range(vectors)]
+    sums = {place: emit.variable() for place in tile}
+    starts = [emit.sum(p.a, (emit.sum(first, i), p.a_row)) for i in range(rows)]
+    with emit.loop(0, p.depth) as k:
+        right = [emit.load(emit.sum(p.b, (k, p.b_step), at), mask) for at in (*offsets, p.b_last)]
+        left = [builder.load(emit.pointer(emit.sum(start, (k, p.a_step)))) for start in starts]
         for i, j in tile:
-            terms = _splat(builder, left[i], lanes[j]), right[j], builder.load(sums[i, j])
-            total = _call(builder, f"llvm.fmuladd.v{lanes[j]}f64", kinds[j], *terms)
-            builder.store(total, sums[i, j])
+            emit.add_product(sums[i, j], emit.splat(left[i]), right[j])
 
-    # Only a row's last vector can be partly outside the output.
-    last, count = len(lanes) - 1, lanes[-1]
-    places = ir.VectorType(_INT, count)([LANES * last + lane for lane in range(count)])
-    mask = _INT32(8), builder.icmp_signed("<", places, _splat(builder, width, count))
-    targets = {(i, j): at(c, kinds[j], (row[i], c_row), offset[j]) for i, j in tile}
-    with builder.if_then(builder.icmp_signed("!=", accumulate, _INT(0))):
-        for (i, j), target in targets.items():
-            if j < last:
-                old = builder.load(target, align=8)
-            else:
-                name = f"llvm.masked.load.v{count}f64.p0"
-                old = _call(builder, name, kinds[j], target, *mask, kinds[j](None))
-            builder.store(builder.fadd(old, builder.load(sums[i, j])), sums[i, j])
-    for (i, j), target in targets.items():
-        value = builder.load(sums[i, j])
-        if j < last:
-            builder.store(value, target, align=8)
-        else:
-            _call(builder, f"llvm.masked.store.v{count}f64.p0", ir.VoidType(), value, target, *mask)
+    offsets.append(0 if vectors == 1 else emit.sum((p.width, 8), -8 * LANES))
+    targets = {(i, j): emit.sum(p.c, (emit.sum(first, i), p.c_row), offsets[j]) for i, j in tile}
+    with builder.if_then(emit.compare(p.sign, "!=", 0)):
+        sign = emit.splat(builder.sitofp(p.sign, REAL))
+        for place, target in targets.items():
+            total = emit.fma(sign, builder.load(sums[place]), emit.load(target, mask))
+            builder.store(total, sums[place])
+
+    def store(mask: Any) -> None:
+        for place, target in targets.items():
+            emit.store(builder.load(sums[place]), target, mask)
+
+    if mask is None:
+        store(None)
+        return
+    with builder.if_else(emit.compare(p.width, "==", LANES)) as (whole, partial):
+        with whole:  # a masked store is slow on AMD's processors
+            store(None)
+        with partial:
+            store(mask)
 
 
 @intrinsic
 def _multiply_panel(context: Any, arguments: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        args = cgutils.unpack_tuple(builder, values[0])
-        count, width = args[3], args[8]
-        needed = builder.sdiv(builder.add(width, _INT(3)), _INT(4))
-        for quads in range(1, PANEL // 4 + 1):
-            whole, rest = divmod(4 * quads, LANES)
-            lanes = [LANES] * whole + [rest] * (rest > 0)
-            # Narrow tiles take more rows, to hide the latency of a multiply-add.
-            heights, start = [2 * ROWS] * (len(lanes) == 1) + [ROWS, 1], _INT(0)
-            with builder.if_then(builder.icmp_signed("==", needed, _INT(quads))):
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        emit, panel = Emitter(builder), _Panel(*cgutils.unpack_tuple(builder, values[0]))
+        needed = builder.sdiv(emit.sum(panel.width, LANES - 1), INT(LANES))
+        for vectors, heights in _HEIGHTS.items():
+            with builder.if_then(emit.compare(needed, "==", vectors)):
+                start = INT(0)
                 for rows in heights:
-                    stop = builder.sub(count, builder.srem(count, _INT(rows)))
-                    with cgutils.for_range_slice(builder, start, stop, _INT(rows)) as (first, _):
-                        _emit_tile(builder, rows, lanes, first, args, _INT(8 * LANES * len(lanes)))
+                    left_over = builder.urem(builder.sub(panel.count, start), INT(rows))
+                    stop = builder.sub(panel.count, left_over)
+                    with emit.loop(start, stop, rows) as first:
+                        _emit_tile(emit, rows, vectors, first, panel)
                     start = stop
 
-    return types.void(types.UniTuple(types.int64, 10)), emit
+    return types.void(types.UniTuple(types.int64, len(_Panel._fields))), generate
 
 
 @intrinsic
@@ -130,29 +95,92 @@ def sliding_tile(context: Any, a: Any, b: Any, step: Any, depth: Any, c: Any) ->
     ``k``, a step apart. Both factors are read where they lie, as overlapping rows.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         a, b, step, depth, c = values
-        row = _INT(8 * PANEL)
-        args = a, row, step, None, b, depth, c, row, _INT(PANEL), _INT(0)
-        _emit_tile(builder, ROWS, [LANES] * VECTORS, _INT(0), args, builder.neg(step))
+        row, last, back = 8 * PANEL, 8 * (PANEL - LANES), builder.neg(step)
+        panel = _Panel(a, row, step, ROWS, b, back, last, depth, c, row, PANEL, INT(0))
+        _emit_tile(Emitter(builder), ROWS, PANEL // LANES, 0, panel)
 
-    return types.void(*[types.int64] * 5), emit
+    return types.void(*[types.int64] * 5), generate
 
 
-@jit
+@subroutine
+def _panel_width(left: int) -> int:
+    """Of the next panel, with ``left`` columns to go. It leaves no vector on its own."""
+    return left if left <= PANEL else PANEL if left > PANEL + LANES else 2 * LANES
+
+
+@linked
 def multiply(
-    a: Any, a_row: int, a_step: int, count: int, packed: Any, depth: int,
-    c: Any, c_row: int, width: int, accumulate: int,
+    a: int, a_row: int, a_step: int, count: int, b: int, b_step: int, depth: int,
+    c: int, c_row: int, width: int, sign: int,
 ) -> None:  # fmt: skip
-    """Apply a packed ``width × depth`` matrix to ``count`` vectors.
+    """``C = A B`` if ``sign`` is 0, and else ``C += sign A B``, for a ``count × width`` ``C``.
 
-    ``a``, ``packed`` and ``c`` are addresses, and strides are in bytes. Vector ``i`` starts at
-    ``a + i * a_row`` and its entries are ``a_step`` apart; its image is contiguous at
-    ``c + i * c_row``.
+    The rows of ``B`` and ``C`` are contiguous, and start ``b_step`` and ``c_row`` apart.
     """
-    never_inline()
-    for first in range(0, width, PANEL):
-        panel, height = packed + 8 * first * depth, min(PANEL, width - first)
+    first = 0
+    while first < width:
+        columns = _panel_width(width - first)
+        panel, step, last = b + 8 * first, b_step, 8 * max(columns - LANES, 0)
+        if b_step == PACKED:
+            step = 8 * LANES * ((columns + LANES - 1) // LANES)
+            panel, last = b + 8 * first * depth, step - 8 * LANES
         _multiply_panel(
-            (a, a_row, a_step, count, panel, depth, c + 8 * first, c_row, height, accumulate)
+            (a, a_row, a_step, count, panel, step, last, depth, c + 8 * first, c_row, columns, sign)
         )
+        first += columns
+
+
+@subroutine
+def pack(b: int, b_row: int, b_step: int, depth: int, width: int, out: int) -> None:
+    """Lay ``B`` out as `multiply` reads it fastest: ``depth`` rows of whole vectors, by panels."""
+    target, first, at = floats_at(out), 0, 0
+    while first < width:
+        columns = _panel_width(width - first)
+        for k in range(depth):
+            for start in range(0, columns, LANES):
+                source = b + k * b_row + (first + max(min(start, columns - LANES), 0)) * b_step
+                for lane in range(LANES):
+                    target[at + lane] = floats_at(source + min(lane, columns - 1) * b_step)[0]
+                at += LANES
+        first += columns
+
+
+@intrinsic
+def _dots(context: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        x, b, b_step, depth, y, width, sign = cgutils.unpack_tuple(builder, values[0])
+        emit, start = Emitter(builder), INT(0)
+        for rows in (4, 1):
+            stop = builder.sub(width, builder.urem(width, INT(rows)))
+            with emit.loop(start, stop, rows) as first:
+                sums = [emit.variable() for _ in range(rows)]
+                with emit.loop(0, depth, LANES) as k:
+                    mask = emit.first_lanes(builder.sub(depth, k))
+                    vector = emit.load(emit.sum(x, (k, 8)), mask)
+                    for i, variable in enumerate(sums):
+                        row = emit.sum(b, (emit.sum(first, i), b_step), (k, 8))
+                        emit.add_product(variable, emit.load(row, mask), vector)
+                for i, variable in enumerate(sums):
+                    target, total = (
+                        emit.pointer(emit.sum(y, (first, 8), 8 * i)),
+                        emit.total(variable),
+                    )
+                    added = builder.fmul(builder.sitofp(sign, REAL), total)
+                    added = builder.fadd(builder.load(target), added)
+                    builder.store(builder.select(emit.compare(sign, "==", 0), total, added), target)
+            start = stop
+
+    return types.void(types.UniTuple(types.int64, 7)), generate
+
+
+@subroutine
+def multiply_transposed(
+    a: int, a_row: int, count: int, b: int, b_step: int, depth: int,
+    c: int, c_row: int, width: int, sign: int,
+) -> None:  # fmt: skip
+    """As `multiply`, for ``A Bᵀ`` with contiguous rows throughout. It is half as fast."""
+    never_inline()
+    for i in range(count):
+        _dots((a + i * a_row, b, b_step, depth, c + i * c_row, width, sign))

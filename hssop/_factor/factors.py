@@ -8,6 +8,7 @@ from scipy.linalg import LinAlgError
 
 from hssop._apply.product import Multiplier
 from hssop._core.accuracy import (
+    ASSURED,
     ROUNDING,
     SINGULAR,
     Accuracy,
@@ -21,7 +22,8 @@ from hssop._core.matrix import Matrix
 from hssop._core.norm import Product, fixed_noise, norm_from_image, shared_norm
 from hssop._factor import cholesky, ulv
 from hssop._factor.hermitian import symmetric_form
-from hssop._factor.walk import System, prepare
+from hssop._factor.root import root
+from hssop._factor.system import System, prepare
 
 _PROBED = 1 << 17  # up to this order, a few products cost less than a walk up the levels
 _GROWTH = 16  # what costs a solve no more than two roundings
@@ -63,14 +65,15 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
         if not matrix.hermitian:
             raise cholesky.NotDefiniteError
         growth = _most_growth(system, accuracy)
-        (form, logdet), angle, indefinite = cholesky.inverse(system, growth), 0.0, False
+        (form, logdet, norm), angle, indefinite = cholesky.inverse(system, growth), 0.0, False
     except cholesky.NotDefiniteError:
-        (form, logdet, angle), indefinite = ulv.inverse(system), matrix.hermitian
-    inverse = Multiplier(Matrix(form, matrix.hermitian, matrix.keep))
+        (form, logdet, angle), norm, indefinite = ulv.inverse(system), np.inf, matrix.hermitian
+    inverse = Multiplier(Matrix(form, matrix.hermitian, system.keep))
     if logdet == -np.inf:
         return Factors(inverse, Determinant(0.0, logdet), Conditioning(np.inf, np.inf))
     error = accuracy.error + 2 * EPS * system.scale
-    norm = estimate_norm(inverse, enough=harmless_gain(system.scale, error))
+    if not norm * error < ASSURED:
+        norm = estimate_norm(inverse, enough=harmless_gain(system.scale, error))
     sign = sign_of(angle, real=matrix.hermitian or matrix.dtype.kind != "c")
     determinant = Determinant(sign, logdet if matrix.n else 0.0)
     return Factors(
@@ -80,21 +83,22 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
 
 def square_root(matrix: Matrix, accuracy: Accuracy) -> tuple[Matrix, Accuracy, Factors]:
     """``W`` with ``W Wᴴ`` the Hermitian ``matrix``, its accuracy, and its own factors."""
-    system = prepare(matrix, symmetric_form(matrix.form), accuracy.norm)
+    form = symmetric_form(matrix.form)
+    system = prepare(matrix, form, accuracy.norm)
     try:
-        root = cholesky.root(system, _most_growth(system, accuracy))
-        inverse = Multiplier(Matrix(root.inverse, False, matrix.keep))
+        found = root(system, _most_growth(system, accuracy))
+        inverse = Multiplier(Matrix(found.inverse, False, system.keep))
         inverse_norm = estimate_norm(inverse)
         if not (inverse_norm * system.scale**0.5) ** 2 < SINGULAR:
             raise cholesky.NotDefiniteError
     except cholesky.NotDefiniteError:
-        raise _why_not_definite(matrix, system.form, accuracy) from None
+        raise _why_not_definite(matrix, form, accuracy) from None
     norm = max(system.scale, matrix.largest_extra) ** 0.5
     error = (accuracy.error + 2 * EPS * system.scale) * inverse_norm
-    sign = sign_of(root.angle, real=matrix.dtype.kind != "c")
+    sign = sign_of(found.angle, real=matrix.dtype.kind != "c")
     conditioning = Conditioning(inverse_norm * norm, inverse_norm * error)
-    factors = Factors(inverse, Determinant(sign, root.logdet), conditioning)
-    return Matrix(root.form, False, matrix.keep), Accuracy(norm, error, accuracy.rtol), factors
+    factors = Factors(inverse, Determinant(sign, found.logdet), conditioning)
+    return Matrix(found.form, False, system.keep), Accuracy(norm, error, accuracy.rtol), factors
 
 
 def _why_not_definite(matrix: Matrix, form: Form, accuracy: Accuracy) -> LinAlgError:

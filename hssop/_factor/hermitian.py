@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hssop._core.form import Array, Form, Run, adjoint, parentage
+from hssop._core.form import Array, Form, Run, adjoint, families
 
 
 def symmetric_form(form: Form) -> Form:
@@ -11,14 +11,13 @@ def symmetric_form(form: Form) -> Form:
     Only a ULV inverse lacks that shape. It gets the bases ``[U, Vᴴ]``, of higher rank.
     """
     form = form.plain()
-    if all(run.one_basis for level in form.levels for run in level):
+    if all(run.one_basis for run in form.runs()):
         return form
     levels = []
     for height, level in enumerate(form.levels):
         if height:
             below = form.levels[height - 1]
-            families = parentage([run.count for run in below])
-            picks = [_sides([below[i] for i, _ in family]) for _, family in families]
+            picks = [_sides([below[child.run] for child in family]) for family in families(below)]
         else:
             picks = [(np.eye(run.size),) * 2 for run in level]
         runs = []
@@ -27,7 +26,7 @@ def symmetric_form(form: Form) -> Form:
             halves = down @ run.U, up @ adjoint(run.V)
             count = max(len(half) for half in halves)
             U = np.concatenate([np.broadcast_to(h, (count, *h.shape[1:])) for h in halves], axis=2)
-            runs.append(Run(run.count, (D + adjoint(D)) / 2, U, adjoint(U)))
+            runs.append(run.holding((D + adjoint(D)) / 2, U, adjoint(U)))
         levels.append(tuple(runs))
     return Form(tuple(levels))
 

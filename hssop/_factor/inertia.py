@@ -1,29 +1,26 @@
 """Eigenvalue counts by Sylvester's law of inertia, and eigenvalues by bisection on them."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from hssop._core.form import EPS, Array, adjoint
+from hssop._core.kinds import sum_over_nodes
 from hssop._core.matrix import Matrix
-from hssop._dense.blocks import lq
+from hssop._dense.rotate import lq
 from hssop._factor.hermitian import symmetric_form
-from hssop._factor.walk import Block, Nodes, System, prepare, sums_by_run, walk
+from hssop._factor.system import System, prepare
+from hssop._factor.walk import Block, Nodes, assembled, walk
 
 _GROWTH = 64  # the most that one pivot may add to a Schur complement, in units of the norm
-
-
-class _Counted(NamedTuple):
-    negative: Array
 
 
 def _count_negative(system: System) -> int:
     """How many eigenvalues of a Hermitian system with ``V = Uᴴ`` are negative."""
     scale = system.scale
 
-    def eliminate(nodes: Nodes) -> tuple[Block, _Counted]:
-        D, U, _ = nodes.block
+    def eliminate(nodes: Nodes) -> tuple[Block, Array]:
+        D, U, _ = assembled(nodes, 0, nodes.run.distinct)  # at once, since the kinds set the sizes
         rotation = lq(adjoint(U))
         k = rotation.L.shape[2]
         T = rotation.P @ D @ adjoint(rotation.P)
@@ -42,9 +39,12 @@ def _count_negative(system: System) -> int:
         S[:, k:, k:] = pivots[:, :waiting, None] * np.eye(waiting)
         V = np.zeros((*rotation.L.shape[:2], k + waiting), T.dtype)
         V[:, :, :k] = rotation.L
-        return Block(S, adjoint(V), V), _Counted((pivots[:, waiting:] < 0).sum(axis=1))
+        return Block(S, np.ascontiguousarray(adjoint(V)), V), (pivots[:, waiting:] < 0).sum(axis=1)
 
-    return int(sum(sums_by_run(walk(system, eliminate, slabs=False), lambda c: c.negative)))
+    with np.errstate(all="ignore"):
+        return sum(
+            int(sum_over_nodes(*each)) for level in walk(system, eliminate) for each in level
+        )
 
 
 class Spectrum:

@@ -1,14 +1,20 @@
 """The diagonal of a matrix, and the trace of a product of two."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from hssop._apply.product import Multiplier
 from hssop._core.errors import warn
-from hssop._core.form import Array, Form, Run, merged, parentage
+from hssop._core.form import Array, Form, Run, families, merged, part
+from hssop._core.kinds import refined, sum_over_nodes, with_leaves
 from hssop._core.matrix import Matrix
-from hssop._factor.walk import Block, by_leaf, weighted
+from hssop._factor.gather import coarsened, gathered, rows_kept
+from hssop._factor.system import sorted_leaves
+
+_SLAB = 1 << 18  # entries of the nodes' matrices that are looked up at a time
 
 
 def diagonal(matrix: Matrix) -> Array:
@@ -18,68 +24,106 @@ def diagonal(matrix: Matrix) -> Array:
     inherited = [np.zeros((1, 0, 0), form.dtype)]
     for level, below in zip(levels[:0:-1], levels[-2::-1], strict=True):
         blocks = [np.empty((run.count, run.rank, run.V.shape[1]), form.dtype) for run in below]
-        families = parentage([run.count for run in below])
-        for run, Z, (_, family) in zip(level, inherited, families, strict=True):
-            rows = columns = slice(0, 0)
-            for child, nodes in family:
-                height, width = blocks[child].shape[1:]
-                rows = slice(rows.stop, rows.stop + height)
-                columns = slice(columns.stop, columns.stop + width)
-                blocks[child][nodes] = (
-                    run.D[:, rows, columns] + run.U[:, rows] @ Z @ run.V[..., columns]
-                )
+        for run, Z, family in zip(level, inherited, families(below), strict=True):
+            for nodes, (D, U, V) in _in_slabs(run):
+                rows = columns = slice(0, 0)
+                for child in family:
+                    height, width = blocks[child.run].shape[1:]
+                    rows = slice(rows.stop, rows.stop + height)
+                    columns = slice(columns.stop, columns.stop + width)
+                    own = D[:, rows, columns] + U[:, rows] @ Z[nodes] @ V[..., columns]
+                    blocks[child.run][child.start :: 2][nodes] = own
         inherited = blocks
     pieces = [
-        run.D.diagonal(0, 1, 2) + np.einsum("...ij,...ji->...i", run.U @ Z, run.V)
+        D.diagonal(0, 1, 2) + np.einsum("...ij,...ji->...i", U @ Z[nodes], V)
         for run, Z in zip(levels[0], inherited, strict=True)
+        for nodes, (D, U, V) in _in_slabs(run)
     ]
     values = matrix.kept(np.concatenate([piece.ravel() for piece in pieces]))
     return values if matrix.extra is None else values + matrix.extra
 
 
+def _in_slabs(run: Run) -> Iterator[tuple[slice, list[Array]]]:
+    """Some nodes at a time, with one entry to a node in each stack that they do not share."""
+    step = max(1, _SLAB // (run.size**2 + 1))
+    for start in range(0, run.count, step):
+        nodes = slice(start, min(start + step, run.count))
+        kinds = nodes if run.kinds is None or run.distinct == run.count else run.kinds.of[nodes]
+        yield nodes, [part(stack, kinds) for stack in run.stacks]
+
+
 def trace_of_product(a: Matrix, b: Matrix) -> complex:
-    if a.form.n == b.form.n and (a.keep is b.keep or np.array_equal(a.keep, b.keep)):  # type: ignore[arg-type]
-        # The gaps of one factor are enough to drop those terms.
-        mask = None if a.keep is None else a.spread(np.ones(a.n))
-        forms = _same_tree(_absorbed(a, mask), _absorbed(b, None))
-        if forms is not None:
-            return _trace_on_one_tree(*forms)
+    if (pair := _on_one_tree(a, b)) is not None:
+        A, B = map(_absorbed, pair)
+        return _trace_on_one_tree(_with_kinds_of(A, B), _with_kinds_of(B, A))
     if a.n > 1 << 14:
         warn(
             "the two operators have different gaps or leaves that do not nest, so the trace takes "
             "O(n²) time; restrict both from operators of one size with the same mask",
             RuntimeWarning,
         )
-    A, B = Multiplier(a), Multiplier(b)
-    return complex(sum(A.whole(block)[columns].trace() for columns, block in B.column_blocks()))
+    left, right = Multiplier(a), Multiplier(b)
+    return complex(sum(left.whole(block)[at].trace() for at, block in right.column_blocks()))
 
 
-def _absorbed(matrix: Matrix, mask: Array | None) -> Form:
-    """The plain form with a mask and the matrix's diagonal worked into its leaves."""
-    leaves, *above = matrix.form.plain().promoted(matrix.dtype).levels
-    extra = by_leaf(leaves, None if matrix.extra is None else matrix.spread(matrix.extra))
-    runs = zip(leaves, by_leaf(leaves, mask), extra, strict=True)
-    leaves = tuple(Run(r.count, *weighted(Block(r.D, r.U, r.V), w, d)) for r, w, d in runs)
-    return Form((leaves, *above))
+def _on_one_tree(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:
+    """The two on plain forms with the same leaves and gaps, if those of one nest in the other's."""
+    if not a.n:
+        return None
+    depth = min(len(a.form.levels), len(b.form.levels))
+    if not np.array_equal(*(_layout(m, len(m.form.levels) - depth) for m in (a, b))):
+        return None
+    pair = []
+    for matrix in a, b:
+        matrix = replace(matrix, form=matrix.form.plain().promoted(matrix.dtype))
+        while len(matrix.form.levels) > depth:
+            matrix = coarsened(matrix)
+        pair.append(matrix)
+    a, b = pair
+    alike = a.form.levels[0][0].size == b.form.levels[0][0].size and a.form.n == b.form.n
+    return (a, b) if alike and np.array_equal(a.keep, b.keep) else (gathered(a), gathered(b))  # type: ignore[arg-type]
 
 
-def _same_tree(A: Form, B: Form) -> tuple[Form, Form] | None:
-    """Two plain forms with the same leaves, if those of one nest in the other's."""
-    while len(A.levels) != len(B.levels):
-        A, B = (A.coarsened(), B) if len(A.levels) > len(B.levels) else (A, B.coarsened())
-    leaves = [[(run.count, run.size) for run in form.levels[0]] for form in (A, B)]
-    return (A, B) if leaves[0] == leaves[1] else None
+def _layout(matrix: Matrix, height: int) -> Array:
+    """The rows of each node at a height, as runs of equal counts: polylog if there are no gaps."""
+    if matrix.keep is None:
+        n = matrix.n
+        size = min(matrix.form.levels[0][0].size << height, n)
+        return np.array([(n // size, size)] + [(1, n % size)] * (n % size > 0))
+    counts = rows_kept(matrix, height)
+    starts = np.flatnonzero(np.diff(counts, prepend=-1))
+    return np.stack([np.diff(starts, append=len(counts)), counts[starts]], axis=1)
+
+
+def _absorbed(matrix: Matrix) -> Form:
+    """The plain form with the matrix's gaps and diagonal worked into its leaves."""
+    form, leaves = sorted_leaves(matrix)
+    runs = []
+    for run, (kept, extra) in zip(form.levels[0], leaves, strict=True):
+        D, U, V = run.stacks
+        if kept is not None:  # the gaps in the rows of each factor are enough to drop those terms
+            D, U = D * kept[:, :, None], U * kept[:, :, None]
+        if extra is not None:
+            D = np.array(np.broadcast_to(D, (len(extra), *D.shape[1:])), order="C")
+            D.reshape(len(D), -1)[:, :: D.shape[1] + 1] += extra
+        runs.append(run.holding(D, U, V))
+    return Form((tuple(runs), *form.levels[1:]))
+
+
+def _with_kinds_of(form: Form, other: Form) -> Form:
+    (first, *ragged), kinds = form.levels[0], other.levels[0][0].kinds
+    return form if kinds is None else with_leaves(form, (refined(first, [kinds.of]), *ragged))
 
 
 def _trace_on_one_tree(A: Form, B: Form) -> complex:
-    """``trace(A @ B)`` for plain forms on one tree.
+    """``trace(A @ B)`` for plain forms on one tree, with the same kinds.
 
     What is left above a level is ``trace(A₁ X + B₁ Y + A₁ P B₁ Q)``, with ``A₁`` and ``B₁`` the
     rest of each form and the others block diagonal; the loop carries those four up.
     """
     terms: list[complex] = []
     below: list[list[Array]] = []
-    for level, other in zip(A.levels, B.levels, strict=True):
+    for level, other, above in zip(A.levels, B.levels, (*A.levels[1:], None), strict=True):
         states = []
         for index, (a, b) in enumerate(zip(level, other, strict=True)):
             if below:
@@ -89,8 +133,7 @@ def _trace_on_one_tree(A: Form, B: Form) -> complex:
             else:
                 X, Y, P, Q, pairs = b.D, a.D, a.V, b.V, [(a.D, b.D)]
             for left, right in pairs:
-                traces = np.einsum("...ij,...ji->...", left, right)
-                terms.append(complex(traces.sum()) * (a.count // len(traces)))
+                terms.append(complex(sum_over_nodes(a, np.einsum("...ij,...ji->...", left, right))))
             states.append((a.V @ X @ a.U, b.V @ Y @ b.U, P @ b.U, Q @ a.U))
-        below = [merged(level, stacks) for stacks in zip(*states, strict=True)]
+        below = [merged(level, stacks, above) for stacks in zip(*states, strict=True) if above]
     return complex(math.fsum(t.real for t in terms), math.fsum(t.imag for t in terms))

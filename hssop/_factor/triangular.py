@@ -11,16 +11,12 @@ import scipy.linalg
 
 from hssop._core.accuracy import not_definite
 from hssop._core.form import Array, Form, Run, adjoint
+from hssop._core.kinds import all_different
 
 
 def cholesky_form(form: Form) -> Form:
     """For a plain, shared, Hermitian form with ``V = Uᴴ``."""
-    levels = [
-        tuple(
-            Run(r.count, _zeros(r.D, r.count), r.U, _zeros(r.V, r.count)) for r in level
-        )
-        for level in form.levels
-    ]  # fmt: skip
+    levels = [tuple(_blank(run) for run in level) for level in form.levels]
 
     def factor(height: int, node: int, S: Array) -> Array:
         """Fill in a node and all below it; return the Gram matrix of its ``inv(L) U``."""
@@ -51,5 +47,6 @@ def cholesky_form(form: Form) -> Form:
     return Form(tuple(levels))
 
 
-def _zeros(stack: Array, count: int) -> Array:
-    return np.zeros((count, *stack.shape[1:]), stack.dtype)
+def _blank(run: Run) -> Run:
+    D, V = (np.zeros((run.count, *stack.shape[1:]), stack.dtype) for stack in (run.D, run.V))
+    return Run(run.count, D, run.U, V, kinds=all_different(run.count))

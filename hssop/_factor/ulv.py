@@ -2,7 +2,8 @@
 
 A node rotates its rows so that all but ``k`` lose their coupling to the rest, then rotates its
 unknowns so that those rows are triangular. Solving them gives ``s``. The node sends up what is left
-of its right-hand side, and what ``s`` contributes to the other nodes' equations.
+of its right-hand side, and what ``s`` contributes to the other nodes' equations. Contributions
+travel times the system's scale, so that they have the units of the right-hand side.
 
 Row pivoting leaves the triangle well conditioned but for a diagonal scaling, so that multiplying by
 its inverse is backward stable.
@@ -13,76 +14,167 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.form import Array, Form, Run, adjoint, block_diagonal
-from hssop._dense.blocks import lq, solve_lower
-from hssop._factor.walk import Block, Nodes, System, sums_by_run, walk
+from hssop._core.form import Array, Form, Run
+from hssop._core.jit import jit, never_inline, subroutine
+from hssop._core.kinds import sum_over_nodes
+from hssop._dense import lapack, rotate
+from hssop._dense.small import SET, assign, assign_adjoint, assign_identity, block, entry, product
+from hssop._factor.system import System
+from hssop._factor.walk import (
+    Block,
+    Inputs,
+    Node,
+    Nodes,
+    assemble_block,
+    assemble_columns,
+    assemble_rows,
+    diagonal_times,
+    form_of,
+    in_slabs,
+    node_of,
+    walk,
+    weigh_columns,
+    weigh_rows,
+)
 
 
 class _Eliminated(NamedTuple):
-    """Each node's share of the determinant, and its matrices in the inverse's form."""
+    """Each kind's matrices in the inverse's form, and its share of the determinant."""
 
-    logdet: Array
-    angle: Array
-    D: Array
-    U: Array
+    Z: Array  # D, and beside it U
     V: Array
     E: Array
     G: Array
+    figures: Array  # the logarithm, and the angle in half turns
 
 
 def inverse(system: System) -> tuple[Form, float, float]:
     """The inverse, and ``det = exp(logdet + i π angle)`` as ``logdet`` and ``angle``."""
+
+    def inverted(run: Run, e: _Eliminated) -> Run:
+        done = e.E.shape[1]
+        return run.holding(e.Z[:, :, :done], e.Z[:, :, done:], e.V, e.E, e.G)
+
     levels = walk(system, lambda nodes: _eliminate(nodes, system.scale))
-    runs = (tuple(Run(count, e.D, e.U, e.V, e.E, e.G) for count, e in level) for level in levels)
-    logdets = [*sums_by_run(levels, lambda e: e.logdet), system.logdet]
-    logdet = math.fsum(logdets) if np.isfinite(logdets).all() else -np.inf
-    angle = math.fsum(turns % 2 for turns in sums_by_run(levels, lambda e: e.angle))
-    return Form(tuple(runs)), logdet, angle
+    form, runs = form_of(levels, inverted), [each for level in levels for each in level]
+    if not all(np.isfinite(e.figures).all() for _, e in runs):
+        return form, -np.inf, 0.0
+    logdet = math.fsum([*(sum_over_nodes(run, e.figures[0]) for run, e in runs), system.logdet])
+    return form, logdet, math.fsum(sum_over_nodes(run, e.figures[1]) % 2 for run, e in runs)
 
 
 def _eliminate(nodes: Nodes, scale: float) -> tuple[Block, _Eliminated]:
-    D, U, V = nodes.block
-    rows = lq(adjoint(U))
-    size, k = U.shape[1], rows.L.shape[2]
-    T = rows.P @ D if k else np.broadcast_to(D, (max(len(D), len(U)), size, size))
-    unknowns = lq(T[:, k:], pivot=True)
-    Z = adjoint(unknowns.P)
-    pivoted = np.take_along_axis(rows.P[:, k:], unknowns.order[:, :, None], axis=1)
-    E = solve_lower(unknowns.L, pivoted)
-    T, V = T[:, :k] @ Z, V @ Z
-    done = size - k
-    remainder = Block(T[:, :, done:], adjoint(rows.L), V[:, :, done:])
+    run, size, dtype, count = nodes.run, nodes.size, nodes.run.D.dtype, nodes.run.distinct
+    k, (sent, heard) = min(run.rank, size), run.V.shape[1:]
+    done, length = size - k, size + heard * bool(nodes.below)
+    bases = 1 if nodes.one_basis else count
+    shapes = (count, k, k), (bases, k, run.rank), (count, sent, k)
+    remainder = tuple(np.empty(shape, dtype) for shape in shapes)
+    # What goes up before any unknown is solved for depends on the bases alone, and at a parent on D.
+    own = len(run.D) == len(run.V) == 1 or not nodes.below
+    shapes = (size, size), (k + sent, length), (done, length), (k + sent, done)
+    counts = count, bases if own else count, count, count
+    out = tuple(np.empty((n, *shape), dtype) for n, shape in zip(counts, shapes, strict=True))
+    inputs, figures = nodes.for_loops(), np.empty((2, count))
+    width = max(size, run.size, run.rank, sent, heard)
 
-    # Contributions travel times `scale`, so that they have the units of the right-hand side.
-    G = _stacked(-T[:, :, :done], scale * V[:, :, :done])
-    if nodes.below:
-        sides = [(child.D.shape[1], child.V.shape[1]) for child in nodes.below]
-        is_side = np.concatenate([np.repeat([True, False], lengths) for lengths in sides])
-        pick = np.eye(len(is_side), dtype=D.dtype)
-        coupling = block_diagonal([child.U for child in nodes.below]) @ nodes.own.D
-        rhs = pick[is_side] - (coupling / scale) @ pick[~is_side]
-        E, F = E @ rhs, _stacked(rows.P[:, :k] @ rhs, nodes.own.V @ pick[~is_side])
-    else:
-        F = _stacked(rows.P[:, :k], np.zeros((1, *V.shape[1:]), D.dtype))
-    if nodes.weights is not None:
-        across = nodes.weights[:, None, :]
-        E, F, Z = E * across, F * across, Z * nodes.weights[:, :, None]
+    def eliminate(start: int, stop: int) -> None:
+        work, order = np.empty((7, width, width | 7), dtype), np.empty(done, np.int32)
+        _eliminate_each(
+            inputs, scale, start, stop, remainder, out, figures, work, order, order[:0],
+            rotate.workspace(width, dtype),
+        )  # fmt: skip
 
-    pivots = unknowns.L.diagonal(0, 1, 2)
-    # The triangle stands above the k rows kept, and its own rows are permuted.
-    swaps = k * done + _inversions(unknowns.order)
-    angle = swaps + np.angle(pivots).sum(axis=1) / np.pi + unknowns.angle - rows.angle
-    logdet = np.log(np.abs(pivots)).sum(axis=1)
-    return remainder, _Eliminated(logdet, angle % 2, Z[:, :, :done], Z[:, :, done:], F, E, G)
+    in_slabs(nodes, eliminate)
+    return Block(*remainder), _Eliminated(*out, figures)
 
 
-def _stacked(top: Array, bottom: Array) -> Array:
-    count = max(len(top), len(bottom))
-    return np.concatenate(
-        [np.broadcast_to(a, (count, *a.shape[1:])) for a in (top, bottom)], axis=1
+@subroutine
+def _interleave(out: Array, sides: Array, contributions: Array, node: Node) -> None:
+    """Join maps of the children's right-hand sides and of their contributions, as they arrive."""
+    never_inline()
+    rows, k, sent = len(out), len(node[1][0]), len(node[1][2])
+    rest, more = sides.shape[1] - k, contributions.shape[1] - sent
+    assign(block(out, 0, 0, rows, k), 1.0, block(sides, 0, 0, rows, k))
+    assign(block(out, 0, k, rows, sent), 1.0, block(contributions, 0, 0, rows, sent))
+    assign(block(out, 0, k + sent, rows, rest), 1.0, block(sides, 0, k, rows, rest))
+    assign(
+        block(out, 0, k + sent + rest, rows, more), 1.0, block(contributions, 0, sent, rows, more)
     )
 
 
-def _inversions(order: Array) -> Array:
-    counts: Array = np.triu(order[:, :, None] > order[:, None, :]).sum(axis=(1, 2))
-    return counts
+@subroutine
+def _of_input(out: Array, A: Array, node: Node, coupling: Array, work: Array) -> None:
+    """Turn a map ``A`` of the node's right-hand side into a map of its ``x``."""
+    never_inline()
+    if node[5]:
+        assign(out, 1.0, A)
+        weigh_columns(out, node[3])
+    else:
+        heard = block(work, 0, 0, len(A), coupling.shape[1])
+        product(heard, SET, A, coupling)
+        _interleave(out, A, heard, node)
+
+
+@jit
+def _eliminate_each(
+    inputs: Inputs, scale: float, start: int, stop: int, remainder: tuple[Array, ...],
+    out: tuple[Array, ...], figures: Array, work: Array, order: Array, unpivoted: Array,
+    spare: tuple[Array, Array, Array],
+) -> None:  # fmt: skip
+    (k, rank), sent, size = remainder[1].shape[1:], remainder[2].shape[1], out[0].shape[1]
+    done, length, turned = size - k, out[1].shape[2], 0.0
+    P, D = block(entry(work, 0), 0, 0, max(rank, size), size), block(entry(work, 1), 0, 0, size, size)
+    T, Q = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
+    L, V = block(entry(work, 4), 0, 0, done, done), block(entry(work, 5), 0, 0, sent, size)
+    for kind in range(start, stop):
+        node = node_of(inputs, kind)
+        if kind == start or len(remainder[1]) > 1:
+            U, triangle = block(entry(work, 1), 0, 0, size, rank), block(entry(work, 2), 0, 0, rank, k)
+            assemble_rows(U, node)
+            assign_adjoint(block(P, 0, 0, rank, size), U)
+            turned = rotate.factor(P, triangle, unpivoted, spare)
+            assign_adjoint(entry(remainder[1], kind), triangle)
+        assemble_block(D, node, entry(work, 6))
+        if k:
+            product(T, SET, block(P, 0, 0, size, size), D)
+        else:
+            assign(T, 1.0, D)
+        assign(block(Q, 0, 0, done, size), 1.0, block(T, k, 0, done, size))
+        # The triangle stands above the k rows kept, and its own rows are permuted.
+        logdet, angle = 0.0, rotate.factor(Q, L, order, spare) - turned + k * done
+        for i in range(done):
+            logdet += math.log(abs(L[i, i]))
+            angle += rotate.half_turns(L[i, i])
+            for j in range(i):
+                angle += order[j] > order[i]
+        figures[0, kind], figures[1, kind] = logdet, angle % 2
+
+        Z, G, image = entry(out[0], kind), entry(out[3], kind), block(entry(work, 6), 0, 0, k, size)
+        assign_adjoint(Z, Q)
+        product(image, SET, block(T, 0, 0, k, size), Z)
+        assign(block(G, 0, 0, k, done), -1.0, block(image, 0, 0, k, done))
+        assign(entry(remainder[0], kind), 1.0, block(image, 0, done, k, k))
+        assemble_columns(V, node)
+        image = block(entry(work, 6), 0, 0, sent, size)
+        product(image, SET, V, Z)
+        assign(block(G, k, 0, sent, done), scale, block(image, 0, 0, sent, done))
+        assign(entry(remainder[2], kind), 1.0, block(image, 0, done, sent, k))
+        weigh_rows(Z, node[3])
+
+        E, coupling = block(D, 0, 0, done, size), block(entry(work, 2), 0, 0, size, length - size)
+        for i in range(done):
+            assign(block(E, i, 0, 1, size), 1.0, block(P, k + order[i], 0, 1, size))
+        lapack.solve_lower(L, E)
+        if not node[5]:
+            diagonal_times(coupling, node[1][1], node[2][1], node[0][0])
+            assign(coupling, -1 / scale, coupling)
+        _of_input(entry(out[2], kind), E, node, coupling, entry(work, 6))
+        if kind == start or len(out[1]) > 1:
+            F = entry(out[1], kind)
+            _of_input(block(F, 0, 0, k, length), block(P, 0, 0, k, size), node, coupling, entry(work, 6))
+            assign_identity(V, 0.0)
+            if node[5]:
+                assign(block(F, k, 0, sent, length), 1.0, V)
+            else:
+                _interleave(block(F, k, 0, sent, length), V, node[0][2], node)

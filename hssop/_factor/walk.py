@@ -1,7 +1,7 @@
 """The walk that every elimination takes: up the tree, handing each node its reduced block.
 
-A node eliminates what it can and passes the *remainder* to its parent. Where nodes share their
-data, one stands for the whole run; otherwise they go in slabs, on all threads.
+A node eliminates what it can and passes the *remainder* to its parent. One node stands for all of
+its kind. Where the kinds are many they go in slabs, on all threads.
 """
 
 from collections.abc import Callable
@@ -9,12 +9,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hssop._core.form import Array, Form, Level, Run, block_diagonal, children, part
-from hssop._core.matrix import Matrix
+from hssop._core.form import Array, Form, Run, families
+from hssop._core.jit import jit, never_inline, subroutine
 from hssop._core.threads import for_each
+from hssop._dense.small import SET, add, assign, block, entry, product, row
+from hssop._factor.system import Leaves, System
 
-_SLAB = 1 << 17  # entries of D in a slab
-_SPREAD = 100  # a diagonal that spans more than this is equilibrated
+_SLAB = 1 << 21  # of a node's size cubed, in a slab: about a millisecond's work
+_OVERHEAD = 12  # rows that a node's calls cost as much as
 
 
 class Block(NamedTuple):
@@ -25,164 +27,189 @@ class Block(NamedTuple):
     V: Array
 
 
-class System(NamedTuple):
-    """``diag(weights) @ form @ diag(weights) + diag(extra)``, as it is eliminated.
-
-    A dropped index has weight 0 and a positive pivot in ``extra``, which keeps all leaves one size.
-    Other weights scale down rows whose diagonal would swamp their neighbours' digits.
-    """
-
-    form: Form
-    weights: Array | None
-    extra: Array | None
-    scale: float  # about the norm
-    logdet: float  # what the matrix's own log-determinant adds to this one's
-
-
-def prepare(matrix: Matrix, form: Form, norm: float) -> System:
-    """The system for ``matrix``, given a plain version of its form and that form's norm."""
-    form = form.promoted(matrix.dtype)
-    weights, extra, scale, logdet = None, matrix.extra, norm or 1.0, 0.0
-    if extra is not None and len(extra):
-        sizes = np.abs(extra)
-        scale = max(norm, float(sizes.min())) or 1.0
-        if sizes.max() > _SPREAD * scale:
-            weights = np.sqrt(scale / np.maximum(sizes, scale))
-            extra, logdet = extra * weights * weights, -2 * float(np.log(weights).sum())
-        else:
-            scale = max(scale, float(sizes.max()))
-    if matrix.keep is not None:
-        weights = matrix.spread(np.ones(matrix.n) if weights is None else weights)
-        extra = matrix.spread(np.zeros(matrix.n) if extra is None else extra) + scale * (
-            weights == 0
-        )
-        logdet -= (form.n - matrix.n) * float(np.log(scale))
-    return System(form, weights, extra, scale, logdet)
-
-
 class Nodes(NamedTuple):
-    """Some nodes of a run, ready to eliminate."""
+    """A run, ready to eliminate."""
 
-    block: Block
-    own: Block  # the form's own stacks for these nodes
+    run: Run
     below: list[Block]  # each child's remainder; none for leaves
-    weights: Array | None  # of the leaves' indices, one row to a node
+    kept: list[Any]  # and what else its elimination gave
+    kinds: list[Array]  # each child's, for each kind of the run
+    leaves: Leaves
 
+    @property
+    def size(self) -> int:
+        """How many unknowns each has left."""
+        return sum(child.D.shape[1] for child in self.below) if self.below else self.run.size
 
-# An elimination returns the remainder, and a named tuple of the stacks that it wants kept.
-Kept = TypeVar("Kept", bound=tuple[Array, ...])
-Walked = list[list[tuple[int, Kept]]]
+    @property
+    def one_basis(self) -> bool:
+        """Whether all kinds have the same reduced ``U``."""
+        stacks = self.run.U, *(child.U for child in self.below)
+        return self.leaves.weights is None and all(len(stack) == 1 for stack in stacks)
 
-
-Elimination = Callable[[Nodes], tuple[Block, Kept]]
-
-
-class UnstableError(Exception):
-    """An elimination would lose digits on these nodes."""
-
-
-def walk(
-    system: System, eliminate: Elimination[Kept], slabs: bool = True,
-    careful: Elimination[Kept] | None = None,
-) -> Walked[Kept]:  # fmt: skip
-    """For each run of each level, its count and the stacks that ``eliminate`` gave for it.
-
-    Without ``slabs`` a run goes in one call, so that the sizes of its results may depend on it.
-    If ``eliminate`` raises `UnstableError` for any node, the whole run goes to ``careful``.
-    """
-
-    def either(*run: Any) -> tuple[Block, Kept]:
-        try:
-            return _eliminate_run(eliminate, slabs, *run)
-        except UnstableError:
-            assert careful is not None
-        return _eliminate_run(careful, slabs, *run)
-
-    levels: Walked[Kept] = []
-    below: list[list[Block]] = [[], []]
-    for level in system.form.levels:
+    def for_loops(self) -> "Inputs":
+        run, dtype = self.run, self.run.D.dtype
+        nothing = (np.empty((1, 0, 0), dtype),) * 3
+        first, second = (*map(tuple, self.below), nothing, nothing)[:2]
+        kinds = (*self.kinds, *[np.zeros(run.distinct, np.int64)] * (2 - len(self.kinds)))
         weights, extra = (
-            by_leaf(level, None if levels else a) for a in (system.weights, system.extra)
+            np.empty((1, 0), kind) if a is None else np.require(a, kind, "CW")
+            for a, kind in zip(self.leaves, (float, dtype), strict=True)
         )
-        results = [either(run, below[i], weights[i], extra[i]) for i, run in enumerate(level)]
-        levels.append([(run.count, own) for run, (_, own) in zip(level, results, strict=True)])
-        regrouped = [
-            children(level, stacks) for stacks in zip(*(r for r, _ in results), strict=True)
-        ]
-        below = [list(map(Block, *stacks)) for stacks in zip(*regrouped, strict=True)]
+        own = tuple(map(np.ascontiguousarray, (run.D, run.U, run.V)))
+        return own, first, second, kinds, weights, extra, not self.below
+
+
+Triple = tuple[Array, ...]
+# A run's own stacks, each child's, their kinds, the weights and the diagonal, and whether it is leaves.
+Inputs = tuple[Triple, Triple, Triple, tuple[Array, ...], Array, Array, bool]
+
+Kept = TypeVar("Kept")
+Walked = list[list[tuple[Run, Kept]]]
+
+
+def walk(system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]) -> Walked[Kept]:
+    """For each run of each level, what ``eliminate`` gave besides its remainder."""
+    levels: Walked[Kept] = []
+    results: list[tuple[Block, Kept]] = []
+    for below, level in zip((None, *system.form.levels), system.form.levels, strict=False):
+        if below is None:
+            runs = [
+                Nodes(run, [], [], [], own) for run, own in zip(level, system.leaves, strict=False)
+            ]
+        else:
+            runs = [
+                Nodes(
+                    run,
+                    [results[child.run][0] for child in family],
+                    [results[child.run][1] for child in family],
+                    [child.kinds(below, run) for child in family],
+                    Leaves(),
+                )
+                for run, family in zip(level, families(below), strict=True)
+            ]
+        results = [eliminate(nodes) for nodes in runs]
+        levels.append([(run, kept) for run, (_, kept) in zip(level, results, strict=True)])
     return levels
 
 
-def by_leaf(leaves: Level, values: Array | None) -> list[Array | None]:
-    """For each run, its share of ``values``, one row to a leaf."""
-    if values is None:
-        return [None] * len(leaves)
-    pieces = np.split(values, [leaves[0].count * leaves[0].size])
-    return [piece.reshape(run.count, run.size) for run, piece in zip(leaves, pieces, strict=False)]
+def form_of(levels: Walked[Kept], make: Callable[[Run, Kept], Run]) -> Form:
+    return Form(tuple(tuple(make(*each) for each in level) for level in levels))
 
 
-def _eliminate_run(
-    eliminate: Elimination[Kept],
-    slabs: bool,
-    run: Run,
-    family: list[Block],
-    weights: Array | None,
-    extra: Array | None,
-) -> tuple[Block, Kept]:
-    def solve(nodes: slice) -> tuple[Block, Kept]:
-        own = Block(*(part(stack, nodes) for stack in (run.D, run.U, run.V)))
-        below = [Block(*(part(stack, nodes) for stack in child)) for child in family]
-        scales, diagonal = (None if a is None else a[nodes] for a in (weights, extra))
-        with np.errstate(all="ignore"):  # a singular matrix overflows, and is refused afterwards
-            block = _parent(own, below) if below else weighted(own, scales, diagonal)
-            return eliminate(Nodes(block, own, below, scales))
-
-    stacks = [run.D, run.U, run.V, *(stack for child in family for stack in child)]
-    width = sum(child.D.shape[1] for child in family) if family else run.size
-    step = max(2, _SLAB // (width**2 + 1))
-    if not slabs or run.count <= step or (extra is None and all(len(s) == 1 for s in stacks)):
-        return solve(slice(None))
-
-    # Two nodes show the shape of each result, and whether the nodes share it.
-    remainder, kept = solve(slice(2))
-    remainder, kept = _with_room(remainder, run.count), _with_room(kept, run.count)
-
-    def fill(start: int) -> None:
-        nodes = slice(start, start + step)
-        passed_up, own = solve(nodes)
-        for output, values in zip((*remainder, *kept), (*passed_up, *own), strict=True):
-            if len(output) > 1:
-                output[nodes] = values
-
-    for_each(fill, range(0, run.count, step))
-    return remainder, kept
+def in_slabs(nodes: Nodes, function: Callable[[int, int], None]) -> None:
+    """Call ``function(start, stop)`` on ranges that cover the run's kinds."""
+    count = nodes.run.distinct
+    step = max(1, _SLAB // (nodes.size + _OVERHEAD) ** 3)
+    if count <= step:
+        function(0, count)
+    else:
+        for_each(lambda start: function(start, min(start + step, count)), range(0, count, step))
 
 
-def _with_room(stacks: Kept, count: int) -> Kept:
-    """Shared stacks as they are, and the others as empty ones for ``count`` nodes."""
-    return type(stacks)(
-        *(a if len(a) == 1 else np.empty((count, *a.shape[1:]), a.dtype) for a in stacks)
-    )
+def assembled(nodes: Nodes, start: int, stop: int) -> Block:
+    """The reduced blocks of some kinds, for an elimination that works on stacks."""
+    run, size, count = nodes.run, nodes.size, stop - start
+    shapes = (count, size, size), (1 if nodes.one_basis else count, size, run.rank)
+    out = [np.empty(shape, run.D.dtype) for shape in (*shapes, (count, run.V.shape[1], size))]
+    _assemble_each(nodes.for_loops(), start, *out, np.empty((run.size, size), run.D.dtype))
+    return Block(*out)
 
 
-def weighted(own: Block, weights: Array | None, extra: Array | None) -> Block:
-    """Leaves with their rows and columns scaled, plus a diagonal; one row of each to a leaf."""
-    D, U, V = own
-    if weights is not None:
-        D = D * weights[:, None, :] * weights[:, :, None]
-        U, V = U * weights[:, :, None], V * weights[:, None, :]
-    if extra is not None:
-        D = np.array(np.broadcast_to(D, (len(extra), *D.shape[1:])), order="C")
-        D.reshape(len(D), -1)[:, :: D.shape[1] + 1] += extra
-    return Block(D, U, V)
+@jit
+def _assemble_each(inputs: Inputs, start: int, D: Array, U: Array, V: Array, work: Array) -> None:
+    for i in range(len(D)):
+        node = node_of(inputs, start + i)
+        assemble_block(D[i], node, work)
+        assemble_rows(entry(U, i), node)
+        assemble_columns(V[i], node)
 
 
-def _parent(own: Block, below: list[Block]) -> Block:
-    D, U, V = (block_diagonal(stacks) for stacks in zip(*below, strict=True))
-    return Block(D + U @ own.D @ V, U @ own.U, own.V @ V)
+# As `Inputs`, for one kind: its matrices and its children's, its weights and diagonal, and the flag.
+Node = tuple[Triple, Triple, Triple, Array, Array, bool]
 
 
-def sums_by_run(levels: Walked[Kept], field: Callable[[Kept], Array]) -> list[float]:
-    """For each run, the sum over its nodes of a field that holds one number to a node."""
-    stacks = [(count, field(kept)) for level in levels for count, kept in level]
-    return [float(stack.sum()) * (count // len(stack)) for count, stack in stacks]
+@subroutine
+def _entries(stacks: Triple, kind: int) -> Triple:
+    return entry(stacks[0], kind), entry(stacks[1], kind), entry(stacks[2], kind)
+
+
+@subroutine
+def node_of(inputs: Inputs, kind: int) -> Node:
+    own, first, second, kinds, weights, extra, leaf = inputs
+    return (
+        _entries(own, kind), _entries(first, kinds[0][kind]), _entries(second, kinds[1][kind]),
+        entry(weights, kind), entry(extra, kind), leaf,
+    )  # fmt: skip
+
+
+@subroutine
+def weigh_columns(A: Array, weights: Array) -> None:
+    for i in range(len(A) if len(weights) else 0):
+        values = row(A, i)
+        for j in range(len(values)):
+            values[j] *= weights[j]
+
+
+@subroutine
+def weigh_rows(A: Array, weights: Array) -> None:
+    for i in range(len(weights)):
+        own = block(A, i, 0, 1, A.shape[1])
+        assign(own, weights[i], own)
+
+
+@subroutine
+def times_diagonal(C: Array, A: Array, first: Array, second: Array) -> None:
+    """``C = A diag(first, second)``."""
+    rows, (depth, split), (rest, columns) = len(C), first.shape, second.shape
+    product(block(C, 0, 0, rows, split), SET, block(A, 0, 0, rows, depth), first)
+    product(block(C, 0, split, rows, columns), SET, block(A, 0, depth, rows, rest), second)
+
+
+@subroutine
+def diagonal_times(C: Array, first: Array, second: Array, A: Array) -> None:
+    """``C = diag(first, second) A``."""
+    columns, (split, depth), (rows, rest) = C.shape[1], first.shape, second.shape
+    product(block(C, 0, 0, split, columns), SET, first, block(A, 0, 0, depth, columns))
+    product(block(C, split, 0, rows, columns), SET, second, block(A, depth, 0, rest, columns))
+
+
+@subroutine
+def assemble_block(D: Array, node: Node, work: Array) -> None:
+    """The node's reduced ``D``. ``work`` is as wide as that, and as tall as the node's own."""
+    never_inline()
+    own, first, second, weights, extra, leaf = node
+    if leaf:
+        assign(D, 1.0, own[0])
+        weigh_rows(D, weights)
+        weigh_columns(D, weights)
+        for i in range(len(extra)):
+            D[i, i] += extra[i]
+        return
+    half, split = block(work, 0, 0, len(own[0]), len(D)), len(first[0])
+    times_diagonal(half, own[0], first[2], second[2])
+    diagonal_times(D, first[1], second[1], half)
+    add(block(D, 0, 0, split, split), first[0])
+    add(block(D, split, split, len(second[0]), len(second[0])), second[0])
+
+
+@subroutine
+def assemble_rows(U: Array, node: Node) -> None:
+    """The node's reduced ``U``."""
+    own, first, second, weights, _, leaf = node
+    if leaf:
+        assign(U, 1.0, own[1])
+        weigh_rows(U, weights)
+    else:
+        diagonal_times(U, first[1], second[1], own[1])
+
+
+@subroutine
+def assemble_columns(V: Array, node: Node) -> None:
+    """The node's reduced ``V``."""
+    own, first, second, weights, _, leaf = node
+    if leaf:
+        assign(V, 1.0, own[2])
+        weigh_columns(V, weights)
+    else:
+        times_diagonal(V, own[2], first[2], second[2])

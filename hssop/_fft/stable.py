@@ -15,11 +15,12 @@ from hssop._core.accuracy import Determinant
 from hssop._core.blas import serial_blas
 from hssop._core.errors import CompressionError, log
 from hssop._core.form import EPS, Array, Form, Run
+from hssop._core.kinds import all_different, by_leaf, with_leaves
 from hssop._core.matrix import Matrix
 from hssop._core.norm import max_abs
 from hssop._factor import ulv
 from hssop._factor.factors import sign_of
-from hssop._factor.walk import System, by_leaf
+from hssop._factor.system import System
 from hssop._fft.refine import TRUSTED, Way, determinant_of
 
 DENSE = 2048  # up to this order, dense LU is the quicker elimination
@@ -106,7 +107,7 @@ def _eliminate(sides: Array, norm: float, row_bytes: dict[bool, int]) -> tuple[F
     if hermitian:
         a, b = a.real, b.real
     with serial_blas():
-        system = System(_weighted_sum(_cosecants(n), a, b), None, None, norm or 1.0, 0.0)
+        system = System(_weighted_sum(_cosecants(n), a, b), norm or 1.0)
         form, logdet, half_turns = ulv.inverse(system)
     sign = (
         sign_of(half_turns, real=hermitian or sides.dtype.kind != "c") if logdet > -np.inf else 0.0
@@ -133,7 +134,7 @@ def _weighted_sum(S: Form, a: Array, b: Array) -> Form:
     """``diag(a) S + S diag(b)``, with the two terms' bases interleaved."""
     leaves, *above = S.levels
     runs = []
-    for run, left, right in zip(leaves, by_leaf(leaves, a), by_leaf(leaves, b), strict=True):
+    for run, left, right in zip(leaves, by_leaf(S, a), by_leaf(S, b), strict=True):
         assert left is not None and right is not None
         left, right = left[:, :, None], right[:, None, :]
         U = np.empty((run.count, run.size, 2 * run.rank), a.dtype)
@@ -146,6 +147,6 @@ def _weighted_sum(S: Form, a: Array, b: Array) -> Form:
         )
         D = left + right
         D *= run.D
-        runs.append(Run(run.count, D, U, V))
+        runs.append(Run(run.count, D, U, V, kinds=all_different(run.count)))
     upper = Form(tuple(above)).each(lambda stack: np.kron(stack, np.eye(2, dtype=a.dtype)))
-    return Form((tuple(runs), *upper.levels))
+    return with_leaves(Form((leaves, *upper.levels)), tuple(runs))

@@ -1,0 +1,118 @@
+"""Cholesky's elimination of a small positive definite matrix, for jitted loops."""
+
+import math
+
+from hssop._core.form import Array
+from hssop._core.jit import never_inline, squared, subroutine
+from hssop._dense.small import SET, SUBTRACT, adjoint_product, assign, block, inner, product, row
+from hssop._dense.vectors import LANES
+
+_SAFE = 1e100  # the product of two numbers within this of 1 cannot overflow
+
+
+@subroutine
+def eliminate(rows: Array, count: int) -> float:
+    """Eliminate the first ``count`` coordinates of the Hermitian ``T`` in ``rows = [T, X]``.
+
+    That leaves ``[[Lᴴ, C, inv(L) X₁], [*, S, X₂ - Cᴴ inv(L) X₁]]``, with ``S`` the Schur
+    complement; read only the upper triangle of ``Lᴴ``. Returns the log of the pivots' product, or
+    NaN if one is not positive.
+    """
+    never_inline()
+    size, width = rows.shape
+    logdet, running = 0.0, 1.0
+    for i in range(count):
+        pivot, left = rows[i, i].real, i // LANES * LANES
+        if not 0 < pivot < math.inf:
+            return math.nan
+        if 1 / _SAFE < pivot < _SAFE and 1 / _SAFE < running < _SAFE:
+            running *= pivot  # a logarithm costs as much as a small row does
+        else:
+            logdet, running = logdet + math.log(running), 1.0
+            logdet += math.log(pivot)
+        own, rows[i, i] = block(rows, i, left, 1, width - left), pivot  # with no imaginary rounding
+        assign(own, 1 / math.sqrt(pivot), own)
+        # The recursive algorithm, unrolled: a finished half updates the half that follows it.
+        done = i + 1
+        half, left = done & -done, done // LANES * LANES
+        if done < count:
+            after, source = (
+                min(half, count - done),
+                block(rows, done - half, left, half, width - left),
+            )
+            factors = block(rows, done - half, done, half, after)
+            adjoint_product(block(rows, done, left, after, width - left), SUBTRACT, factors, source)
+    kept, C = size - count, block(rows, 0, count, count, size - count)
+    source = block(rows, 0, count, count, width - count)
+    adjoint_product(block(rows, count, count, kept, width - count), SUBTRACT, C, source)
+    return logdet + math.log(running)
+
+
+@subroutine
+def choose_pivots(A: Array, count: int, order: Array, work: Array, left: Array) -> None:
+    """The first ``count`` pivots of a semidefinite ``A``, each the largest that is left.
+
+    ``work`` has ``count`` rows as long as those of ``A``, and ``left`` is as long and real.
+    """
+    never_inline()
+    size = A.shape[1]
+    for j in range(size):
+        left[j] = A[j, j].real
+    for i in range(count):
+        pivot, largest = -1, 0.0
+        for j in range(size):
+            if left[j] > largest:
+                pivot, largest = j, left[j]
+        own = block(work, i, 0, 1, size)
+        if pivot < 0:  # nothing is left but rounding, so any row that is not taken will do
+            pivot = 0
+            while left[pivot] == -math.inf and pivot < size - 1:
+                pivot += 1
+        order[i] = pivot
+        assign(own, 1.0, block(A, pivot, 0, 1, size))
+        adjoint_product(own, SUBTRACT, block(work, 0, pivot, i, 1), block(work, 0, 0, i, size))
+        values, scale = row(own, 0), 1 / math.sqrt(largest) if largest > 0 else 0.0
+        for j in range(size):
+            values[j] *= scale
+            left[j] = max(left[j] - squared(values[j]), 0.0) if left[j] > 0 else left[j]
+        left[pivot] = -math.inf
+
+
+@subroutine
+def eliminate_rotated(
+    rows: Array, D: Array, P: Array, turned: Array, count: int, order: Array, work: Array,
+    left: Array,
+) -> tuple[float, float]:  # fmt: skip
+    """`eliminate` on ``[P D Pᴴ, P]``, given ``turned = Pᴴ``. It pivots if ``order`` is not empty.
+
+    With pivots, the factor is well conditioned but for a diagonal scaling, so that its inverse is
+    safe to use. Also returns the square of the growth ``max ‖E[i]‖ ‖inv(E)[:, i]‖``, which scales
+    the rounding error of a solve with the map ``E`` that ``P`` becomes.
+    """
+    never_inline()
+    size = len(D)
+    T, X, half = (
+        block(rows, 0, 0, size, size),
+        block(rows, 0, size, size, size),
+        block(work, 0, 0, size, size),
+    )
+    if count == size:  # then P is the identity
+        assign(T, 1.0, D)
+    else:
+        product(half, SET, D, turned)
+        product(T, SET, P, half)
+    assign(X, 1.0, P)
+    if len(order):
+        choose_pivots(block(T, 0, 0, count, count), count, order, half, left)
+        for i in range(count, size):
+            order[i] = i
+        assign(half, 1.0, T)
+        for i in range(size):
+            assign(block(X, i, 0, 1, size), 1.0, block(P, order[i], 0, 1, size))
+            for j in range(size):
+                T[i, j] = half[order[i], order[j]]
+    logdet, growth = eliminate(rows, count), 1.0
+    for i in range(count):
+        column, own = block(T, i, i, 1, size - i), block(X, i, 0, 1, size)
+        growth = max(growth, inner(column, column) * inner(own, own))
+    return logdet, growth

@@ -1,0 +1,93 @@
+"""A mirrored node's vectors, to and from their even and odd halves.
+
+The second half of a vector mirrors the first: at a leaf in reverse, and above it with the signs of
+the children's odd coordinates changed. With ``a`` the first half and ``b`` the mirror image of the
+second, the folded vector is ``a + b`` and then ``a - b``.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+
+from hssop._core.form import REVERSED, Array
+from hssop._core.jit import intrinsic, jit, never_inline, subroutine
+from hssop._dense.vectors import LANES, Emitter
+
+
+@subroutine
+def partner(i: int, half: int, even: int) -> tuple[int, float]:
+    """The coordinate that mirrors ``i``, and its sign. ``even`` is each child's, or `REVERSED`."""
+    if even == REVERSED:
+        return 2 * half - 1 - i, 1.0
+    return half + i, 1.0 if i < even else -1.0
+
+
+def unfolded_basis(even: Array, odd: Array, children: int) -> Array:
+    """The orthonormal basis whose even and odd vectors have those, scaled, as their first halves."""
+    U = np.empty((2 * len(even), even.shape[1] + odd.shape[1]))
+    U[: len(even), : even.shape[1]], U[: len(even), even.shape[1] :] = even, odd
+    _complete(U, even.shape[1], children)
+    return U
+
+
+@jit
+def _complete(U: Array, even: int, children: int) -> None:
+    half = len(U) // 2
+    for i in range(half):
+        mirrored, sign = partner(i, half, children)
+        for j in range(U.shape[1]):
+            U[i, j] *= 0.5**0.5
+            U[mirrored, j] = U[i, j] * (sign if j < even else -sign)
+
+
+def _emit_butterflies(emit: Emitter, args: Any, leaf: bool, back: bool) -> None:
+    source, source_row, target, target_row, count, half, even, _ = args
+    builder, last = emit.builder, emit.sum(half, -LANES)
+    with emit.loop(0, count) as i, emit.loop(0, half, LANES) as start:
+        j = emit.least(start, last)  # the last vector overlaps the one before it
+        inline = emit.sum(half, j)
+        mirrored = emit.sum(half, last, (j, -1)) if leaf else inline
+
+        def image(vector: Any) -> Any:
+            if leaf:
+                return emit.reversed(vector)
+            return builder.select(
+                emit.first_lanes(builder.sub(even, j)), vector, builder.fneg(vector)
+            )
+
+        x, y = emit.sum(source, (i, source_row)), emit.sum(target, (i, target_row))
+        a = emit.load(emit.sum(x, (j, 8)))
+        b = emit.load(emit.sum(x, (inline if back else mirrored, 8)))
+        b = b if back else image(b)
+        difference = builder.fsub(a, b)
+        emit.store(builder.fadd(a, b), emit.sum(y, (j, 8)))
+        second = emit.sum(y, (mirrored if back else inline, 8))
+        emit.store(image(difference) if back else difference, second)
+
+
+@intrinsic
+def _butterflies(context: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        emit, args = Emitter(builder), cgutils.unpack_tuple(builder, values[0])
+        for leaf in False, True:
+            for back in False, True:
+                at_leaf = emit.compare(args[6], "==" if leaf else "!=", REVERSED)
+                with builder.if_then(builder.and_(at_leaf, emit.compare(args[7], "==", int(back)))):
+                    _emit_butterflies(emit, args, leaf, back)
+
+    return types.void(types.UniTuple(types.int64, 8)), generate
+
+
+@subroutine
+def fold(
+    source: int, source_row: int, target: int, target_row: int, count: int, half: int, even: int,
+    back: int,
+) -> None:  # fmt: skip
+    """Fold ``count`` vectors, or apply the transpose to go ``back``. ``half`` is at least `LANES`.
+
+    The arguments are addresses of vectors that do not overlap, and strides in bytes.
+    """
+    never_inline()
+    _butterflies((source, source_row, target, target_row, count, half, even, back))

@@ -1,0 +1,73 @@
+"""Householder's LQ factorization, of one matrix in a jitted loop or of each in a stack."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hssop._core.form import Array
+from hssop._core.jit import jit, never_inline, subroutine
+from hssop._dense import lapack
+from hssop._dense.small import assign_identity, block
+
+
+def workspace(size: int, dtype: np.dtype[np.generic]) -> tuple[Array, Array, Array]:
+    """For `factor`, on matrices with no more rows or columns than that."""
+    return np.empty(size, dtype), np.empty(64 * (size + 1), dtype), np.empty(2 * size)
+
+
+@subroutine
+def half_turns(value: complex) -> float:
+    """The angle of a number, over π."""
+    return math.atan2(value.imag, value.real) / math.pi
+
+
+@subroutine
+def factor(P: Array, L: Array, order: Array, work: tuple[Array, Array, Array]) -> float:
+    """``A[order] = L @ P[:k]``, with ``P`` unitary. Returns the angle of ``det P``, in half turns.
+
+    ``A`` comes in the first rows of ``P``, which must have room for both. It pivots on the rows if
+    ``order`` is not empty.
+    """
+    never_inline()
+    (rows, k), size, tau, angle = L.shape, P.shape[1], work[0], 0.0
+    if k == 0:
+        assign_identity(block(P, 0, 0, size, size), 1.0)
+        return angle
+    for i in range(len(order)):
+        order[i] = 0
+    lapack.reflect_rows(block(P, 0, 0, rows, size), order, tau, work[1], work[2])
+    for i in range(len(order)):
+        order[i] -= 1
+    for i in range(rows):
+        for j in range(k):
+            L[i, j] = P[i, j] if j <= i else 0
+    for j in range(k):  # a reflector's determinant is -tau / conj(tau), or 1 if tau is 0
+        angle += (tau[j] != 0) + (2 * half_turns(tau[j]) if tau[j].imag else 0.0)
+    lapack.form_unitary(block(P, 0, 0, size, size), k, tau, work[1])
+    return angle
+
+
+class LQ(NamedTuple):
+    """What `factor` gives, for each matrix of a stack."""
+
+    L: Array
+    P: Array
+    angle: Array
+
+
+def lq(A: Array) -> LQ:
+    count, rows, size = A.shape
+    P = np.empty((count, max(rows, size), size), A.dtype)
+    L, angle = np.empty((count, rows, min(rows, size)), A.dtype), np.empty(count)
+    P[:, :rows] = A
+    _factor_each(P, L, np.empty(0, np.int32), workspace(P.shape[1], A.dtype), angle)
+    return LQ(L, P[:, :size], angle)
+
+
+@jit
+def _factor_each(
+    P: Array, L: Array, order: Array, work: tuple[Array, Array, Array], angle: Array
+) -> None:
+    for i in range(len(P)):
+        angle[i] = factor(P[i], L[i], order, work)
