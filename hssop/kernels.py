@@ -49,7 +49,7 @@ def cosine(period: float) -> Kernel:
     array([ 1.,  0., -1.])
     """
     period = checks.as_between(period, "period", 0)
-    return Formula(_named("cosine", period=period), _formulas.cosine, (period,))
+    return Formula(_named("cosine", period=period), _formulas.cosine, (period,), oscillates=True)
 
 
 def periodic(period: float, length: float) -> Kernel:
@@ -62,7 +62,8 @@ def periodic(period: float, length: float) -> Kernel:
     """
     period, length = checks.as_between(period, "period", 0), checks.as_between(length, "length", 0)
     label = _named("periodic", period=period, length=length)
-    return Formula(label, _formulas.periodic, (period, length), (period,) * (length < _PEAKED))
+    peaks = (period,) * (length < _PEAKED)
+    return Formula(label, _formulas.periodic, (period, length), peaks, oscillates=True)
 
 
 def gaussian(length: float) -> Kernel:

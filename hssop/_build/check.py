@@ -1,7 +1,7 @@
 """The self-check: how far a form is from the matrix, by means that share nothing with the build.
 
 The tabulated lags are checked in full, by power iteration on the difference from an FFT product.
-Nodes that this leaves out are checked on random entries of the blocks between their children.
+Nodes that this leaves out are checked on `spots` of the blocks between their children.
 `scan` reads the lags that those may miss, and has the far corners checked in full.
 """
 
@@ -16,10 +16,9 @@ from hssop._apply.convolution import Convolution
 from hssop._apply.product import product_of_block
 from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
-from hssop._core.form import Array, Form, adjoint, families
-from hssop._core.jit import jit
-from hssop._core.norm import Product, fixed_noise, lanczos_norm, matrix_norm, norm2, power_iteration
-from hssop._core.threads import start_in_background
+from hssop._build.spots import spot_errors
+from hssop._core.form import Array, Form
+from hssop._core.norm import Product, fixed_noise, lanczos_norm, norm2, power_iteration
 
 _UNLUCKY = 20  # one product gives about the Frobenius norm; this is room for an unlucky vector
 _MARGIN = 2  # short power iterations estimate from below, by up to about half,
@@ -32,23 +31,32 @@ class Verdict(NamedTuple):
     worst_lags: Callable[[], list[int]]  # where the error peaks, highest first
 
 
+def check_samples(form: Form, lags: Lags, checked: int = 0) -> Verdict:
+    """On random entries, but for the first run's nodes of at most ``checked`` rows."""
+    errors, lags_at = spot_errors(form, lags, checked)
+    worst = [lags_at[errors.index(max(errors))]] if errors else []
+    return Verdict(_MARGIN * math.hypot(*errors), lambda: worst)
+
+
 class Checker:
-    """Checks forms with one leaf size. Its first FFT product runs while the form is built."""
+    """Checks forms whose leaves are ``leaf_size`` times a power of two."""
 
     def __init__(self, lags: Lags, leaf_size: int) -> None:
         self._lags, self._n = lags, lags.n
         if lags.table.shape[1] < lags.n:  # the first node that spans the tabulated lags
             self._n = leaf_size << ((TABULATED - 1) // leaf_size).bit_length()
-        sides = lags(np.arange(self._n)) if self._n > lags.table.shape[1] else lags.table
-        start = functools.partial(_FFTMatrix, sides[:, : self._n])
-        self._exact = start_in_background(start) if self._n >= 1 << 13 else functools.cache(start)
+        self._exact: _FFTMatrix | None = None
 
     def check(self, form: Form, enough: float = 0.0, sharp: bool = False) -> Verdict:
         """An upper estimate of the error: within a factor of two, unless it is below ``enough``.
 
         A ``sharp`` one takes ten times as long, and is within a few percent on the tabulated lags.
         """
-        verdicts = _check_samples(form, self._lags, self._n) if self._n < form.n else []
+        if self._exact is None:
+            sides = np.empty((len(self._lags.table), self._n), self._lags.dtype)
+            self._lags.fill(sides, 0)
+            self._exact = _FFTMatrix(sides)
+        verdicts = [check_samples(form, self._lags, self._n)] if self._n < form.n else []
         leading = _leading(form, self._n)
         times = Sweeper(leading).apply
         back = (
@@ -56,7 +64,7 @@ class Checker:
             if len(self._lags.table) == 1
             else lambda: Sweeper(leading.adjoint()).apply
         )
-        verdicts.append(_check_in_full(times, back, self._exact(), enough, sharp))
+        verdicts.append(_check_in_full(times, back, self._exact, enough, sharp))
         worst = max(verdicts, key=lambda verdict: verdict.error)
         return Verdict(norm2(np.array([v.error for v in verdicts])), worst.worst_lags)
 
@@ -140,70 +148,3 @@ def _check_in_full(
         return found
 
     return Verdict(error, worst_lags)
-
-
-class _Sample(NamedTuple):
-    """Random rows of a node, how many rows each stands for, and the node's basis on them."""
-
-    size: int
-    rows: Array
-    weights: Array
-    basis: Array
-
-
-def _check_samples(form: Form, lags: Lags, checked: int) -> list[Verdict]:
-    rng = np.random.default_rng(2)
-    below = [_Sample(r.size, np.arange(r.size), np.ones(r.size), r.U[0]) for r in form.levels[0]]
-    verdicts = []
-    for height, level in enumerate(form.levels[1:], 1):
-        samples = []
-        for run, family in zip(level, families(form.levels[height - 1]), strict=True):
-            left, right = below[family[0].run], below[family[-1].run]
-            if len(family) == 1:
-                samples.append(left._replace(basis=left.basis @ run.U[0]))
-                continue
-            split, size = left.basis.shape[1], left.size + right.size
-            if size > checked or left is not right:
-                left, right = _thinned(left, rng), _thinned(right, rng)
-                verdicts.append(_check_block(lags, left, right, run.D[0]))
-            joined = _Sample(
-                size,
-                np.concatenate([left.rows, left.size + right.rows]),
-                np.concatenate([left.weights, right.weights]),
-                np.concatenate([left.basis @ run.U[0, :split], right.basis @ run.U[0, split:]]),
-            )
-            samples.append(_thinned(joined, rng) if len(joined.rows) > 600 else joined)
-        below = samples
-    return verdicts
-
-
-def _check_block(lags: Lags, left: _Sample, right: _Sample, D: Array) -> Verdict:
-    split = left.basis.shape[1]
-    at = left.size + right.rows[:, None] - left.rows
-    B = np.stack([D[split:, :split], adjoint(D[:split, split:])][: len(lags.table)])
-    errors = lags(at) - right.basis @ B @ adjoint(left.basis)
-    errors *= np.sqrt(np.outer(right.weights, left.weights))
-    error = _MARGIN * max(matrix_norm(side) for side in errors)
-    return Verdict(error, lambda: [int(at.flat[np.abs(errors).max(axis=0).argmax()])])
-
-
-def _thinned(sample: _Sample, rng: np.random.Generator) -> _Sample:
-    size, rows, weights, basis = sample
-    chosen, totals = np.empty(len(rows), np.int64), np.empty(len(rows))
-    count = _draw(rows, size, weights, rng.random(len(rows)), chosen, totals)
-    return _Sample(size, rows[chosen[:count]], totals[:count], basis.take(chosen[:count], 0))
-
-
-@jit
-def _draw(rows: Array, size: int, weights: Array, luck: Array, chosen: Array, totals: Array) -> int:
-    """Draw one row from each of a set of strata that are finest at the node's ends."""
-    count, before = 0, -math.inf
-    for i in range(len(rows)):
-        stratum = np.floor(1.5 * math.log2((rows[i] + 1) / (size - rows[i]))) + 16 * rows[i] // size
-        if stratum != before:
-            totals[count], before = 0.0, stratum
-            count += 1
-        totals[count - 1] += weights[i]
-        if luck[i] * totals[count - 1] <= weights[i]:
-            chosen[count - 1] = i
-    return count

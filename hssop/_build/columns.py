@@ -11,8 +11,11 @@ import numpy as np
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array
 from hssop._core.jit import jit
+from hssop._core.norm import fixed_uniform
+from hssop._dense.pivoting import Bases
 
 _PER_SHELL = 8
+_JITTER = 0.8 / _PER_SHELL  # of a shell, so that no period can hide between its points
 _SPENT = _PER_SHELL - 1  # pivots from one shell that suggest it has more to give
 
 
@@ -21,12 +24,6 @@ def _pattern() -> Array:
     """The proxy skeleton of a shell, as fractions of its width. No kernel changes it."""
     grid = (np.arange(64) + 0.5) / 64
     return grid[far_skeleton(grid - 0.5, 2.0, 4 * _PER_SHELL, _PER_SHELL)[0]]
-
-
-@functools.cache
-def _jitter() -> Array:
-    """Fixed shifts of the pattern's points, so that no period can hide between them."""
-    return np.random.default_rng(1).uniform(-0.4, 0.4, 4099) / _PER_SHELL
 
 
 class Columns:
@@ -44,11 +41,17 @@ class Columns:
         else:
             self._draw()
 
-    def within(self, reach: int) -> Array:
-        """The distances to sample on a side of a node that has ``reach`` columns."""
-        chosen = self._distances[: self._distances.searchsorted(reach) + (reach > 0)].copy()
-        chosen[-1:] = reach
-        return chosen
+    def within(self, left: int, right: int) -> tuple[Array, int]:
+        """The distances to sample for a node with so many columns on each side, the left first.
+
+        Also returns how many are on the left.
+        """
+        first = int(self._distances.searchsorted(left)) + 1 if left else 0
+        rest = int(self._distances.searchsorted(right)) + 1 if right else 0
+        chosen = np.concatenate([self._distances[:first], self._distances[:rest]])
+        chosen[first - 1 : first] = left
+        chosen[first + rest - 1 : first + rest] = right or left
+        return chosen, first
 
     def cover(self, reach: int) -> None:
         """Sample every distance up to ``reach``."""
@@ -67,21 +70,19 @@ class Columns:
             self._graded = np.setdiff1d(cuts, self._edges)
             self._cut(cuts)
 
-    def refine(self, distances: Array, left: int, pivots: Sequence[Array]) -> bool:
-        """Split the shells that gave so many ``pivots`` that they may hide more; say if any did.
+    def refine(self, distances: Array, left: int, found: Bases) -> bool:
+        """Split the shells that gave so many pivots that they may hide more; say if any did.
 
-        Each list of pivots indexes ``distances``, repeated for each side of the matrix. The lists,
-        the sides, and the first ``left`` distances and the rest, all count apart.
+        The pivots index ``distances``, repeated for each side of the matrix. The bases, the sides,
+        and the first ``left`` distances and the rest, all count apart.
         """
-        if max(map(len, pivots)) < _SPENT:
+        if max(found.ranks) < _SPENT:
             return False
-        counts = np.zeros((len(pivots), len(self._edges) - 1, 4), np.int64)
-        spent = [
-            _count(self._edges, distances, left, *own) for own in zip(pivots, counts, strict=True)
-        ]
-        if any(spent):
-            self._split(counts.max(axis=(0, 2)) >= _SPENT, 4)
-        return any(spent)
+        counts = np.zeros((len(self._edges) - 1, 8), np.int64)
+        first, last = found.ranks[0], found.ranks[-1]
+        if spent := _count(self._edges, distances, left, found.pivots, first, last, counts):
+            self._split(counts.max(axis=1) >= _SPENT, 4)
+        return spent
 
     def _split(self, which: Array, parts: int) -> None:
         starts, widths = self._edges[:-1][which, None], np.diff(self._edges)[which, None]
@@ -95,19 +96,19 @@ class Columns:
     def _draw(self) -> None:
         distances = np.empty(_PER_SHELL * len(self._edges), np.int64)
         self._distances = distances[
-            : _draw(self._edges, _pattern(), _jitter(), self._drawn, distances)
+            : _draw(self._edges, _pattern(), fixed_uniform(), self._drawn, distances)
         ]
         self._drawn += len(distances)
 
 
 @jit
-def _draw(edges: Array, pattern: Array, jitter: Array, drawn: int, distances: Array) -> int:
+def _draw(edges: Array, pattern: Array, luck: Array, drawn: int, distances: Array) -> int:
     """Increasing points in each shell, and then the last edge. Returns how many they are."""
     count = 0
     for shell in range(len(edges) - 1):
         width, slack = edges[shell + 1] - edges[shell], 0
         for i in range(_PER_SHELL):
-            place = pattern[i] + jitter[(drawn + count + i) % len(jitter)]
+            place = pattern[i] + _JITTER * (luck[(drawn + count + i) % len(luck)] - 0.5)
             offset, j = int(place % 1 * width), count + i
             while j > count and distances[j - 1] > offset:
                 distances[j] = distances[j - 1]
@@ -123,17 +124,23 @@ def _draw(edges: Array, pattern: Array, jitter: Array, drawn: int, distances: Ar
 
 
 @jit
-def _count(edges: Array, distances: Array, left: int, pivots: Array, counts: Array) -> bool:
+def _count(
+    edges: Array, distances: Array, left: int, pivots: Array, first: int, last: int, counts: Array
+) -> bool:
     """Count the pivots in each shell that is not sampled in full; say if one has too many."""
     spent = False
-    for pivot in pivots:
-        side, column = divmod(pivot, len(distances))
-        shell, stop = 0, len(counts)
-        while stop - shell > 1:
-            middle = (shell + stop) // 2
-            shell, stop = (middle, stop) if edges[middle] <= distances[column] else (shell, middle)
-        if edges[shell + 1] - edges[shell] > _PER_SHELL:
-            quarter = 2 * side + (column < left)
-            counts[shell, quarter] += 1
-            spent |= counts[shell, quarter] >= _SPENT
+    for basis in range(len(pivots)):
+        for i in range(last if basis else first):
+            side, column = divmod(pivots[basis, i], len(distances))
+            shell, stop = 0, len(counts)
+            while stop - shell > 1:
+                middle = (shell + stop) // 2
+                if edges[middle] <= distances[column]:
+                    shell = middle
+                else:
+                    stop = middle
+            if edges[shell + 1] - edges[shell] > _PER_SHELL:
+                which = 4 * basis + 2 * side + (column < left)
+                counts[shell, which] += 1
+                spent |= counts[shell, which] >= _SPENT
     return spent

@@ -1,6 +1,7 @@
 """Level-shared orthonormal generators at the kernel's own rank, from sampled rows and columns.
 
-One basis serves a node's block row and block column, so ``V = Uᴴ``. A few jitted loops make a level.
+One basis serves a node's block row and block column, so ``V = Uᴴ``. A node takes four jitted loops:
+one lists the lags to read, one projects their values, one pivots, and one makes the node.
 """
 
 from dataclasses import dataclass
@@ -9,11 +10,21 @@ import numpy as np
 
 from hssop._build.columns import Columns
 from hssop._build.lags import Lags
-from hssop._build.node import Node, skeletonize, whole
-from hssop._build.sample import Sample
-from hssop._core.form import REVERSED, Array, Form, Level, Run, adjoint, parentage
-from hssop._dense.mirror import unfolded_basis
-from hssop._dense.pivoting import pivoted_basis, residual_norm
+from hssop._build.node import Node, invert, skeletonize, whole
+from hssop._build.sample import couple, list_lags, project
+from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Level, Run, adjoint, parentage
+from hssop._core.jit import jit
+from hssop._dense.mirror import unfold_basis
+from hssop._dense.pivoting import Bases, padded, pivoted_bases, residual_norm
+from hssop._dense.small import (
+    SET,
+    adjoint_product,
+    assign,
+    block,
+    entry,
+    product,
+    spectral_norm,
+)
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
@@ -36,83 +47,138 @@ class Effort:
     focus: tuple[int, ...] = ()
 
 
-def compress(lags: Lags, leaf_size: int, effort: Effort) -> Form:
-    """Build the form from the leaves up. A level has at most two distinct nodes."""
+def compress(lags: Lags, leaf_size: int, effort: Effort) -> tuple[Form, float]:
+    """Build the form from the leaves up. A level has at most two distinct nodes.
+
+    Also returns the largest norm of a node's diagonal block, compressed to its children's bases.
+    That is a lower bound on the form's 2-norm, and close for smooth kernels.
+    """
     compressor, n = _Compressor(lags, effort), lags.n
     levels: list[Level] = []
-    nothing, runs = whole(0, lags.dtype), []
+    runs = []
     for count, size in (n // leaf_size, leaf_size), (1, n % leaf_size):
         if count > 1 and size > 1 and lags.dtype.kind != "c":
             runs.append((count, [whole(size // 2, lags.dtype, REVERSED)] * 2))
         elif count and size:
-            runs.append((count, [whole(size, lags.dtype), nothing]))
+            runs.append((count, [whole(size, lags.dtype), whole(0, lags.dtype)]))
     while True:
         level, nodes, start = [], [], 0
-        for count, family in runs:
-            size = sum(child.size for child in family)
-            # How far the run's nodes see to the left and to the right.
-            reach = start + (count - 1) * size, n - start - size
-            if len(family) == 1:
-                node = family[0]._replace(even=None)
-                U = np.eye(len(node.projector), dtype=lags.dtype)
-                D = np.zeros_like(U)
+        for count, (first, *second) in runs:
+            if second:
+                size = first.size + second[0].size
+                # How far the run's nodes see to the left and to the right.
+                reach = start + (count - 1) * size, n - start - size
+                D, U, node = compressor.parent(first, second[0], *reach, leaf=not levels)
             else:
-                D, U, node = compressor.parent(*family, reach, leaf=not levels)
-            level.append(Run(count, D[None], U[None], adjoint(U[None]), even=node.even))
+                U = np.eye(len(first.projector), dtype=lags.dtype)[None]
+                D, node = np.zeros_like(U), first._replace(even=None)
+            level.append(Run(count, D, U, adjoint(U), even=node.even))
             nodes.append(node)
-            start += count * size
+            start += count * node.size
         levels.append(tuple(level))
         if nodes[0].size == n:
-            return Form(tuple(levels))
-        above = parentage([run.count for run in level])
+            return Form(tuple(levels)), compressor.norm
+        above = parentage(level[0].count, len(level) > 1)
         runs = [(count, [nodes[child.run] for child in family]) for count, family in above]
 
 
 class _Compressor:
     def __init__(self, lags: Lags, effort: Effort) -> None:
-        self._lags, self._effort = lags, effort
+        self._lags, self._effort, self.norm = lags, effort, 0.0
         self._columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, 4))
         # A feature at a short lag may need every column before it, and the rank can afford them.
         if near := [lag for lag in effort.focus if lag <= effort.max_rank]:
             self._columns.cover(max(near) + max(near) // 8)
         self._far = [lag for lag in effort.focus if lag > effort.max_rank]
         margin = _NOISE if effort.density <= 4 else _NOISE / 2
-        self._noise = margin * effort.noise if effort.noise.any() else effort.noise[:0]
+        noise = margin * effort.noise if effort.noise.any() else effort.noise[:0]
+        self._tolerances = effort.allowed, noise, _ROUNDING * lags.precision
 
     def parent(
-        self, first: Node, second: Node, reach: tuple[int, int], leaf: bool
+        self, first: Node, second: Node, left: int, right: int, leaf: bool
     ) -> tuple[Array, Array, Node]:
-        """Its ``D``, and an orthonormal ``U`` for its block row and column."""
-        lags, effort, columns = self._lags, self._effort, self._columns
-        size, rank = first.size + second.size, len(first.projector) + len(second.projector)
+        """Its ``D``, and an orthonormal ``U`` for its block row and column, as stacks."""
+        dtype, size, density = self._lags.dtype, first.size + second.size, self._effort.density
         # A node that sees to one side alone would only gain rank by its mirror image.
-        mirrored = first is second and first.even is not None and all(reach) == any(reach)
-        reach = (max(reach), 0) if mirrored else reach
+        mirrored = first is second and first.even is not None and (left > 0) == (right > 0)
+        reach = (max(left, right), 0) if mirrored else (left, right)
+        values, (bases, _, ranks) = self._basis(first, second, reach, mirrored, coupled=not leaf)
+        rank, width = sum(ranks), len(first.projector) + len(second.projector)
+        rows = np.concatenate([first.rows, first.size + second.rows])
+        spare = density**2 * (min(rank, 64) // 4 + 4) if density > 1 and rank else 0
+        count, kept = len(rows), min(len(rows), rank + spare)
+        D = self._lags.diagonal_block(size)[None] if leaf else np.zeros((1, width, width), dtype)
+        U = np.empty((1, width, rank), dtype)
+        node = Node(
+            size, ranks[0] if mirrored else None, np.empty(kept, np.int64),
+            np.empty((kept, rank), dtype), np.empty((rank, kept), dtype),
+            np.empty((rank, rank), dtype),
+        )  # fmt: skip
+        norm = _make(
+            first[3:], second[3:], rows, size, first.even if mirrored else NOT_MIRRORED, leaf,
+            values, bases, ranks[0], D, U, node[2:], np.empty((2 * count + 2, count + rank), dtype),
+            np.empty(rank, np.int64), np.empty(count),
+        )  # fmt: skip
+        self.norm = max(self.norm, norm)
+        return D, U, node
+
+    def _basis(
+        self, first: Node, second: Node, reach: tuple[int, int], mirrored: bool, coupled: bool
+    ) -> tuple[Array, Bases]:
+        """A sample, and the bases of its matrices, which share the rank that is allowed."""
+        lags, columns, most = self._lags, self._columns, self._effort.max_rank
+        size, count, parts = first.size + second.size, len(first.rows), 1 + mirrored
+        width = len(first.projector) + len(second.projector)
+        share = min(most, most // parts + _IMBALANCE)
         columns.focus(self._far, size)
         while True:
-            left, right = (columns.within(side if rank else 0) for side in reach)
-            distances = np.concatenate([left, right])
-            sample = Sample(lags, first, second, mirrored, distances, len(left), coupled=not leaf)
-            bases, pivots = self._bases(sample, rank >> mirrored)
-            if sum(map(len, pivots)) == rank or not columns.refine(distances, len(left), pivots):
-                break
-        if mirrored:
-            U, even = unfolded_basis(bases[0], bases[1], first.even or 0), len(pivots[0])
-        else:
-            U, even = bases[0].copy(), None
-        D = lags.diagonal_block(size) if leaf else sample.coupling()
-        return D, U, skeletonize(first, second, U, even, effort.density)
+            distances, left = columns.within(*reach)
+            at = np.empty((count + len(second.rows), len(distances) + count * coupled), np.int64)
+            list_lags(first.rows, second.rows, first.size, size, mirrored, distances, left, at)
+            values = lags(at)
+            A = np.zeros((parts, *padded(width // parts, len(values) * len(distances))), lags.dtype)
+            project(
+                first.projector, second.projector, values, at, distances, left, size,
+                *self._tolerances, A, np.empty(len(distances)),
+            )  # fmt: skip
+            found = pivoted_bases(A, 1.0, min(share + 1, width // parts))
+            if max(found.ranks) > share or sum(found.ranks) > most:
+                left_over = (
+                    residual_norm(M, Q[:, :k]) for M, Q, _, k in zip(A, *found, strict=True)
+                )
+                raise RankExceededError(max(1.0, *left_over))
+            if sum(found.ranks) == width or not columns.refine(distances, left, found):
+                return values, found
 
-    def _bases(self, sample: Sample, rows: int) -> tuple[list[Array], list[Array]]:
-        """For each of a sample's matrices, which share the rank that is allowed."""
-        effort, bases, pivots = self._effort, [], []
-        matrices = sample.columns(effort.allowed, self._noise, _ROUNDING * self._lags.precision)
-        share = effort.max_rank // len(matrices) + _IMBALANCE
-        for A in matrices:
-            most = min(share, effort.max_rank - sum(map(len, pivots)))
-            basis, found = pivoted_basis(A, 1.0, min(most + 1, rows), overwrite=True)
-            if len(found) > most:
-                raise RankExceededError(max(residual_norm(A, basis), 1.0))
-            bases.append(basis[:rows])
-            pivots.append(found)
-        return bases, pivots
+
+@jit
+def _make(
+    first: tuple[Array, ...], second: tuple[Array, ...], rows: Array, size: int, children: int,
+    leaf: bool, values: Array, bases: Array, even: int, D: Array, U: Array, node: tuple[Array, ...],
+    work: Array, order: Array, left: Array,
+) -> float:  # fmt: skip
+    """Fill in ``D``, ``U`` and the arrays of a `Node`, and return the norm of its block.
+
+    ``children`` is the ``even`` of each, if the node is mirrored.
+    """
+    own, transfer, (width, rank) = entry(D, 0), entry(U, 0), U.shape[1:]
+    if children == NOT_MIRRORED:
+        assign(transfer, 1.0, block(entry(bases, 0), 0, 0, width, rank))
+    else:
+        unfold_basis(transfer, bases, even, children)
+    if not leaf:
+        couple(first[1], second[1], values, children, own, work)
+    skeletonize(rows, size, first[0], second[0], transfer, node[0], node[1], work, order, left)
+    invert(node[0], size, node[1], node[2], work)
+
+    full, image, split = (
+        block(work, 0, 0, width, width),
+        block(work, width, 0, width, rank),
+        len(first[2]),
+    )
+    assign(full, 1.0, own)
+    assign(block(full, 0, 0, split, split), 1.0, first[2])
+    assign(block(full, split, split, len(second[2]), len(second[2])), 1.0, second[2])
+    product(image, SET, full, transfer)
+    adjoint_product(node[3], SET, transfer, image)
+    return spectral_norm(full, block(work, width, 0, 1, width))

@@ -8,7 +8,8 @@ import numpy as np
 from hssop._core import checks
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit
-from hssop._core.kernel import evaluate, is_exact, peaks_of
+from hssop._core.kernel import evaluate, is_exact, is_tame, peaks_of
+from hssop._core.norm import max_abs
 
 MAX_N = 2**50
 TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this
@@ -40,26 +41,31 @@ class Lags:
         }
         self.n = _order(n, arrays)
         self.exact = all(map(is_exact, given.values()))
+        self.tame = all(map(is_tame, given.values()))
         known = self.n if arrays else min(self.n, TABULATED + 1)
 
         sides = []
         for name in given:
             first = 0 if name == "c" and t0 is None else 1
-            lags = np.arange(first, known)
-            side = arrays[name][first:] if name in arrays else self._evaluate(name, lags)
-            _require_finite(side, lags, name)
+            if name in arrays:
+                side = arrays[name][first:]
+            else:
+                side = self._evaluate(name, np.arange(first, known, dtype=np.float64))
+            _require_finite(side, first, name)
             sides.append(side)
         if t0 is not None:
             sides[0] = np.concatenate([[checks.as_scalar(t0, "t0")], sides[0]])
         if len(sides) == 2:
             sides[1] = np.concatenate([sides[0][:1], sides[1]]).conj()
-        table = np.stack(sides)
-        if known == self.n and np.array_equal(table[0, 1:], table[-1, 1:]):
-            table = table[:1]
-        peak = float(np.abs(table).max())
+        if known == self.n and len(sides) == 2 and np.array_equal(sides[0][1:], sides[1][1:]):
+            sides = [sides[0].astype(np.result_type(*sides))]
+        table = np.array(sides)
+        peak = max_abs(table)
         self.scale = math.ldexp(1.0, math.frexp(peak)[1] - 1)
         self.peak = peak / self.scale  # of the table
-        self.table: Array = (table.view(np.float64) / self.scale).view(table.dtype)
+        if self.scale != 1:
+            np.divide(table.view(np.float64), self.scale, out=table.view(np.float64))
+        self.table: Array = table
         self.dtype = table.dtype
         self.hermitian = len(table) == 1 and not table[0, 0].imag
 
@@ -160,14 +166,11 @@ def _look_up(table: Array, lags: Array, values: Array, places: Array, far: Array
     return count
 
 
-def _require_finite(values: Array, lags: Array, name: str) -> None:
-    if checks.first_not_finite(values) is not None:
-        bad = np.flatnonzero(~np.isfinite(values))
-        first = bad[lags[bad].argmin()]
-        hint = "; pass the diagonal value as t0" if lags[first] == 0 else ""
-        raise ValueError(
-            f"{name} must be finite, but is {values[first]} at lag {lags[first]}{hint}"
-        )
+def _require_finite(values: Array, first: int, name: str) -> None:
+    if (index := checks.first_not_finite(values)) is not None:
+        lag = first + index[0]
+        hint = "; pass the diagonal value as t0" if lag == 0 else ""
+        raise ValueError(f"{name} must be finite, but is {values[index]} at lag {lag}{hint}")
 
 
 def _order(n: Any, arrays: dict[str, Array]) -> int:

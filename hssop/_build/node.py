@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core.form import EPS, Array
-from hssop._core.jit import jit, subroutine
+from hssop._core.jit import never_inline, subroutine
 from hssop._dense.definite import choose_pivots, eliminate
 from hssop._dense.small import (
     ADD,
@@ -17,6 +17,7 @@ from hssop._dense.small import (
     assign_adjoint,
     assign_identity,
     block,
+    diagonal_times,
     inner,
     product,
 )
@@ -26,93 +27,88 @@ _NEWTON = 40  # the most steps that refine a projector; one is the rule
 
 class Node(NamedTuple):
     size: int
+    even: int | None  # as for a run
     rows: Array
     basis: Array  # on those rows
     projector: Array  # from values on those rows to coordinates in the basis
-    even: int | None = None  # as for a run
+    block: Array  # its diagonal block of the matrix, in those coordinates
 
 
 def whole(size: int, dtype: np.dtype[np.generic], even: int | None = None) -> Node:
-    """Rows that have not been compressed."""
+    """Rows that have not been compressed. Their diagonal block is left to the leaf."""
     identity = np.eye(size, dtype=dtype)
-    return Node(size, np.arange(size), identity, identity, even)
-
-
-def skeletonize(left: Node, right: Node, transfer: Array, even: int | None, density: int) -> Node:
-    """Keep rows that determine a parent's basis well; a denser attempt adds more, against noise."""
-    size, rank, dtype = left.size + right.size, transfer.shape[1], transfer.dtype
-    count = len(left.rows) + len(right.rows)
-    rows, basis = (
-        np.concatenate([left.rows, left.size + right.rows]),
-        np.empty((count, rank), dtype),
-    )
-    keep, work = np.empty(rank, np.int64), np.empty((3 * count, count + rank), dtype)
-    _choose_rows(left.basis, right.basis, transfer, rows, size, basis, keep, work, np.empty(count))
-    keep.sort()
-    if density > 1 and rank:
-        wanted = min(count, density**2 * (min(rank, 64) // 4 + 4))
-        keep = np.union1d(keep, np.linspace(0, count - 1, wanted).astype(int))
-    rows, basis, projector = rows[keep], basis.take(keep, 0), np.empty((rank, len(keep)), dtype)
-    _invert(rows, size, basis, projector, work)
-    return Node(size, rows, basis, projector, even)
+    return Node(size, even, np.arange(size), identity, identity, identity[:0, :0])
 
 
 @subroutine
-def _weight(rows: Array, i: int, size: int, leverage: float) -> float:
-    """The root of how many rows one stands for: its neighbours, as far as its leverage allows."""
+def _stands_for(rows: Array, i: int, size: int, leverage: float) -> float:
+    """How many rows one stands for: its neighbours, as far as its leverage allows."""
     start = (rows[i - 1] + rows[i]) / 2 if i else -0.5
     stop = (rows[i] + rows[i + 1]) / 2 if i + 1 < len(rows) else size - 0.5
-    return 1 / math.sqrt(max(1 / (stop - start), leverage))
+    return 1 / max(1 / (stop - start), leverage)
 
 
-@jit
-def _choose_rows(
-    first: Array, second: Array, transfer: Array, rows: Array, size: int, basis: Array,
-    keep: Array, work: Array, left: Array,
+@subroutine
+def skeletonize(
+    rows: Array, size: int, first: Array, second: Array, U: Array, kept: Array, basis: Array,
+    work: Array, order: Array, left: Array,
 ) -> None:  # fmt: skip
-    """Find the parent's basis on its children's rows, and pivot on those rows."""
-    (count, rank), (top, split) = basis.shape, first.shape
-    product(block(basis, 0, 0, top, rank), SET, first, block(transfer, 0, 0, split, rank))
-    lower = block(transfer, split, 0, second.shape[1], rank)
-    product(block(basis, top, 0, count - top, rank), SET, second, lower)
-    weighted, turned = block(work, 0, count, count, rank), block(work, count, 0, rank, count)
+    """Of the children's ``rows``, keep those that determine their parent's basis best.
+
+    ``first`` and ``second`` are the children's bases. Any room in ``kept`` past the rank goes to
+    rows that are evenly spread, which average noise.
+    """
+    never_inline()
+    count, rank = len(rows), U.shape[1]
+    gram, known = block(work, 0, 0, count, count), block(work, 0, count, count, rank)
+    turned, weighted = block(work, count, 0, rank, count), block(work, count, count, count, rank)
+    diagonal_times(known, first, second, U)
     for i in range(count):
-        own = block(basis, i, 0, 1, rank)
-        assign(block(weighted, i, 0, 1, rank), _weight(rows, i, size, inner(own, own)), own)
-    gram = block(work, 0, 0, count, count)
+        own = block(known, i, 0, 1, rank)
+        weight = math.sqrt(_stands_for(rows, i, size, inner(own, own)))
+        assign(block(weighted, i, 0, 1, rank), weight, own)
     assign_adjoint(turned, weighted)
     product(gram, SET, weighted, turned)
-    choose_pivots(gram, rank, keep, turned, left)
+    choose_pivots(gram, rank, order, turned, left)
+    taken, spare, due = 0, len(kept) - rank, (count - rank) // 2
+    for i in range(count):
+        if left[i] > -math.inf:
+            due += spare
+            if due < count - rank:
+                continue
+            due -= count - rank
+        kept[taken] = rows[i]
+        assign(block(basis, taken, 0, 1, rank), 1.0, block(known, i, 0, 1, rank))
+        taken += 1
 
 
-@jit
-def _invert(rows: Array, size: int, basis: Array, projector: Array, work: Array) -> None:
+@subroutine
+def invert(rows: Array, size: int, basis: Array, projector: Array, work: Array) -> None:
     """The weighted least-squares inverse: by the normal equations, and then Newton's iteration."""
+    never_inline()
     count, rank = basis.shape
     weighted, turned = block(work, 0, 0, count, rank), block(work, count, 0, rank, count)
     for i in range(count):
         own = block(basis, i, 0, 1, rank)
         leverage = inner(own, own)
-        # The inverse of a square matrix has no use for weights, so they serve to balance it.
-        square = (
-            1 / leverage if count == rank and leverage else _weight(rows, i, size, leverage) ** 2
-        )
-        assign(block(weighted, i, 0, 1, rank), square, own)
+        weight = _stands_for(rows, i, size, leverage)
+        if count == rank and leverage:  # weights cannot change the inverse, so they balance it
+            weight = 1 / leverage
+        assign(block(weighted, i, 0, 1, rank), weight, own)
     assign_adjoint(turned, weighted)
-    system = block(work, 2 * count, 0, rank, 2 * rank)
+    system = block(work, 0, 0, rank, 2 * rank)
     gram, root = block(system, 0, 0, rank, rank), block(system, 0, rank, rank, rank)
     product(gram, SET, turned, basis)
     for i in range(rank):
         gram[i, i] *= 1 + 4 * count * EPS  # so that rounding cannot make it indefinite
     assign_identity(root, 1.0)
     eliminate(system, rank)
-    half = block(work, 0, 0, rank, count)
-    product(half, SET, root, turned)
-    adjoint_product(projector, SET, root, half)
+    adjoint_product(gram, SET, root, root)
+    product(projector, SET, gram, turned)
     for _ in range(_NEWTON):
         assign_identity(gram, 1.0)
         product(gram, SUBTRACT, projector, basis)
-        assign(half, 1.0, projector)
-        product(projector, ADD, gram, half)
+        assign(turned, 1.0, projector)
+        product(projector, ADD, gram, turned)
         if inner(gram, gram) < EPS:
             break

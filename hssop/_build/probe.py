@@ -29,8 +29,8 @@ def error_at_rank(lags: Lags, at: Array, rank: int, floor: float) -> float:
     half = (len(at) + 1) // 3
     if 2 * half <= rank:
         return 0.0
-    left = np.hstack(list(np.lib.stride_tricks.sliding_window_view(lags(at), half, axis=1)))
-    sample = np.hstack([left, left[::-1].conj()])
+    left = np.concatenate(lags(at).take(np.arange(2 * half)[:, None] + np.arange(half), 1), axis=1)
+    sample = np.concatenate([left, left[::-1].conj()], axis=1)
     # The sample's own rounding has full rank, and proves nothing.
     floor = max(floor, _ROUNDING * float(np.linalg.norm(sample, axis=0).max()))
     basis = pivoted_basis(sample, floor, rank + 1)[0]

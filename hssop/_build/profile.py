@@ -5,12 +5,14 @@ read off *windows*: values on arithmetic progressions, whose Hankel matrices hav
 smooth and oscillating kernels alike. What the rank leaves is a window's *floor*.
 """
 
+import functools
 from functools import cached_property
 
 import numpy as np
 
 from hssop._build.lags import Lags
 from hssop._core.form import EPS, Array
+from hssop._core.norm import fixed_uniform
 
 _SAMPLES = 32  # random lags that stand for an octave
 _WINDOWS = 3  # to an octave
@@ -48,30 +50,38 @@ class Profile:
 
     def __init__(self, lags: Lags) -> None:
         self._lags = lags
-        edges = np.concatenate([[0], 1 << np.arange((lags.n - 1).bit_length()), [lags.n]])
-        self.starts, self.widths = edges[:-1], np.diff(edges)
-        # Every window lies in the matrix, so a short last octave borrows lags from the one below.
-        self._spans = np.maximum(self.widths, self.starts // 2)
-        self._rng = np.random.default_rng(1)
-
-        known = lags.table.shape[1]
-        magnitudes = np.abs(lags.table).max(axis=0)
-        tabulated = np.flatnonzero(self.starts + self.widths <= known)
-        sample = self.starts[1:] + self._rng.integers(
-            0, self.widths[1:], (_SAMPLES, len(edges) - 2)
-        )
-        values, before = lags(np.stack([sample, np.maximum(sample - 1, 1)])).swapaxes(0, 1)
-        sums = np.append(0, np.abs(values).mean(axis=1).max(axis=0) * self.widths[1:])
-        end = edges[len(tabulated)]
-        sums[tabulated] = np.add.reduceat(magnitudes[:end], self.starts[tabulated])
+        edges = np.array([0, *(1 << j for j in range((lags.n - 1).bit_length())), lags.n])
+        self.starts, self.widths = edges[:-1], edges[1:] - edges[:-1]
+        tabulated = int(edges.searchsorted(lags.table.shape[1], "right")) - 1
+        magnitudes = functools.reduce(np.maximum, np.abs(lags.table[:, : edges[tabulated]]))
+        sums = np.add.reduceat(magnitudes, self.starts[:tabulated])
+        if tabulated < len(self.starts):
+            means = np.abs(lags(self._sample(tabulated))).mean(axis=1).max(axis=0)
+            sums = np.concatenate([sums, means * self.widths[tabulated:]])
         self.scale: Array = np.maximum.accumulate(np.maximum(sums, lags.peak or 1.0))
         self.ceiling = 2 * float(sums.sum())
+
+    def _sample(self, first: int) -> Array:
+        """Random lags, with a column for each octave from the ``first`` on."""
+        starts, widths = self.starts[first:], self.widths[first:]
+        luck = fixed_uniform()[: _SAMPLES * len(starts)].reshape(_SAMPLES, -1)
+        return starts + np.minimum((luck * widths).astype(np.int64), widths - 1)
+
+    def _phase(self) -> Array:
+        """The error in each octave from rounding the kernel's argument."""
+        sample = self._sample(1)
+        values, before = self._lags(np.stack([sample, np.maximum(sample - 1, 1)])).swapaxes(0, 1)
         slopes = np.append(0, np.abs(values - before).mean(axis=1).max(axis=0))
-        self._phase: Array = EPS * edges[1:] * slopes / 2  # from rounding the kernel's argument
+        return np.asarray(EPS * (self.starts + self.widths) * slopes / 2)
+
+    @cached_property
+    def _spans(self) -> Array:
+        """Every window lies in the matrix, so a short last octave borrows from the one below."""
+        return np.asarray(np.maximum(self.widths, self.starts // 2))
 
     def noise_norm(self) -> float:
         """About the 2-norm of the noise, taken as independent from lag to lag."""
-        return 2 * float(np.linalg.norm(self.noise * np.sqrt(self.widths)))
+        return 2 * float(self.noise**2 @ self.widths) ** 0.5
 
     @cached_property
     def noise(self) -> Array:
@@ -83,14 +93,15 @@ class Profile:
         """
         if self._lags.exact:  # windows would take many harmonics for noise
             return np.zeros(len(self.widths))
-        count, phase, last_bit = len(self.widths), self._phase, EPS * self._lags.peak
+        count, phase, last_bit = len(self.widths), self._phase(), EPS * self._lags.peak
         stepped, dust, rounded = np.zeros(count, bool), np.zeros(count), False
         octaves = np.flatnonzero(self._spans >= 2 * _ORDERS[-1])
+        rng = np.random.default_rng(1)
         previous = floors = np.zeros((len(octaves), _WINDOWS))
         for order in _ORDERS:
             if not len(octaves):
                 break
-            values = self._windows(octaves, order)
+            values = self._windows(octaves, order, rng)
             previous, floors = floors, _floor(values, order)
             floors[floors < _SLACK * EPS * np.abs(values).max(axis=(0, 3))] = 0
             explained = floors < _SLACK * phase[octaves, None]
@@ -113,9 +124,9 @@ class Profile:
         noise: Array = np.maximum(_consensus(readings, stepped), phase * rounded)
         return np.maximum(noise, dust) if dust[octaves].any() else noise
 
-    def _windows(self, octaves: Array, order: int) -> Array:
+    def _windows(self, octaves: Array, order: int, rng: np.random.Generator) -> Array:
         count, spans = 2 * order - 1, self._spans[octaves, None]
-        strides = self._rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (_NARROW * count)
+        strides = rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (_NARROW * count)
         strides = strides.astype(np.int64) | 1
         room = spans - 1 - (count - 1) * strides
         first = (self.starts + self.widths)[octaves, None] - spans

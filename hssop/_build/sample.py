@@ -3,106 +3,57 @@
 Under a mirrored parent, the second child is read on the mirror image of the first one's rows. Sums
 and differences then give the even and the odd part of each column, which are compressed apart. The
 columns on one side of the node are mirror images of those on the other, and so are never read.
+
+A sample has a row for each skeleton row. Its columns lie at some distances from the parent, first
+to the left and then to the right. Any others are the first child's rows, for the coupling.
 """
 
 import math
 
-import numpy as np
-
-from hssop._build.lags import Lags
-from hssop._build.node import Node
 from hssop._core.form import Array
-from hssop._core.jit import bit_length, jit, squared
-from hssop._dense.pivoting import padded
-from hssop._dense.small import SET, assign_adjoint, block, product, row
-
-
-class Sample:
-    """The columns at ``distances`` from two nodes' parent; the first ``left`` lie to its left.
-
-    With ``coupled``, the block between the two is read as well.
-    """
-
-    def __init__(
-        self, lags: Lags, first: Node, second: Node, mirrored: bool, distances: Array, left: int,
-        coupled: bool,
-    ) -> None:  # fmt: skip
-        self._first, self._second, self._mirrored = first, second, mirrored
-        self._distances, self._left, self._size = distances, left, first.size + second.size
-        shape = len(first.rows) + len(second.rows), len(distances) + len(first.rows) * coupled
-        self._at = np.empty(shape, np.int64)
-        _list_lags(
-            first.rows, second.rows, first.size, self._size, mirrored, distances, left, self._at
-        )
-        self._values = lags(self._at)
-
-    def columns(self, allowed: Array, noise: Array, rounding: float) -> Array:
-        """Padded, in the children's coordinates, and each in units of the error that it may keep.
-
-        There is one matrix, or if they are mirrored an even and an odd. Call it just once.
-        ``allowed`` and ``noise`` have an entry for each octave, and ``rounding`` is relative.
-        """
-        first, second, values = self._first.projector, self._second.projector, self._values
-        rows = len(first) if self._mirrored else len(first) + len(second)
-        shape = padded(rows, len(values) * len(self._distances))
-        A = np.zeros((1 + self._mirrored, *shape), values.dtype)
-        _project(
-            first, second, values, self._at, self._distances, self._left, self._size, allowed,
-            noise, rounding, A, np.empty(len(self._distances)),
-        )  # fmt: skip
-        return A
-
-    def coupling(self) -> Array:
-        """The parent's ``D``."""
-        first, second = self._first.projector, self._second.projector
-        size, dtype = len(first) + len(second), first.dtype
-        D, rows = np.zeros((size, size), dtype), len(self._at)
-        even = self._first.even if self._mirrored else None
-        work = np.empty((2 * rows, rows), dtype)
-        _couple(first, second, self._values, -1 if even is None else even, D, work)
-        return D
+from hssop._core.jit import bit_length, jit, never_inline, squared, subroutine
+from hssop._dense.small import SET, assign_adjoint, block, entry, product, row
 
 
 @jit
-def _list_lags(
+def list_lags(
     first: Array, second: Array, split: int, size: int, mirrored: bool, distances: Array,
     left: int, at: Array,
 ) -> None:  # fmt: skip
+    """The lag of each entry of a sample, given the children's rows and the first one's size."""
     top, count = len(first), len(distances)
     for i in range(len(at)):
-        place = (
-            first[i]
-            if i < top
-            else size - 1 - first[i - top]
-            if mirrored
-            else split + second[i - top]
-        )
+        lags, place = row(at, i), first[i] if i < top else split + second[i - top]
+        if mirrored and i >= top:
+            place = size - 1 - first[i - top]
         for j in range(count):
-            at[i, j] = distances[j] + (place if j < left else size - 1 - place)
-        for j in range(at.shape[1] - count):
-            if i < top:
-                at[i, count + j] = 1  # never used
-            elif mirrored:
-                at[i, count + j] = 1 + first[i - top] + first[j]
-            else:
-                at[i, count + j] = place - first[j]
+            lags[j] = distances[j] + (place if j < left else size - 1 - place)
+        # The coupling is read below the diagonal; if mirrored, with the first child's rows so.
+        start, step = (1, 0) if i < top else (size - place, 1) if mirrored else (place, -1)
+        for j in range(len(lags) - count):
+            lags[count + j] = start + step * first[j]
 
 
 @jit
-def _project(
+def project(
     first: Array, second: Array, values: Array, at: Array, distances: Array, left: int, size: int,
     allowed: Array, noise: Array, rounding: float, A: Array, scale: Array,
 ) -> None:  # fmt: skip
-    """Divide each column by the larger of its share of the tolerance and its noise, and project."""
+    """A sample's columns in the children's coordinates, each in units of the error it may keep.
+
+    That is the larger of its share of ``allowed`` and its noise; both have an entry to an octave.
+    ``A`` is a stack of one matrix, or of the even and the odd. The values are overwritten.
+    """
     (rank, top), count, rows, mirrored = first.shape, len(distances), len(at), len(A) > 1
     for side in range(len(values)):
-        V = block(values[side], 0, 0, rows, count)
+        V = block(entry(values, side), 0, 0, rows, count)
         for j in range(count):
             scale[j] = 0.0
         for i in range(rows):
             own, gain = row(V, i), 0.0
-            for k in range(rank if i < top else len(second)):
-                gain += squared(first[k, i] if i < top else second[k, i - top])
+            projector, column = (first, i) if i < top else (second, i - top)
+            for k in range(len(projector)):
+                gain += squared(projector[k, column])
             for j in range(count):
                 scale[j] += gain * rounding**2 * squared(own[j])
             for j in range(count if len(noise) else 0):
@@ -120,27 +71,31 @@ def _project(
             own, other = row(V, i), row(V, i + top * mirrored)
             if mirrored:
                 for j in range(count):
-                    own[j], other[j] = (
-                        (own[j] + other[j]) * scale[j],
-                        (own[j] - other[j]) * scale[j],
-                    )
+                    a, b = own[j], other[j]
+                    own[j], other[j] = (a + b) * scale[j], (a - b) * scale[j]
             else:
                 for j in range(count):
                     own[j] *= scale[j]
-        product(block(A[0], 0, side * count, rank, count), SET, first, block(V, 0, 0, top, count))
-        lower = block(A[-1], 0 if mirrored else rank, side * count, len(second), count)
+        upper = block(entry(A, 0), 0, side * count, rank, count)
+        lower = block(entry(A, 1), 0 if mirrored else rank, side * count, len(second), count)
+        product(upper, SET, first, block(V, 0, 0, top, count))
         product(lower, SET, second, block(V, top, 0, rows - top, count))
 
 
-@jit
-def _couple(first: Array, second: Array, values: Array, even: int, D: Array, work: Array) -> None:
-    """Both sides take the same arithmetic, so the form keeps any symmetry exactly."""
+@subroutine
+def couple(first: Array, second: Array, values: Array, even: int, D: Array, work: Array) -> None:
+    """Fill in the parent's ``D``. ``even`` is the children's if it is mirrored, and else negative.
+
+    Both sides take the same arithmetic, so the form keeps any symmetry exactly.
+    """
+    never_inline()
     (rank, top), (other, bottom) = first.shape, second.shape
     turned, half = block(work, 0, 0, top, rank), block(work, top, 0, bottom, rank)
     B = block(D, rank, 0, other, rank)
     assign_adjoint(turned, first)
     for side in range(len(values) - 1, -1, -1):
-        product(half, SET, block(values[side], top, values.shape[2] - top, bottom, top), turned)
+        sample = block(entry(values, side), top, values.shape[2] - top, bottom, top)
+        product(half, SET, sample, turned)
         product(B, SET, second, half)
         for i in range(rank if even >= 0 else 0):  # it is symmetric but for the first child's signs
             for j in range(i + 1):

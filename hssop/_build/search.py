@@ -9,22 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._build.check import PEAKS, Checker, Verdict
+from hssop._build.check import PEAKS, Checker, Verdict, check_samples
 from hssop._build.compress import Effort, RankExceededError, compress
 from hssop._build.lags import Lags
 from hssop._build.leaves import MAX_LEAF, with_best_leaves
 from hssop._build.probe import error_at_rank, probed_lags
 from hssop._build.profile import Profile, column_noise
 from hssop._build.scan import CHECK_LAGS, scan
-from hssop._build.size import orthonormal_norm
 from hssop._core.errors import log
 from hssop._core.form import Array, Form
+from hssop._factor.norm import matrix_norm
 
 USABLE = 1e-5  # a tree worse than this, and than rtol, is of no use
 
 _ONE_LEAF = 128  # up to this order, a dense block is the fastest tree
 _SHORT = 1 << 14  # up to this order the levels cost more than their leaves, so leaves start larger
 _LOW_RANK = 128  # about what a smooth kernel needs at most, and what can be tried in milliseconds
+_SMOOTH = 32  # a probe of this rank clears most smooth kernels, in microseconds
 _QUICK = 1, 1, 2  # the density of samples in each attempt at a low rank,
 _THOROUGH = 1, 1, 2, 2, 4  # at any rank,
 _AVERAGING = 4, 8, 16  # and against noise
@@ -121,7 +122,7 @@ class Search:
         if self._may_reach(self.usable, rank):
             with contextlib.suppress(RankExceededError):
                 effort = Effort(self.rtol / _SHARES * profile.scale, profile.noise, rank)
-                return with_best_leaves(compress(self.lags, self._leaf, effort), self.lags)
+                return with_best_leaves(compress(self.lags, self._leaf, effort)[0], self.lags)
         return None
 
     def at_any_rank(self, settle: bool = True) -> None:
@@ -156,8 +157,8 @@ class Search:
         return Checker(self.lags, self._leaf)
 
     def _hold_densely(self) -> None:
-        form = Form.dense(self.lags.diagonal_block(self.lags.n))
-        self.best = Built(form, self._norm(form), 0.0)
+        D = self.lags.diagonal_block(self.lags.n)
+        self.best = Built(Form.dense(D), self._norm(matrix_norm(D)), 0.0)
         log.debug("order %d: held as one dense block", self.lags.n)
 
     def _share(self, lag: int, rank: int) -> float:
@@ -177,7 +178,7 @@ class Search:
         self, lag: int, rank: int, goal: float, unit: float, noise: Array | None = None
     ) -> bool:
         """Whether a probe at ``lag`` shows that ``rank`` leaves more than ``goal`` such units."""
-        for tried in sorted({min(rank, _LOW_RANK), rank}):  # the small probe clears smooth kernels
+        for tried in sorted({min(rank, _SMOOTH), min(rank, _LOW_RANK), rank}):
             at = probed_lags(self.lags.n, lag, tried)
             floor = max(goal * unit, 0.0 if noise is None else column_noise(noise, at))
             left = self._probes.get((lag, tried)) or error_at_rank(self.lags, at, tried, floor)
@@ -204,7 +205,7 @@ class Search:
         """Sample more densely, and near the lags that fail, until the check passes."""
         n, profile, noise, rank = self.lags.n, self._profile, effort.noise, effort.max_rank
         # Samples cannot tell noise from signal, so it can act as if coherent across an octave.
-        coherent = float((noise * profile.widths).max())
+        coherent = noise * profile.widths
         for attempt, density in enumerate(densities):
             density = max(density, effort.density)
             exhaustive = densities is _THOROUGH and attempt > 1 and n <= _EXHAUSTIVE
@@ -222,7 +223,8 @@ class Search:
             self._focus = tuple(dict.fromkeys([*self._focus, *worst]))
             if worst and self._outranked(worst[0], rank, goal, self._share(worst[0], rank), noise):
                 return
-            if verdict.error <= _AMPLIFIED * coherent or coherent > self.usable * built.norm:
+            explained = verdict.error <= _AMPLIFIED * coherent.sum()
+            if explained or coherent.max() > self.usable * built.norm:
                 self.noisy = True
                 if average and built.error < _AMPLIFIED * self.usable:
                     self._average(replace(effort, allowed=effort.allowed / 2), goal, built.form)
@@ -248,16 +250,19 @@ class Search:
             self.best = self.best._replace(error=min(sharp, self.error))
 
     def _attempt(self, effort: Effort, goal: float) -> tuple[Built, Verdict]:
-        checker, n = self._checker, self.lags.n
+        n = self.lags.n
         try:
-            form = compress(self.lags, self._leaf, effort)
+            form, norm = compress(self.lags, self._leaf, effort)
         except RankExceededError:
             log.debug("order %d: an error of %.0e needs a rank above %d", n, goal, effort.max_rank)
             raise
         if self.options.leaf_size is None:
             form = with_best_leaves(form, self.lags)
-        norm = self._norm(form)
-        verdict = checker.check(form, min(goal, 1e-12) * norm / 10)
+        norm = self._norm(norm)
+        # A tame kernel's errors are smooth too, so random entries can vouch for its tree.
+        verdict = check_samples(form, self.lags) if self.lags.tame else None
+        if verdict is None or not verdict.error <= goal * norm:
+            verdict = self._checker.check(form, min(goal, 1e-12) * norm / 10)
         if verdict.error <= goal * norm:
             verdict = max(verdict, self._scan(form, norm), key=lambda verdict: verdict.error)
         built = Built(form, norm, verdict.error / (norm or 1.0))
@@ -276,6 +281,6 @@ class Search:
             self._scans[form] = scan(form, self.lags, self.options.check_lags, enough)
         return self._scans[form]
 
-    def _norm(self, form: Form) -> float:
+    def _norm(self, estimate: float) -> float:
         # The ceiling keeps a bad form from excusing its error by its own size.
-        return max(min(orthonormal_norm(form), self._profile.ceiling), self.lags.peak)
+        return max(min(estimate, self._profile.ceiling), self.lags.peak)

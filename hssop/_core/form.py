@@ -31,7 +31,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
-REVERSED = -1  # for a leaf, in place of how many of a child's coordinates are even
+# In place of how many of a child's coordinates are even: for a mirrored leaf, and for other nodes.
+REVERSED, NOT_MIRRORED = -1, -2
 
 
 class Kinds(NamedTuple):
@@ -81,9 +82,6 @@ class Run(NamedTuple):
     def holding(self, *stacks: Array) -> "Run":
         """Nodes of the same kinds with other stacks, from ``D`` on. They are not mirrored."""
         return Run(self.count, *stacks, kinds=self.kinds)  # type: ignore[arg-type,misc]
-
-    def kinds_of(self, nodes: Array) -> Array:
-        return nodes * 0 if self.kinds is None else self.kinds.of[nodes]
 
     def folded(self) -> "Run":
         """The same run without ``H``, at some cost to a solve's stability."""
@@ -212,26 +210,30 @@ class Child(NamedTuple):
 
     def kinds(self, below: Level, parent: Run) -> Array:
         """Its kind, for each kind of its parent."""
-        first = _ALONE if parent.kinds is None else parent.kinds.first
-        return below[self.run].kinds_of(self.start + 2 * first)
+        own = below[self.run].kinds
+        if parent.kinds is None:
+            return _ALONE if own is None else own.of[self.start : self.start + 1]
+        return (
+            parent.kinds.first * 0 if own is None else own.of[self.start + 2 * parent.kinds.first]
+        )
 
 
 _ALONE = np.zeros(1, np.int64)
 _TWINS = Child(0, 0), Child(0, 1)
 
 
-def parentage(counts: Sequence[int]) -> list[tuple[int, Sequence[Child]]]:
-    """The count and the children of each run above a level whose runs have ``counts`` nodes."""
-    pairs, odd = divmod(counts[0], 2)
+def parentage(count: int, ragged: bool) -> list[tuple[int, Sequence[Child]]]:
+    """The count and the children of each run above ``count`` nodes, and perhaps a ragged one."""
+    pairs, odd = divmod(count, 2)
     runs: list[tuple[int, Sequence[Child]]] = [(pairs, _TWINS)] if pairs else []
-    if odd or len(counts) > 1:
-        runs.append((1, [Child(0, 2 * pairs)] * odd + [Child(1, 0)] * (len(counts) - 1)))
+    if odd or ragged:
+        runs.append((1, [Child(0, 2 * pairs)] * odd + [Child(1, 0)] * ragged))
     return runs
 
 
 def families(below: Level) -> list[Sequence[Child]]:
     """The children of each run above a level."""
-    return [family for _, family in parentage([run.count for run in below])]
+    return [family for _, family in parentage(below[0].count, len(below) > 1)]
 
 
 def block_diagonal(stacks: Sequence[Array]) -> Array:

@@ -55,6 +55,11 @@ class Kernel:
         """Whether the values are known to have no noise but their last bits."""
         return False
 
+    @property
+    def _tame(self) -> bool:
+        """See `is_tame`."""
+        return False
+
     def __add__(self, other: "Function | int") -> "Kernel":
         return _sum(self, other)
 
@@ -99,6 +104,7 @@ class Formula(Kernel):
     function: Callable[..., Array]
     parameters: tuple[float, ...]
     peaks: tuple[float, ...] = ()
+    oscillates: bool = False
 
     def __repr__(self) -> str:
         return self.label
@@ -116,6 +122,10 @@ class Formula(Kernel):
     @property
     def _exact(self) -> bool:
         return True
+
+    @property
+    def _tame(self) -> bool:
+        return not self.oscillates
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,6 +152,10 @@ class _Combined(Kernel):
     @property
     def _exact(self) -> bool:
         return all(part._exact for part in self.parts)
+
+    @property
+    def _tame(self) -> bool:
+        return self._exact and all(part._tame for part in self.parts)
 
 
 class _Sum(_Combined):
@@ -217,6 +231,11 @@ def peaks_of(function: Function) -> tuple[float, ...] | None:
 def is_exact(function: Function) -> bool:
     """Whether the values are known to have no noise but their last bits."""
     return isinstance(function, Kernel) and function._exact
+
+
+def is_tame(function: Function) -> bool:
+    """Whether it is known to be exact, and smooth on the scale of the lag: not to oscillate."""
+    return isinstance(function, Kernel) and function._tame
 
 
 def evaluate(function: Function, lags: Array, name: str) -> Array:

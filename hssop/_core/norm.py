@@ -1,15 +1,13 @@
-"""Lower estimates of the 2-norm, by power iteration or level by level."""
+"""Lower estimates of the 2-norm, by power iteration."""
 
 import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from hssop._core.form import Array, Form, adjoint, merged
-from hssop._core.jit import jit, squared
+from hssop._core.form import Array
 
 Product = Callable[[Array], Array]
-_TINY = 1e-300  # a number whose reciprocal is about to overflow
 
 
 def max_abs(values: Array) -> float:
@@ -42,6 +40,12 @@ def norm2(x: Array) -> float:
 @functools.cache
 def _short_probe() -> Array:
     return np.random.default_rng(0).standard_normal((1 << 17, 1))
+
+
+@functools.cache
+def fixed_uniform() -> Array:
+    """Some thousands of fixed random numbers from 0 to 1. Never write to them."""
+    return np.random.default_rng(1).random(4099)
 
 
 def fixed_noise(n: int) -> Array:
@@ -88,73 +92,3 @@ def norm_from_image(
     if not norm < enough:
         norm = power_iteration(adjoint(), times, image, 3)[0]
     return norm if norm < np.inf else np.inf
-
-
-def matrix_norm(matrix: Array) -> float:
-    """By two steps of power iteration, from the row with the largest entry."""
-    columns = matrix.shape[1]
-    return (
-        _matrix_norm(np.ascontiguousarray(matrix), np.empty((2, columns), matrix.dtype))
-        if matrix.size
-        else 0.0
-    )
-
-
-@jit
-def _matrix_norm(A: Array, work: Array) -> float:
-    rows, columns = A.shape
-    best, largest = 0, 0.0
-    for i in range(rows):
-        for j in range(columns):
-            size = abs(A[i, j].real) + abs(A[i, j].imag)
-            if not size <= largest:
-                if not size < np.inf:
-                    return np.inf
-                best, largest = i, size
-    if largest < _TINY:
-        return largest
-    for j in range(columns):
-        work[0, j], work[1, j] = A[best, j].conjugate() * (1 / largest), 0
-    forward = backward = 0.0
-    for i in range(rows):
-        image = work[1, 0] * 0
-        for j in range(columns):
-            image += A[i, j] * work[0, j]
-        image *= 1 / largest
-        forward += squared(image)
-        for j in range(columns):
-            work[1, j] += A[i, j].conjugate() * image
-    for j in range(columns):
-        backward += squared(work[1, j] * (1 / largest))
-    return largest * float(np.sqrt(backward / forward))
-
-
-def _triangle(stack: Array) -> Array:
-    return np.asarray(np.linalg.qr(stack, "r"))
-
-
-def shared_norm(form: Form) -> float:
-    """For any shared form: the largest norm of one level's term, in polylog time.
-
-    This is a lower bound for HSS matrices and for the forms that eliminations give, and at least
-    the norm over the number of levels. Triangular factors stand in for the bases.
-    """
-    best, symmetric = 0.0, True
-    below: list[list[Array]] = []
-    levels = form.plain().levels
-    for level, above in zip(levels, (*levels[1:], None), strict=True):
-        factors = []
-        for index, run in enumerate(level):
-            D, U, V = run.D, run.U, run.V
-            symmetric = symmetric and run.one_basis
-            if below:
-                left, right = below[0][index], below[1][index]
-                D, U, V = left @ D @ right, left @ U, V @ right
-            norm = matrix_norm(D[0])
-            if not norm < np.inf:
-                return np.inf
-            best = max(best, norm)
-            left = _triangle(U)
-            factors.append((left, adjoint(left if symmetric else _triangle(adjoint(V)))))
-        below = [merged(level, stacks, above) for stacks in zip(*factors, strict=True) if above]
-    return best

@@ -7,12 +7,12 @@ second, the folded vector is ``a + b`` and then ``a - b``.
 
 from typing import Any
 
-import numpy as np
 from numba import types
 from numba.core import cgutils
 
 from hssop._core.form import REVERSED, Array
-from hssop._core.jit import intrinsic, jit, never_inline, subroutine
+from hssop._core.jit import intrinsic, never_inline, subroutine
+from hssop._dense.small import assign, block, entry
 from hssop._dense.vectors import LANES, Emitter
 
 
@@ -24,22 +24,21 @@ def partner(i: int, half: int, even: int) -> tuple[int, float]:
     return half + i, 1.0 if i < even else -1.0
 
 
-def unfolded_basis(even: Array, odd: Array, children: int) -> Array:
-    """The orthonormal basis whose even and odd vectors have those, scaled, as their first halves."""
-    U = np.empty((2 * len(even), even.shape[1] + odd.shape[1]))
-    U[: len(even), : even.shape[1]], U[: len(even), even.shape[1] :] = even, odd
-    _complete(U, even.shape[1], children)
-    return U
+@subroutine
+def unfold_basis(U: Array, halves: Array, even: int, children: int) -> None:
+    """The orthonormal ``U`` whose first half is, but for a factor, two bases side by side.
 
-
-@jit
-def _complete(U: Array, even: int, children: int) -> None:
-    half = len(U) // 2
-    for i in range(half):
-        mirrored, sign = partner(i, half, children)
-        for j in range(U.shape[1]):
-            U[i, j] *= 0.5**0.5
-            U[mirrored, j] = U[i, j] * (sign if j < even else -sign)
+    Those are ``even`` columns of ``halves[0]``, and the odd ones from ``halves[1]``.
+    """
+    half, rank = len(U) // 2, U.shape[1]
+    for odd in range(2):
+        start, stop = odd * even, rank if odd else even
+        upper = block(U, 0, start, half, stop - start)
+        assign(upper, 0.5**0.5, block(entry(halves, odd), 0, 0, half, stop - start))
+        for i in range(half):
+            mirrored, sign = partner(i, half, children)
+            lower = block(U, mirrored, start, 1, stop - start)
+            assign(lower, -sign if odd else sign, block(upper, i, 0, 1, stop - start))
 
 
 def _emit_butterflies(emit: Emitter, args: Any, leaf: bool, back: bool) -> None:

@@ -1,10 +1,22 @@
 """Rank-revealing QR: truncated column pivoting, and Gu and Eisenstat's strong variant."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hssop._core.form import EPS, Array, adjoint
-from hssop._core.jit import jit, squared, subroutine
-from hssop._dense.small import SET, SUBTRACT, assign, assign_adjoint, block, inner, product, row
+from hssop._core.jit import jit, never_inline, squared, subroutine
+from hssop._dense.small import (
+    SET,
+    SUBTRACT,
+    assign,
+    assign_adjoint,
+    block,
+    entry,
+    inner,
+    product,
+    row,
+)
 
 _IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
 _BLOCK = 96
@@ -30,7 +42,7 @@ def _orthonormalize(Q: Array, turned: Array, rank: int, square: float, overlaps:
     return False
 
 
-@jit
+@subroutine
 def _gram_schmidt(
     A: Array, floor: float, Q: Array, turned: Array, pivots: Array, norms: Array, work: Array
 ) -> int:
@@ -38,12 +50,14 @@ def _gram_schmidt(
 
     The columns of ``turned`` receive the basis, and ``Q`` its adjoint. The long loops run along rows of ``A``.
     """
+    never_inline()
     (rows, columns), dots = A.shape, row(work, 0)
     for j in range(columns):
         norms[j] = 0.0
     for i in range(rows):
+        a = row(A, i)
         for j in range(columns):
-            norms[j] += squared(A[i, j])
+            norms[j] += squared(a[j])
     rank = 0
     while rank < len(Q):
         pivot, longest = 0, 0.0
@@ -74,35 +88,60 @@ def _gram_schmidt(
     return rank
 
 
+@jit
+def _pivot_each(
+    A: Array, floor: float, bases: Array, pivots: Array, Q: Array, norms: Array, work: Array
+) -> tuple[int, int]:
+    first = last = 0
+    for i in range(len(A)):
+        last = _gram_schmidt(entry(A, i), floor, Q, entry(bases, i), row(pivots, i), norms, work)
+        first = last if i == 0 else first
+    return first, last
+
+
+class Bases(NamedTuple):
+    """For each of one or two matrices, a basis and the columns that span it, as far as its rank."""
+
+    bases: Array
+    pivots: Array
+    ranks: tuple[int, ...]
+
+
 def padded(rows: int, columns: int) -> tuple[int, int]:
-    """The shape that `pivoted_basis` works in: rows in pairs, and whole turns of its loops."""
+    """The shape that pivoting works in: rows in pairs, and whole turns of its loops."""
     return rows + rows % 2, -(-columns // 16) * 16
 
 
-def _unblocked(A: Array, floor: float, most: int, overwrite: bool = False) -> tuple[Array, Array]:
-    size, (rows, columns) = len(A), padded(*A.shape)
-    if not (overwrite and A.shape == (rows, columns)):
-        whole = np.zeros((rows, columns), A.dtype)
-        whole[:size, : A.shape[1]] = A
-        A = whole
-    Q, turned = np.empty((most, rows), A.dtype), np.empty((rows, most), A.dtype)
-    pivots, scratch = np.empty(most, np.int64), (np.empty(columns), np.empty((1, columns), A.dtype))
-    rank = _gram_schmidt(A, float(floor), Q, turned, pivots, *scratch)
-    return turned[:size, :rank], pivots[:rank]
+def pivoted_bases(A: Array, floor: float, most: int) -> Bases:
+    """As `pivoted_basis`, for a stack that zeros fill out to a `padded` shape. It is overwritten."""
+    count, rows, columns = A.shape
+    most, dtype = min(most, columns), A.dtype
+    bases, pivots = np.empty((count, rows, most), dtype), np.empty((count, most), np.int64)
+    if rows * columns <= _IN_CACHE or columns <= 2 * _BLOCK:
+        scratch = np.empty((most, rows), dtype), np.empty(columns), np.empty((1, columns), dtype)
+        return Bases(bases, pivots, _pivot_each(A, floor, bases, pivots, *scratch)[:count])
+    ranks = []
+    for matrix, basis, chosen in zip(A, bases, pivots, strict=True):
+        Q, found = _in_blocks(matrix, floor, most)
+        basis[:, : len(found)], chosen[: len(found)] = Q, found
+        ranks.append(len(found))
+    return Bases(bases, pivots, tuple(ranks))
 
 
-def pivoted_basis(
-    A: Array, floor: float, most: int, overwrite: bool = False
-) -> tuple[Array, Array]:
+def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
     """An orthonormal basis that leaves no column of ``A`` a residual longer than ``floor``.
 
-    Returns the basis, cut short at ``most`` vectors, and the columns that span it. It is quickest
-    if it may ``overwrite`` an ``A`` that zeros fill out to its `padded` shape.
+    Returns the basis, cut short at ``most`` vectors, and the columns that span it.
     """
-    most = min(most, *A.shape)
-    if A.size <= _IN_CACHE:
-        return _unblocked(A, floor, most, overwrite)
-    # Pivot within a sample of the longest columns, then update the rest by matrix products.
+    rows, columns = A.shape
+    stack = np.zeros((1, *padded(rows, columns)), A.dtype)
+    stack[0, :rows, :columns] = A
+    bases, pivots, (rank,) = pivoted_bases(stack, float(floor), min(most, rows, columns))
+    return bases[0, :rows, :rank], pivots[0, :rank]
+
+
+def _in_blocks(A: Array, floor: float, most: int) -> tuple[Array, Array]:
+    """Pivot within a sample of the longest columns, then update the rest by matrix products."""
     Q, pivots, columns = A[:, :0], np.empty(0, np.int64), np.arange(A.shape[1])
     while len(pivots) < most:
         norms = np.linalg.norm(A, axis=0)
@@ -115,7 +154,7 @@ def pivoted_basis(
         chosen = long[:: -(-len(long) // (2 * _BLOCK))]
         sample = A[:, chosen] - Q @ (adjoint(Q) @ A[:, chosen])
         room = min(_BLOCK, most - len(pivots))
-        new, found = _unblocked(sample, max(floor, norms.max() / 8), room)
+        new, found = pivoted_basis(sample, max(floor, norms.max() / 8), room)
         new = np.linalg.qr(new - Q @ (adjoint(Q) @ new))[0]
         Q, pivots = np.hstack([Q, new]), np.concatenate([pivots, columns[chosen[found]]])
         A = A - new @ (adjoint(new) @ A)

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
 from hssop._core.form import Array
-from hssop._core.jit import intrinsic, never_inline, subroutine
+from hssop._core.jit import intrinsic, jit, never_inline, squared, subroutine
 from hssop._dense import lapack
 from hssop._dense.tile import multiply
 from hssop._dense.vectors import INT, LANES, REAL, Emitter
@@ -26,7 +26,9 @@ def _view(context: Any, builder: Any, signature: Any, array: Any, corner: Any, s
     """The part of an array that starts at ``corner``, less its leading axes of length 1."""
     kind, out, emit = signature.args[0], signature.return_type, Emitter(builder)
     whole = context.make_array(kind)(context, builder, array)
-    lengths, strides = (cgutils.unpack_tuple(builder, each) for each in (whole.shape, whole.strides))
+    lengths, strides = (
+        cgutils.unpack_tuple(builder, each) for each in (whole.shape, whole.strides)
+    )
     strides[-1] = INT(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     shape = [*shape, *lengths[len(shape) :]]
     for start, length, most in zip(corner, shape, lengths, strict=False):
@@ -36,7 +38,10 @@ def _view(context: Any, builder: Any, signature: Any, array: Any, corner: Any, s
             with builder.if_then(builder.or_(negative, past)):
                 context.call_conv.return_user_exc(builder, IndexError, ("outside a matrix",))
     address = emit.sum(builder.ptrtoint(whole.data, INT), *zip(corner, strides, strict=False))
-    view, data = context.make_array(out)(context, builder), builder.inttoptr(address, whole.data.type)
+    view, data = (
+        context.make_array(out)(context, builder),
+        builder.inttoptr(address, whole.data.type),
+    )
     populate_array(view, data, shape[-out.ndim :], strides[-out.ndim :], strides[-1], None)
     return view._getvalue()
 
@@ -70,7 +75,9 @@ def entry(context: Any, stack: Any, kind: Any) -> Any:
         index = builder.select(Emitter(builder).compare(count, "==", 1), INT(0), args[1])
         return _view(context, builder, signature, args[0], [index], [INT(1)])
 
-    return stack.copy(ndim=stack.ndim - 1, layout="A" if stack.ndim > 2 else "C")(stack, types.int64), generate
+    return stack.copy(ndim=stack.ndim - 1, layout="A" if stack.ndim > 2 else "C")(
+        stack, types.int64
+    ), generate
 
 
 @intrinsic
@@ -174,3 +181,55 @@ def product(C: Array, sign: int, A: Array, B: Array) -> None:
 def adjoint_product(C: Array, sign: int, A: Array, B: Array) -> None:
     """As `product`, for ``Aᴴ B``."""
     _product(C, sign, A, True, B)
+
+
+@subroutine
+def times_diagonal(C: Array, A: Array, first: Array, second: Array) -> None:
+    """``C = A diag(first, second)``."""
+    rows, (depth, split), (rest, columns) = len(C), first.shape, second.shape
+    product(block(C, 0, 0, rows, split), SET, block(A, 0, 0, rows, depth), first)
+    product(block(C, 0, split, rows, columns), SET, block(A, 0, depth, rows, rest), second)
+
+
+@subroutine
+def diagonal_times(C: Array, first: Array, second: Array, A: Array) -> None:
+    """``C = diag(first, second) A``."""
+    columns, (split, depth), (rows, rest) = C.shape[1], first.shape, second.shape
+    product(block(C, 0, 0, split, columns), SET, first, block(A, 0, 0, depth, columns))
+    product(block(C, split, 0, rows, columns), SET, second, block(A, depth, 0, rest, columns))
+
+
+@subroutine
+def spectral_norm(A: Array, work: Array) -> float:
+    """From below, by two steps of power iteration from the longest row. ``work`` is a row as long.
+
+    The fourth power of the norm must not overflow.
+    """
+    never_inline()
+    (rows, columns), best, longest = A.shape, 0, 0.0
+    for i in range(rows):
+        own = block(A, i, 0, 1, columns)
+        if not inner(own, own) <= longest:
+            best, longest = i, inner(own, own)
+        if not longest < np.inf:
+            return np.inf
+    if longest < 1e-290:  # its reciprocal may overflow
+        return float(np.sqrt(longest))
+    start, back, forward = row(A, best), row(work, 0), 0.0
+    for j in range(columns):
+        back[j] = 0
+    for i in range(rows):
+        own, image = row(A, i), _dot(start, row(A, i)) * (1 / longest)
+        forward += squared(image)
+        for j in range(columns):
+            back[j] += image * own[j]
+    return float(np.sqrt(inner(work, work) / forward))
+
+
+@jit
+def _dot(x: Array, y: Array) -> Any:
+    """``Σ x conj(y)``, in whatever order is fastest."""
+    total = x.dtype.type(0)
+    for i in range(len(x)):
+        total += x[i] * y[i].conjugate()
+    return total

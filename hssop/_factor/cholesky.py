@@ -9,13 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.form import REVERSED, Array, Form, Run, adjoint
+from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Run, adjoint
 from hssop._core.jit import jit, never_inline, subroutine
 from hssop._core.kinds import sum_over_nodes
 from hssop._dense import rotate
 from hssop._dense.definite import eliminate_rotated
 from hssop._dense.mirror import partner
-from hssop._dense.small import SET, assign, assign_adjoint, block, entry, inner, product
+from hssop._dense.small import (
+    SET,
+    assign,
+    assign_adjoint,
+    block,
+    entry,
+    inner,
+    product,
+    times_diagonal,
+)
 from hssop._factor.system import System
 from hssop._factor.walk import (
     Block,
@@ -27,12 +36,10 @@ from hssop._factor.walk import (
     form_of,
     in_slabs,
     node_of,
-    times_diagonal,
     walk,
     weigh_columns,
 )
 
-_WHOLE = -1  # in place of how many coordinates are even, for a node that is not mirrored
 _DONE, _INDEFINITE, _UNSTABLE = range(3)
 
 
@@ -86,7 +93,7 @@ def inverse(system: System, most_growth: float) -> Inverse:
 
 def _eliminate(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Block, _Inverted]:
     run, size, dtype, count = nodes.run, nodes.size, nodes.run.D.dtype, nodes.run.distinct
-    rank, even, mirror = run.rank, None, (_WHOLE, 0, 0)
+    rank, even, mirror = run.rank, None, (NOT_MIRRORED, 0, 0)
     k = min(rank, size)
     if run.even is not None:
         even = min(run.even, size // 2)
@@ -157,7 +164,7 @@ def _eliminate_each(
     spare: tuple[Array, Array, Array],
 ) -> int:  # fmt: skip
     """``mirror`` has the even coordinates of the node's basis, a child's, and its remainder's."""
-    parts, kept = 1 if mirror[0] == _WHOLE else 2, gram.shape[1]
+    parts, kept = 1 if mirror[0] == NOT_MIRRORED else 2, gram.shape[1]
     size = out.shape[1] // parts
     D, P = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
     turned, rows = block(entry(work, 4), 0, 0, size, size), block(rows, 0, 0, size, 2 * size)
@@ -170,7 +177,10 @@ def _eliminate_each(
             k = min(rank, size)
             done, before = size - k, odd * size - at
             if kind == start or len(remainder[1]) > 1:
-                Q, L = block(entry(work, 6), 0, 0, max(rank, size), size), block(entry(work, 7), 0, 0, rank, k)
+                Q, L = (
+                    block(entry(work, 6), 0, 0, max(rank, size), size),
+                    block(entry(work, 7), 0, 0, rank, k),
+                )
                 assemble_columns(block(Q, 0, 0, rank, size), node)
                 rotate.factor(Q, L, unpivoted, spare)
                 assign(block(entry(remainder[2], kind), top, at, rank, k), 1.0, L)
@@ -184,7 +194,9 @@ def _eliminate_each(
                 return _INDEFINITE
             if growth > most:
                 return _UNSTABLE
-            assign(block(entry(remainder[0], kind), at, at, k, k), 1.0, block(rows, done, done, k, k))
+            assign(
+                block(entry(remainder[0], kind), at, at, k, k), 1.0, block(rows, done, done, k, k)
+            )
 
             weigh_columns(X, node[3])
             E, V = block(X, 0, 0, done, size), block(X, done, 0, k, size)
@@ -204,10 +216,14 @@ def _eliminate_each(
             product(block(entry(gram, kind), at, at, k, k), SET, sent, block(D, 0, 0, size, k))
 
             if H.shape[1]:
-                assign(block(entry(H, kind), before, at, done, k), -1.0, block(rows, 0, done, done, k))
+                assign(
+                    block(entry(H, kind), before, at, done, k), -1.0, block(rows, 0, done, done, k)
+                )
                 assign(V, 1.0, block(P, done, 0, k, size))
                 weigh_columns(V, node[3])
             _put_rows(block(entry(out, kind), at, 0, k, parts * size), V, odd, mirror[2])
-            _put_rows(block(entry(out, kind), kept + before, 0, done, parts * size), E, odd, mirror[2])
+            _put_rows(
+                block(entry(out, kind), kept + before, 0, done, parts * size), E, odd, mirror[2]
+            )
             at, top = at + k, top + rank
     return _DONE

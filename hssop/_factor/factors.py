@@ -19,9 +19,10 @@ from hssop._core.accuracy import (
 )
 from hssop._core.form import EPS, Form
 from hssop._core.matrix import Matrix
-from hssop._core.norm import Product, fixed_noise, norm_from_image, shared_norm
+from hssop._core.norm import Product, fixed_noise, norm_from_image
 from hssop._factor import cholesky, ulv
 from hssop._factor.hermitian import symmetric_form
+from hssop._factor.norm import shared_norm
 from hssop._factor.root import root
 from hssop._factor.system import System, prepare
 

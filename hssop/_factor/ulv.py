@@ -18,7 +18,16 @@ from hssop._core.form import Array, Form, Run
 from hssop._core.jit import jit, never_inline, subroutine
 from hssop._core.kinds import sum_over_nodes
 from hssop._dense import lapack, rotate
-from hssop._dense.small import SET, assign, assign_adjoint, assign_identity, block, entry, product
+from hssop._dense.small import (
+    SET,
+    assign,
+    assign_adjoint,
+    assign_identity,
+    block,
+    diagonal_times,
+    entry,
+    product,
+)
 from hssop._factor.system import System
 from hssop._factor.walk import (
     Block,
@@ -28,7 +37,6 @@ from hssop._factor.walk import (
     assemble_block,
     assemble_columns,
     assemble_rows,
-    diagonal_times,
     form_of,
     in_slabs,
     node_of,
@@ -124,13 +132,19 @@ def _eliminate_each(
 ) -> None:  # fmt: skip
     (k, rank), sent, size = remainder[1].shape[1:], remainder[2].shape[1], out[0].shape[1]
     done, length, turned = size - k, out[1].shape[2], 0.0
-    P, D = block(entry(work, 0), 0, 0, max(rank, size), size), block(entry(work, 1), 0, 0, size, size)
+    P, D = (
+        block(entry(work, 0), 0, 0, max(rank, size), size),
+        block(entry(work, 1), 0, 0, size, size),
+    )
     T, Q = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
     L, V = block(entry(work, 4), 0, 0, done, done), block(entry(work, 5), 0, 0, sent, size)
     for kind in range(start, stop):
         node = node_of(inputs, kind)
         if kind == start or len(remainder[1]) > 1:
-            U, triangle = block(entry(work, 1), 0, 0, size, rank), block(entry(work, 2), 0, 0, rank, k)
+            U, triangle = (
+                block(entry(work, 1), 0, 0, size, rank),
+                block(entry(work, 2), 0, 0, rank, k),
+            )
             assemble_rows(U, node)
             assign_adjoint(block(P, 0, 0, rank, size), U)
             turned = rotate.factor(P, triangle, unpivoted, spare)
@@ -172,7 +186,9 @@ def _eliminate_each(
         _of_input(entry(out[2], kind), E, node, coupling, entry(work, 6))
         if kind == start or len(out[1]) > 1:
             F = entry(out[1], kind)
-            _of_input(block(F, 0, 0, k, length), block(P, 0, 0, k, size), node, coupling, entry(work, 6))
+            _of_input(
+                block(F, 0, 0, k, length), block(P, 0, 0, k, size), node, coupling, entry(work, 6)
+            )
             assign_identity(V, 0.0)
             if node[5]:
                 assign(block(F, k, 0, sent, length), 1.0, V)

@@ -12,7 +12,7 @@ import numpy as np
 from hssop._core.form import Array, Form, Run, families
 from hssop._core.jit import jit, never_inline, subroutine
 from hssop._core.threads import for_each
-from hssop._dense.small import SET, add, assign, block, entry, product, row
+from hssop._dense.small import add, assign, block, diagonal_times, entry, row, times_diagonal
 from hssop._factor.system import Leaves, System
 
 _SLAB = 1 << 21  # of a node's size cubed, in a slab: about a millisecond's work
@@ -156,22 +156,6 @@ def weigh_rows(A: Array, weights: Array) -> None:
     for i in range(len(weights)):
         own = block(A, i, 0, 1, A.shape[1])
         assign(own, weights[i], own)
-
-
-@subroutine
-def times_diagonal(C: Array, A: Array, first: Array, second: Array) -> None:
-    """``C = A diag(first, second)``."""
-    rows, (depth, split), (rest, columns) = len(C), first.shape, second.shape
-    product(block(C, 0, 0, rows, split), SET, block(A, 0, 0, rows, depth), first)
-    product(block(C, 0, split, rows, columns), SET, block(A, 0, depth, rows, rest), second)
-
-
-@subroutine
-def diagonal_times(C: Array, first: Array, second: Array, A: Array) -> None:
-    """``C = diag(first, second) A``."""
-    columns, (split, depth), (rows, rest) = C.shape[1], first.shape, second.shape
-    product(block(C, 0, 0, split, columns), SET, first, block(A, 0, 0, depth, columns))
-    product(block(C, split, 0, rows, columns), SET, second, block(A, depth, 0, rest, columns))
 
 
 @subroutine
