@@ -12,9 +12,16 @@ from numba import types
 
 from hssop._apply import packing, plan
 from hssop._core.form import Array
-from hssop._core.jit import floats_at, integers_at, intrinsic, jit, never_inline, subroutine
+from hssop._core.jit import (
+    floats_at,
+    integers_at,
+    intrinsic,
+    jit,
+    keep_small,
+    subroutine,
+)
 from hssop._dense.mirror import fold
-from hssop._dense.tile import ROWS, multiply, multiply_transposed
+from hssop._dense.tile import ROWS, multiply, multiply_rows
 
 # Buffers, each with a row in a table of address, column stride, entry stride and length.
 INPUT, TOP, OUTPUT, SAVED, WORK = range(5)  # TOP has the roots' u or g; WORK is a thread's own
@@ -44,7 +51,7 @@ def _copy(
     source: int, source_row: int, source_step: int, target: int, target_row: int, target_step: int,
     count: int, length: int,
 ) -> None:  # fmt: skip
-    never_inline()
+    keep_small()
     for i in range(count):
         x, y = source + i * source_row, target + i * target_row
         for k in range(length):
@@ -54,6 +61,7 @@ def _copy(
 @subroutine
 def _take_steps(steps: Array, even: int, at: Array, count: int) -> None:
     """On one strip of ``count`` vectors."""
+    keep_small()
     for i in range(len(steps)):
         action, source, target = steps[i, plan.ACTION], steps[i, plan.SOURCE], steps[i, plan.TARGET]
         if action == plan.END:
@@ -74,7 +82,8 @@ def _take_steps(steps: Array, even: int, at: Array, count: int) -> None:
                 c + start * c_row,
             )
             if steps[i, plan.TRANSPOSED]:
-                multiply_transposed(x, a_row, stop - start, b, stride, depth, y, c_row, width, add)
+                for j in range(stop - start):
+                    multiply_rows(x + j * a_row, b, stride, depth, y + j * c_row, width, add)
             else:
                 multiply(x, a_row, 8, stop - start, b, stride, depth, y, c_row, width, add)
             start = stop
@@ -86,6 +95,7 @@ def _sweep_run(
     depth: int, nodes: int, columns: int,
 ) -> None:  # fmt: skip
     """Take ``nodes`` that lie ``depth`` levels below ``roots[root:]`` one way."""
+    keep_small()
     slot = 8 * ((run[packing.WIDEST] + 7) // 8 * 8)
     for vector in range(plan.S, _STAGED_Y + 1):
         at[2 * vector], at[2 * vector + 1] = scratch + (vector - plan.S) * STRIP * slot, slot

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core.form import EPS, Array
-from hssop._core.jit import never_inline, subroutine
+from hssop._core.jit import keep_small, subroutine
 from hssop._dense.definite import choose_pivots, eliminate
 from hssop._dense.small import (
     ADD,
@@ -58,7 +58,7 @@ def skeletonize(
     ``first`` and ``second`` are the children's bases. Any room in ``kept`` past the rank goes to
     rows that are evenly spread, which average noise.
     """
-    never_inline()
+    keep_small()
     count, rank = len(rows), U.shape[1]
     gram, known = block(work, 0, 0, count, count), block(work, 0, count, count, rank)
     turned, weighted = block(work, count, 0, rank, count), block(work, count, count, count, rank)
@@ -85,7 +85,7 @@ def skeletonize(
 @subroutine
 def invert(rows: Array, size: int, basis: Array, projector: Array, work: Array) -> None:
     """The weighted least-squares inverse: by the normal equations, and then Newton's iteration."""
-    never_inline()
+    keep_small()
     count, rank = basis.shape
     weighted, turned = block(work, 0, 0, count, rank), block(work, count, 0, rank, count)
     for i in range(count):

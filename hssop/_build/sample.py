@@ -11,7 +11,7 @@ to the left and then to the right. Any others are the first child's rows, for th
 import math
 
 from hssop._core.form import Array
-from hssop._core.jit import bit_length, jit, never_inline, squared, subroutine
+from hssop._core.jit import bit_length, jit, keep_small, squared, subroutine
 from hssop._dense.small import SET, assign_adjoint, block, entry, product, row
 
 
@@ -88,7 +88,7 @@ def couple(first: Array, second: Array, values: Array, even: int, D: Array, work
 
     Both sides take the same arithmetic, so the form keeps any symmetry exactly.
     """
-    never_inline()
+    keep_small()
     (rank, top), (other, bottom) = first.shape, second.shape
     turned, half = block(work, 0, 0, top, rank), block(work, top, 0, bottom, rank)
     B = block(D, rank, 0, other, rank)

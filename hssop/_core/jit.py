@@ -6,7 +6,6 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
@@ -57,29 +56,29 @@ def _general(kind: Any) -> Any:
 
 
 def linked(function: F) -> F:
-    """A large `subroutine` on integers, which its callers reach by symbol.
+    """A large `subroutine` on integers that raises nothing, which its callers reach by symbol.
 
     Numba would otherwise compile a copy of it into every loop that calls it, at any depth.
     """
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse)
-    symbol, count = f"hssop_{function.__name__}", function.__code__.co_argcount
-    dispatcher = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": False})(function)
-    dispatcher._cache = DiskCache(function)
+    symbol, integers = f"hssop_{function.__name__}", (types.int64,) * function.__code__.co_argcount
+    dispatcher: Any = jit(function)
 
     @functools.cache
     def bind() -> None:
-        dispatcher.compile((types.int64,) * count)
+        dispatcher.compile(integers)
         (result,) = dispatcher.overloads.values()
-        address = result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
         llvmlite.binding.add_symbol(symbol, address)
 
     def call(context: Any, *arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
             given = zip(cgutils.unpack_tuple(builder, args[0]), arguments, strict=True)
             values = [context.cast(builder, value, kind, types.int64) for value, kind in given]
-            kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * count)
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), values)
+            kind = context.call_conv.get_function_type(types.none, integers)
+            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            context.call_conv.call_function(builder, callee, types.none, integers, values)
 
         bind()
         return types.void(types.StarArgTuple.from_types(arguments)), emit
@@ -106,6 +105,17 @@ def never_inline(context: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.function.attributes.add("noinline")
+
+    return types.void(), emit
+
+
+@intrinsic
+def keep_small(context: Any) -> Any:
+    """As `never_inline`, for short loops: unrolling them would slow them, and their compilation."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
 
     return types.void(), emit
 

@@ -3,11 +3,41 @@
 import math
 
 from hssop._core.form import Array
-from hssop._core.jit import never_inline, squared, subroutine
-from hssop._dense.small import SET, SUBTRACT, adjoint_product, assign, block, inner, product, row
+from hssop._core.jit import keep_small, never_inline, squared, subroutine
+from hssop._dense.small import SET, SUBTRACT, adjoint_product, assign, block, largest_pair, product, row
 from hssop._dense.vectors import LANES
 
 _SAFE = 1e100  # the product of two numbers within this of 1 cannot overflow
+
+
+@subroutine
+def _four_rows(rows: Array, i: int, left: int) -> tuple[float, float, float, float]:
+    """Eliminate four coordinates in their own rows, from column ``left`` on; return the pivots."""
+    never_inline()
+    own = block(rows, i, i, 4, 4)
+    p = own[0, 0].real
+    s = 1 / math.sqrt(p)
+    ab, ac, ad = own[0, 1] * s, own[0, 2] * s, own[0, 3] * s
+    q = own[1, 1].real - squared(ab)
+    t = 1 / math.sqrt(q)
+    bc, bd = (own[1, 2] - ab.conjugate() * ac) * t, (own[1, 3] - ab.conjugate() * ad) * t
+    r = own[2, 2].real - squared(ac) - squared(bc)
+    u = 1 / math.sqrt(r)
+    cd = (own[2, 3] - ac.conjugate() * ad - bc.conjugate() * bd) * u
+    last = own[3, 3].real - squared(ad) - squared(bd) - squared(cd)
+    v = 1 / math.sqrt(last)
+    wide = block(rows, i, left, 4, rows.shape[1] - left)
+    a, b, c, d = row(wide, 0), row(wide, 1), row(wide, 2), row(wide, 3)
+    for j in range(len(a)):
+        w = a[j] * s
+        x = (b[j] - ab.conjugate() * w) * t
+        y = (c[j] - ac.conjugate() * w - bc.conjugate() * x) * u
+        z = (d[j] - ad.conjugate() * w - bd.conjugate() * x - cd.conjugate() * y) * v
+        a[j], b[j], c[j], d[j] = w, x, y, z
+    # The triangle must be the very one that was solved with, whatever the loop's rounding.
+    own[0, 0], own[1, 1], own[2, 2], own[3, 3] = p * s, q * t, r * u, last * v
+    own[1, 2], own[1, 3], own[2, 3] = bc, bd, cd
+    return p, q, r, last
 
 
 @subroutine
@@ -18,29 +48,32 @@ def eliminate(rows: Array, count: int) -> float:
     complement; read only the upper triangle of ``Lᴴ``. Returns the log of the pivots' product, or
     NaN if one is not positive.
     """
-    never_inline()
+    keep_small()
     size, width = rows.shape
-    logdet, running = 0.0, 1.0
-    for i in range(count):
-        pivot, left = rows[i, i].real, i // LANES * LANES
-        if not 0 < pivot < math.inf:
-            return math.nan
-        if 1 / _SAFE < pivot < _SAFE and 1 / _SAFE < running < _SAFE:
-            running *= pivot  # a logarithm costs as much as a small row does
+    logdet, running, done = 0.0, 1.0, 0
+    while done < count:
+        left = done & -LANES
+        if done + 4 <= count:
+            pivots = _four_rows(rows, done, left)
+            done += 4
         else:
-            logdet, running = logdet + math.log(running), 1.0
-            logdet += math.log(pivot)
-        own, rows[i, i] = block(rows, i, left, 1, width - left), pivot  # with no imaginary rounding
-        assign(own, 1 / math.sqrt(pivot), own)
-        # The recursive algorithm, unrolled: a finished half updates the half that follows it.
-        done = i + 1
-        half, left = done & -done, done // LANES * LANES
+            pivots, own = (rows[done, done].real, 1.0, 1.0, 1.0), block(rows, done, left, 1, width - left)
+            rows[done, done] = pivots[0]  # with no imaginary rounding
+            assign(own, 1 / math.sqrt(pivots[0]), own)
+            done += 1
+        for pivot in pivots:
+            if not 0 < pivot < math.inf:
+                return math.nan
+            if 1 / _SAFE < pivot < _SAFE and 1 / _SAFE < running < _SAFE:
+                running *= pivot  # a logarithm costs as much as a small row does
+            else:
+                logdet, running = logdet + math.log(running) + math.log(pivot), 1.0
         if done < count:
-            after, source = (
-                min(half, count - done),
-                block(rows, done - half, left, half, width - left),
-            )
+            # The recursive algorithm, unrolled: a finished half updates the half that follows it.
+            half, left = done & -done, done & -LANES
+            after = min(half, count - done)
             factors = block(rows, done - half, done, half, after)
+            source = block(rows, done - half, left, half, width - left)
             adjoint_product(block(rows, done, left, after, width - left), SUBTRACT, factors, source)
     kept, C = size - count, block(rows, 0, count, count, size - count)
     source = block(rows, 0, count, count, width - count)
@@ -89,7 +122,7 @@ def eliminate_rotated(
     safe to use. Also returns the square of the growth ``max ‖E[i]‖ ‖inv(E)[:, i]‖``, which scales
     the rounding error of a solve with the map ``E`` that ``P`` becomes.
     """
-    never_inline()
+    keep_small()
     size = len(D)
     T, X, half = (
         block(rows, 0, 0, size, size),
@@ -111,8 +144,5 @@ def eliminate_rotated(
             assign(block(X, i, 0, 1, size), 1.0, block(P, order[i], 0, 1, size))
             for j in range(size):
                 T[i, j] = half[order[i], order[j]]
-    logdet, growth = eliminate(rows, count), 1.0
-    for i in range(count):
-        column, own = block(T, i, i, 1, size - i), block(X, i, 0, 1, size)
-        growth = max(growth, inner(column, column) * inner(own, own))
-    return logdet, growth
+    logdet = eliminate(rows, count)
+    return logdet, largest_pair(block(T, 0, 0, count, size), block(X, 0, 0, count, size))

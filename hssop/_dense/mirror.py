@@ -5,15 +5,14 @@ the children's odd coordinates changed. With ``a`` the first half and ``b`` the 
 second, the folded vector is ``a + b`` and then ``a - b``.
 """
 
+import itertools
+from functools import partial
 from typing import Any
 
-from numba import types
-from numba.core import cgutils
-
 from hssop._core.form import REVERSED, Array
-from hssop._core.jit import intrinsic, never_inline, subroutine
+from hssop._core.jit import subroutine
 from hssop._dense.small import assign, block, entry
-from hssop._dense.vectors import LANES, Emitter
+from hssop._dense.vectors import LANES, Emitter, routine
 
 
 @subroutine
@@ -41,7 +40,7 @@ def unfold_basis(U: Array, halves: Array, even: int, children: int) -> None:
             assign(lower, -sign if odd else sign, block(upper, i, 0, 1, stop - start))
 
 
-def _emit_butterflies(emit: Emitter, args: Any, leaf: bool, back: bool) -> None:
+def _emit_butterflies(leaf: bool, back: bool, emit: Emitter, *args: Any) -> None:
     source, source_row, target, target_row, count, half, even, _ = args
     builder, last = emit.builder, emit.sum(half, -LANES)
     with emit.loop(0, count) as i, emit.loop(0, half, LANES) as start:
@@ -66,27 +65,15 @@ def _emit_butterflies(emit: Emitter, args: Any, leaf: bool, back: bool) -> None:
         emit.store(image(difference) if back else difference, second)
 
 
-@intrinsic
-def _butterflies(context: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        emit, args = Emitter(builder), cgutils.unpack_tuple(builder, values[0])
-        for leaf in False, True:
-            for back in False, True:
-                at_leaf = emit.compare(args[6], "==" if leaf else "!=", REVERSED)
-                with builder.if_then(builder.and_(at_leaf, emit.compare(args[7], "==", int(back)))):
-                    _emit_butterflies(emit, args, leaf, back)
-
-    return types.void(types.UniTuple(types.int64, 8)), generate
+def _emit_folding(emit: Emitter, *args: Any) -> None:
+    for leaf, back in itertools.product((False, True), repeat=2):
+        at_leaf = emit.compare(args[6], "==" if leaf else "!=", REVERSED)
+        with emit.builder.if_then(
+            emit.builder.and_(at_leaf, emit.compare(args[7], "==", int(back)))
+        ):
+            emit.call(f"butterflies_{leaf}_{back}", partial(_emit_butterflies, leaf, back), args)
 
 
-@subroutine
-def fold(
-    source: int, source_row: int, target: int, target_row: int, count: int, half: int, even: int,
-    back: int,
-) -> None:  # fmt: skip
-    """Fold ``count`` vectors, or apply the transpose to go ``back``. ``half`` is at least `LANES`.
-
-    The arguments are addresses of vectors that do not overlap, and strides in bytes.
-    """
-    never_inline()
-    _butterflies((source, source_row, target, target_row, count, half, even, back))
+# From ``(source, source_row, target, target_row, count, half, even, back)``: fold ``count`` vectors,
+# or apply the transpose to go back. They must not overlap, and ``half`` is at least `LANES`.
+fold = routine(_emit_folding, 8)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core.form import Array
-from hssop._core.jit import jit, never_inline, subroutine
+from hssop._core.jit import jit, keep_small, subroutine
 from hssop._dense import lapack
 from hssop._dense.small import assign_identity, block
 
@@ -29,7 +29,7 @@ def factor(P: Array, L: Array, order: Array, work: tuple[Array, Array, Array]) -
     ``A`` comes in the first rows of ``P``, which must have room for both. It pivots on the rows if
     ``order`` is not empty.
     """
-    never_inline()
+    keep_small()
     (rows, k), size, tau, angle = L.shape, P.shape[1], work[0], 0.0
     if k == 0:
         assign_identity(block(P, 0, 0, size, size), 1.0)

@@ -13,10 +13,10 @@ from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
 from hssop._core.form import Array
-from hssop._core.jit import intrinsic, jit, never_inline, squared, subroutine
+from hssop._core.jit import intrinsic, jit, keep_small, never_inline, squared, subroutine
 from hssop._dense import lapack
 from hssop._dense.tile import multiply
-from hssop._dense.vectors import INT, LANES, REAL, Emitter
+from hssop._dense.vectors import INT, LANES, REAL, VECTOR, Emitter, routine
 
 SET, ADD, SUBTRACT = 0, 1, -1  # what a product does to its target
 _TILED = 160**2  # entries of the right factor past which BLAS, which blocks for the cache, wins
@@ -80,41 +80,63 @@ def entry(context: Any, stack: Any, kind: Any) -> Any:
     ), generate
 
 
-@intrinsic
-def _scale(context: Any, arguments: Any, factor: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        a, a_row, c, c_row, rows, floats = cgutils.unpack_tuple(builder, values[0])
-        emit, whole = Emitter(builder), builder.and_(floats, INT(-LANES))
-        with emit.loop(0, rows) as i:
-            x, y = emit.sum(a, (i, a_row)), emit.sum(c, (i, c_row))
-            with emit.loop(0, whole, LANES) as j:
-                vector = builder.fmul(emit.load(emit.sum(x, (j, 8))), emit.splat(values[1]))
-                emit.store(vector, emit.sum(y, (j, 8)))
-            for j in range(LANES - 1):
-                with builder.if_then(emit.compare(emit.sum(whole, j), "<", floats)):
-                    value = builder.load(emit.pointer(emit.sum(x, (whole, 8), 8 * j)))
-                    target = emit.pointer(emit.sum(y, (whole, 8), 8 * j))
-                    builder.store(builder.fmul(value, values[1]), target)
-
-    return types.void(types.UniTuple(types.int64, 6), types.float64), generate
+def _emit_scaling(adding: bool, emit: Emitter, *args: Any) -> None:
+    (a, a_row, c, c_row, rows, floats, factor), builder = args, emit.builder
+    whole = builder.and_(floats, INT(-LANES))
+    with emit.loop(0, rows) as i:
+        x, y = emit.sum(a, (i, a_row)), emit.sum(c, (i, c_row))
+        for start, stop, step, kind in (0, whole, LANES, VECTOR), (whole, floats, 1, REAL):
+            with emit.loop(start, stop, step) as j:
+                source, target = (emit.pointer(emit.sum(at, (j, 8)), kind) for at in (x, y))
+                scale = factor if kind is REAL else emit.splat(factor)
+                value = builder.fmul(builder.load(source, align=8), scale)
+                if adding:
+                    value = builder.fadd(builder.load(target, align=8), value)
+                builder.store(value, target, align=8)
 
 
-@intrinsic
-def _inner(context: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, a_row, b, b_row, rows, floats = cgutils.unpack_tuple(builder, values[0])
-        emit = Emitter(builder)
-        total = emit.variable()
-        with emit.loop(0, rows) as i:
-            along = emit.variable()  # of its own, so that rows overlap in the processor
-            with emit.loop(0, floats, LANES) as j:
-                mask = emit.first_lanes(builder.sub(floats, j))
-                x, y = emit.sum(a, (i, a_row), (j, 8)), emit.sum(b, (i, b_row), (j, 8))
-                emit.add_product(along, emit.load(x, mask), emit.load(y, mask))
-            emit.add_product(total, builder.load(along), emit.splat(REAL(1.0)))
-        return emit.total(total)
+def _emit_assign(emit: Emitter, *args: Any) -> None:
+    _emit_scaling(False, emit, *args)
 
-    return types.float64(types.UniTuple(types.int64, 6)), generate
+
+def _emit_add(emit: Emitter, *args: Any) -> None:
+    _emit_scaling(True, emit, *args)
+
+
+def _emit_dot(emit: Emitter, x: Any, y: Any, floats: Any) -> Any:
+    total = emit.variable()
+    for j, mask in emit.along(floats):
+        emit.add_product(total, *(emit.load(emit.sum(at, (j, 8)), mask) for at in (x, y)))
+    return total
+
+
+def _emit_inner(emit: Emitter, *args: Any) -> Any:
+    (a, a_row, b, b_row, rows, floats), builder, total = args, emit.builder, emit.variable()
+    with emit.loop(0, rows) as i:
+        own = _emit_dot(emit, emit.sum(a, (i, a_row)), emit.sum(b, (i, b_row)), floats)
+        builder.store(builder.fadd(builder.load(own), builder.load(total)), total)
+    return builder.extract_element(emit.totals([total]), INT(0))
+
+
+def _emit_largest_pair(emit: Emitter, *args: Any) -> Any:
+    (a, a_row, b, b_row, rows, floats, step), builder = args, emit.builder
+    largest = cgutils.alloca_once_value(builder, REAL(0.0))
+    with emit.loop(0, rows) as i:
+        x, y = emit.sum(a, (i, a_row), (i, builder.mul(step, INT(8)))), emit.sum(b, (i, b_row))
+        left = builder.sub(floats, builder.mul(i, step))
+        squares = emit.totals([_emit_dot(emit, x, x, left), _emit_dot(emit, y, y, floats)])
+        pair = builder.fmul(*(builder.extract_element(squares, INT(j)) for j in (0, 1)))
+        smaller = builder.fcmp_unordered("<", pair, builder.load(largest))
+        builder.store(builder.select(smaller, builder.load(largest), pair), largest)
+    return builder.load(largest)
+
+
+_largest_pair = routine(_emit_largest_pair, 7, True)
+_assign, _add, _inner = (
+    routine(_emit_assign, 7),
+    routine(_emit_add, 7),
+    routine(_emit_inner, 6, True),
+)
 
 
 @subroutine
@@ -126,34 +148,45 @@ def _extent(A: Array, B: Array) -> tuple[int, int, int, int, int, int]:
 @subroutine
 def assign(C: Array, factor: float, A: Array) -> None:
     """``C = factor * A``. The two may be one matrix."""
-    _scale(_extent(A, C), factor)
+    a, a_row, c, c_row, rows, floats = _extent(A, C)
+    _assign(a, a_row, c, c_row, rows, floats, factor)
 
 
 @subroutine
-def add(C: Array, A: Array) -> None:
-    for i in range(len(A)):
-        for j in range(A.shape[1]):
-            C[i, j] += A[i, j]
+def add(C: Array, factor: float, A: Array) -> None:
+    """``C += factor * A``."""
+    a, a_row, c, c_row, rows, floats = _extent(A, C)
+    _add(a, a_row, c, c_row, rows, floats, factor)
 
 
 @subroutine
 def inner(A: Array, B: Array) -> float:
     """The real part of ``trace(A Bᴴ)``."""
-    total: float = _inner(_extent(A, B))
+    a, a_row, b, b_row, rows, floats = _extent(A, B)
+    total: float = _inner(a, a_row, b, b_row, rows, floats)
     return total
 
 
 @subroutine
+def largest_pair(A: Array, B: Array) -> float:
+    """The largest ``‖A[i, i:]‖² ‖B[i]‖²``, for two matrices of one shape."""
+    a, a_row, b, b_row, rows, floats = _extent(A, B)
+    largest: float = _largest_pair(a, a_row, b, b_row, rows, floats, A.itemsize >> 3)
+    return largest
+
+
+@subroutine
 def assign_adjoint(C: Array, A: Array) -> None:
-    never_inline()
-    for i in range(A.shape[0]):
-        for j in range(A.shape[1]):
-            C[j, i] = A[i, j].conjugate()
+    keep_small()
+    for j in range(A.shape[1]):
+        values = row(C, j)
+        for i in range(A.shape[0]):
+            values[i] = row(A, i)[j].conjugate()
 
 
 @subroutine
 def assign_identity(C: Array, factor: float) -> None:
-    never_inline()
+    keep_small()
     for i in range(C.shape[0]):
         values = row(C, i)
         for j in range(len(values)):

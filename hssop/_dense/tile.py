@@ -4,13 +4,14 @@ Unlike a BLAS call it takes any strides, costs nothing to enter, repacks nothing
 starts no threads. It is real. Its arguments are addresses, and strides in bytes.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from numba import types
 from numba.core import cgutils
 
-from hssop._core.jit import floats_at, intrinsic, linked, never_inline, subroutine
-from hssop._dense.vectors import INT, LANES, REAL, Emitter
+from hssop._core.jit import floats_at, intrinsic, keep_small, linked, subroutine
+from hssop._dense.vectors import INT, LANES, REAL, Emitter, routine
 
 ROWS, PANEL = 4, 3 * LANES  # the main tile: its twelve sums fit in the registers of any processor
 PACKED = 1  # as the stride of a matrix that `pack` has laid out
@@ -62,27 +63,43 @@ def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) ->
     if mask is None:
         store(None)
         return
-    with builder.if_else(emit.compare(p.width, "==", LANES)) as (whole, partial):
+    with builder.if_else(emit.compare(p.width, "==", LANES)) as (whole, part):
         with whole:  # a masked store is slow on AMD's processors
             store(None)
-        with partial:
+        with part:
             store(mask)
+
+
+def _emit_tiles(rows: int, vectors: int, emit: Emitter, *args: Any) -> None:
+    panel = _Panel(*args)
+    with emit.loop(0, panel.count, rows) as first:
+        _emit_tile(emit, rows, vectors, first, panel)
+
+
+def _quotient(emit: Emitter, count: Any, rows: int) -> Any:
+    """With no division, which LLVM would keep in small code. It is exact below 2**29."""
+    return emit.builder.lshr(emit.sum((count, -(-(2**32) // rows))), INT(32))
 
 
 @intrinsic
 def _multiply_panel(context: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         emit, panel = Emitter(builder), _Panel(*cgutils.unpack_tuple(builder, values[0]))
-        needed = builder.sdiv(emit.sum(panel.width, LANES - 1), INT(LANES))
+        needed = _quotient(emit, emit.sum(panel.width, LANES - 1), LANES)
         for vectors, heights in _HEIGHTS.items():
             with builder.if_then(emit.compare(needed, "==", vectors)):
-                start = INT(0)
+                rest = panel
                 for rows in heights:
-                    left_over = builder.urem(builder.sub(panel.count, start), INT(rows))
-                    stop = builder.sub(panel.count, left_over)
-                    with emit.loop(start, stop, rows) as first:
-                        _emit_tile(emit, rows, vectors, first, panel)
-                    start = stop
+                    done = emit.sum((_quotient(emit, rest.count, rows), rows))
+                    left_over = builder.sub(rest.count, done)
+                    with builder.if_then(emit.compare(done, ">", 0)):
+                        tiles = partial(_emit_tiles, rows, vectors)
+                        emit.call(f"tiles_{rows}_{vectors}", tiles, rest._replace(count=done))
+                    a, c = (
+                        emit.sum(rest.a, (done, rest.a_row)),
+                        emit.sum(rest.c, (done, rest.c_row)),
+                    )
+                    rest = rest._replace(a=a, c=c, count=left_over)
 
     return types.void(types.UniTuple(types.int64, len(_Panel._fields))), generate
 
@@ -119,6 +136,7 @@ def multiply(
 
     The rows of ``B`` and ``C`` are contiguous, and start ``b_step`` and ``c_row`` apart.
     """
+    keep_small()
     first = 0
     while first < width:
         columns = _panel_width(width - first)
@@ -147,40 +165,23 @@ def pack(b: int, b_row: int, b_step: int, depth: int, width: int, out: int) -> N
         first += columns
 
 
-@intrinsic
-def _dots(context: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        x, b, b_step, depth, y, width, sign = cgutils.unpack_tuple(builder, values[0])
-        emit, start = Emitter(builder), INT(0)
-        for rows in (4, 1):
-            stop = builder.sub(width, builder.urem(width, INT(rows)))
-            with emit.loop(start, stop, rows) as first:
-                sums = [emit.variable() for _ in range(rows)]
-                with emit.loop(0, depth, LANES) as k:
-                    mask = emit.first_lanes(builder.sub(depth, k))
-                    vector = emit.load(emit.sum(x, (k, 8)), mask)
-                    for i, variable in enumerate(sums):
-                        row = emit.sum(b, (emit.sum(first, i), b_step), (k, 8))
-                        emit.add_product(variable, emit.load(row, mask), vector)
-                for i, variable in enumerate(sums):
-                    target, total = (
-                        emit.pointer(emit.sum(y, (first, 8), 8 * i)),
-                        emit.total(variable),
-                    )
-                    added = builder.fmul(builder.sitofp(sign, REAL), total)
-                    added = builder.fadd(builder.load(target), added)
-                    builder.store(builder.select(emit.compare(sign, "==", 0), total, added), target)
-            start = stop
-
-    return types.void(types.UniTuple(types.int64, 7)), generate
+def _emit_dots(emit: Emitter, *args: Any) -> None:
+    (x, b, b_step, depth, y, width, add), builder, start = args, emit.builder, INT(0)
+    for rows in 4, 1:
+        stop = builder.and_(width, INT(-rows))
+        with emit.loop(start, stop, rows) as first:
+            sums = [emit.variable() for _ in range(rows)]
+            starts = [emit.sum(b, (emit.sum(first, i), b_step)) for i in range(rows)]
+            for k, mask in emit.along(depth):
+                vector = emit.load(emit.sum(x, (k, 8)), mask)
+                for variable, row in zip(sums, starts, strict=True):
+                    emit.add_product(variable, emit.load(emit.sum(row, (k, 8)), mask), vector)
+            totals = emit.totals(sums)
+            target = emit.pointer(emit.sum(y, (first, 8)), totals.type)
+            added = builder.fadd(builder.load(target, align=8), totals)
+            builder.store(builder.select(emit.compare(add, "==", 0), totals, added), target, align=8)
+        start = stop
 
 
-@subroutine
-def multiply_transposed(
-    a: int, a_row: int, count: int, b: int, b_step: int, depth: int,
-    c: int, c_row: int, width: int, sign: int,
-) -> None:  # fmt: skip
-    """As `multiply`, for ``A Bᵀ`` with contiguous rows throughout. It is half as fast."""
-    never_inline()
-    for i in range(count):
-        _dots((a + i * a_row, b, b_step, depth, c + i * c_row, width, sign))
+# From ``(x, b, b_step, depth, y, width, add)``: ``y (+)= B x``, for a ``B`` whose rows are contiguous.
+multiply_rows = routine(_emit_dots, 7)

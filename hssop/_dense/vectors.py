@@ -1,13 +1,16 @@
 """The processor's vectors of floats, as portable LLVM IR for the intrinsics of this package."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import llvmlite.binding
 import numba
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
+
+from hssop._core.jit import intrinsic
 
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
@@ -45,6 +48,35 @@ class Emitter:
         with cgutils.for_range_slice(self.builder, _int(start), _int(stop), INT(step)) as (i, _):
             yield i
 
+    def along(self, length: Any) -> Iterator[tuple[Any, Any]]:
+        """Emit a loop's body twice: for whole vectors, and with a mask for what is left."""
+        whole = self.builder.and_(length, INT(-LANES))
+        with self.loop(0, whole, LANES) as i:
+            yield i, None
+        with self.builder.if_then(self.compare(whole, "<", length)):
+            yield whole, self.first_lanes(self.builder.sub(length, whole))
+
+    def call(
+        self, name: str, body: Callable[..., Any], args: Sequence[Any], returns: Any = None
+    ) -> Any:
+        """Call a function of that name, whose ``body`` takes an `Emitter` and the arguments.
+
+        The loops here are short. Left to itself, LLVM would unroll them, and on entry to their
+        caller prepare for each of them, which costs more than a small product does.
+        """
+        args, module = [_int(arg) for arg in args], self.builder.module
+        function = module.globals.get(name)
+        if function is None:
+            kind = ir.FunctionType(returns or ir.VoidType(), [arg.type for arg in args])
+            function = ir.Function(module, kind, name)
+            function.linkage = "internal"
+            function.attributes.add("noinline")
+            function.attributes.add("optsize")
+            builder = ir.IRBuilder(function.append_basic_block())
+            result = body(Emitter(builder), *function.args)
+            builder.ret(result) if returns else builder.ret_void()
+        return self.builder.call(function, args)
+
     def variable(self) -> Any:
         """A vector that starts as zero, and that LLVM will keep in a register."""
         return cgutils.alloca_once_value(self.builder, VECTOR(None))
@@ -55,8 +87,7 @@ class Emitter:
         return self.builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
 
     def reversed(self, vector: Any) -> Any:
-        order = ir.VectorType(_INT32, LANES)(list(range(LANES))[::-1])
-        return self.builder.shuffle_vector(vector, vector, order)
+        return self._pick(vector, vector, range(LANES)[::-1])
 
     def first_lanes(self, count: Any) -> Any:
         """The mask of the lanes below ``count``."""
@@ -86,17 +117,56 @@ class Emitter:
     def fma(self, left: Any, right: Any, addend: Any) -> Any:
         return self._call("fmuladd.{}", VECTOR, left, right, addend)
 
-    def total(self, variable: Any) -> Any:
-        """The sum of a variable's lanes."""
-        vector = self.builder.load(variable)
-        return self._call("vector.reduce.fadd.{}", REAL, REAL(-0.0), vector, flags=("reassoc",))
+    def totals(self, variables: Sequence[Any]) -> Any:
+        """The sum of each variable's lanes, as one vector. They are one, two or four."""
+        parts = [self.builder.load(variable) for variable in variables]
+        while len(parts) > 1 or parts[0].type.count > len(variables):
+            pairs = list(zip(parts[::2], parts[1::2], strict=True)) if len(parts) > 1 else [parts * 2]
+            lanes = parts[0].type.count * min(len(parts), 2)
+            parts = [
+                self.builder.fadd(*(self._pick(*pair, range(i, lanes, 2)) for i in (0, 1)))
+                for pair in pairs
+            ]
+        return parts[0]
 
-    def _call(self, name: str, returns: Any, *args: Any, flags: tuple[str, ...] = ()) -> Any:
+    def _pick(self, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+        order = ir.VectorType(_INT32, len(lanes))(list(lanes))
+        return self.builder.shuffle_vector(first, second, order)
+
+    def _call(self, name: str, returns: Any, *args: Any) -> Any:
         kind = ir.FunctionType(returns, [arg.type for arg in args])
         name = "llvm." + name.format(f"v{LANES}f64")
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, args, fastmath=flags)
+        return self.builder.call(function, args)
 
 
 def _int(value: Any) -> Any:
     return INT(value) if isinstance(value, int) else value
+
+
+def routine(body: Callable[..., Any], count: int, returns: bool = False) -> Callable[..., Any]:
+    """Make ``body``, as for `Emitter.call`, callable from jitted loops on ``count`` numbers.
+
+    They are addresses, strides and lengths, or floats. It may return a float.
+    """
+
+    def typed(context: Any, *given: Any) -> Any:
+        wanted = [
+            types.int64 if isinstance(kind, types.Integer | types.Boolean) else types.float64
+            for kind in given
+        ]
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = zip(cgutils.unpack_tuple(builder, args[0]), given, wanted, strict=True)
+            cast = [context.cast(builder, *each) for each in values]
+            result = Emitter(builder).call(body.__name__, body, cast, REAL if returns else None)
+            return result if returns else None
+
+        result = types.float64 if returns else types.void
+        return (
+            (result(types.StarArgTuple.from_types(given)), generate)
+            if len(given) == count
+            else None
+        )
+
+    return intrinsic(typed)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Run, adjoint
-from hssop._core.jit import jit, never_inline, subroutine
+from hssop._core.jit import jit, keep_small, subroutine
 from hssop._core.kinds import sum_over_nodes
 from hssop._dense import rotate
 from hssop._dense.definite import eliminate_rotated
@@ -128,7 +128,7 @@ def _eliminate(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Block, _
 @subroutine
 def _half_of(node: Node, odd: int, even: int, children: int, work: Array) -> Node:
     """The even or the odd part of a mirrored node, in the coordinates of its first child."""
-    never_inline()
+    keep_small()
     (own, _, basis), first, second, weights, extra, leaf = node
     half, rank = len(own) // 2, len(basis) - even if odd else even
     D, V = block(entry(work, 0), 0, 0, half, half), block(entry(work, 1), 0, 0, rank, half)
@@ -144,7 +144,7 @@ def _half_of(node: Node, odd: int, even: int, children: int, work: Array) -> Nod
 @subroutine
 def _put_rows(out: Array, X: Array, odd: int, children: int) -> None:
     """Copy rows that act on a node's coordinates, or on one half of them."""
-    never_inline()
+    keep_small()
     half = X.shape[1]
     if half == out.shape[1]:
         assign(out, 1.0, X)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core.form import Array, Form, Run
-from hssop._core.jit import jit, never_inline, subroutine
+from hssop._core.jit import jit, keep_small, subroutine
 from hssop._core.kinds import sum_over_nodes
 from hssop._dense import lapack, rotate
 from hssop._dense.small import (
@@ -100,7 +100,7 @@ def _eliminate(nodes: Nodes, scale: float) -> tuple[Block, _Eliminated]:
 @subroutine
 def _interleave(out: Array, sides: Array, contributions: Array, node: Node) -> None:
     """Join maps of the children's right-hand sides and of their contributions, as they arrive."""
-    never_inline()
+    keep_small()
     rows, k, sent = len(out), len(node[1][0]), len(node[1][2])
     rest, more = sides.shape[1] - k, contributions.shape[1] - sent
     assign(block(out, 0, 0, rows, k), 1.0, block(sides, 0, 0, rows, k))
@@ -114,7 +114,7 @@ def _interleave(out: Array, sides: Array, contributions: Array, node: Node) -> N
 @subroutine
 def _of_input(out: Array, A: Array, node: Node, coupling: Array, work: Array) -> None:
     """Turn a map ``A`` of the node's right-hand side into a map of its ``x``."""
-    never_inline()
+    keep_small()
     if node[5]:
         assign(out, 1.0, A)
         weigh_columns(out, node[3])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from hssop._core.form import Array, Form, Run, families
-from hssop._core.jit import jit, never_inline, subroutine
+from hssop._core.jit import jit, keep_small, subroutine
 from hssop._core.threads import for_each
 from hssop._dense.small import add, assign, block, diagonal_times, entry, row, times_diagonal
 from hssop._factor.system import Leaves, System
@@ -161,7 +161,7 @@ def weigh_rows(A: Array, weights: Array) -> None:
 @subroutine
 def assemble_block(D: Array, node: Node, work: Array) -> None:
     """The node's reduced ``D``. ``work`` is as wide as that, and as tall as the node's own."""
-    never_inline()
+    keep_small()
     own, first, second, weights, extra, leaf = node
     if leaf:
         assign(D, 1.0, own[0])
@@ -173,8 +173,8 @@ def assemble_block(D: Array, node: Node, work: Array) -> None:
     half, split = block(work, 0, 0, len(own[0]), len(D)), len(first[0])
     times_diagonal(half, own[0], first[2], second[2])
     diagonal_times(D, first[1], second[1], half)
-    add(block(D, 0, 0, split, split), first[0])
-    add(block(D, split, split, len(second[0]), len(second[0])), second[0])
+    add(block(D, 0, 0, split, split), 1.0, first[0])
+    add(block(D, split, split, len(second[0]), len(second[0])), 1.0, second[0])
 
 
 @subroutine
