@@ -44,6 +44,8 @@ def rational_quadratic(k: Array, alpha: float, length: float) -> Array:
 def matern(k: Array, nu: float, length: float) -> Array:
     """By the recurrence ``m[v + 1] = m[v] + x² m[v - 1] / (4 v (v - 1))``, free of overflow."""
     x = np.minimum(math.sqrt(2 * nu) / length * np.abs(k), 1e5)
+    if nu in (0.5, 1.5):
+        return np.asarray(_scaled_matern(x, nu) * np.exp(-x))
     order = nu - math.ceil(nu) + 1
     half = np.exp(-x / 2)  # applied twice, so that a large nu has room to grow
     value = _scaled_matern(x, order) * half
@@ -57,7 +59,7 @@ def matern(k: Array, nu: float, length: float) -> Array:
 def _scaled_matern(x: Array, nu: float) -> Array:
     """``exp(x)`` times the Matérn function, for ``nu <= 2``."""
     if nu in (0.5, 1.5):
-        return 1 + (nu - 0.5) * x
+        return 1 + x if nu > 1 else np.ones_like(x)
     safe = np.maximum(x, 1e-150)
     bessel = scipy.special.kve(nu, safe)
     # SciPy's series loses up to 300 roundings below 2; the trapezoid rule on the integral does not.
@@ -71,17 +73,16 @@ def _scaled_matern(x: Array, nu: float) -> Array:
 
 def _even_series(k: Array, coefficients: Array) -> Array:
     """``Σ coefficients[j] / k**(2 j)`` for ``k >= 2``. Beyond the near lags six terms do."""
-
-    def horner(k: Array, coefficients: Array) -> Array:
-        step, total = 1 / (k * k), np.full_like(k, coefficients[-1])
-        for coefficient in coefficients[-2::-1]:
-            total *= step
-            total += coefficient
-        return total
-
-    total, near = horner(k, coefficients[:6]), k < _NEAR
-    if near.any():
-        total[near] = horner(k[near], coefficients)
+    step = 1 / (k * k)
+    first, *middle, last = coefficients[:6].tolist()
+    total = step * last
+    for coefficient in reversed(middle):
+        total += coefficient
+        total *= step
+    if len(near := np.flatnonzero(k < _NEAR)):
+        powers = step[near, None] ** np.arange(len(coefficients) - 1, 0, -1)
+        total[near] = (powers * coefficients[:0:-1]).sum(axis=1)
+    total += first
     return total
 
 

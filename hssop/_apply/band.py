@@ -1,29 +1,19 @@
 """A band of adjacent levels, swept on any set of its subtrees."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from hssop._apply import engine
+from hssop._apply import engine, packing
 from hssop._apply.packing import Packed
 from hssop._apply.plan import DOWN, UP
 from hssop._core.form import Array
+from hssop._core.jit import jit
 from hssop._core.threads import run_on_threads
 from hssop._dense.scratch import Scratch
 from hssop._dense.tile import ROWS
 
-_CHUNK = 16384  # entries swept together; with their workspace and matrices they stay in L2
+_CHUNK = 32768  # entries swept together; with their workspace and matrices they stay in L2
 _COLUMNS = 32  # the most columns swept together
 _THREAD_WORK = 2_000_000  # multiply-adds that repay waking a thread
-
-
-class _Layout(NamedTuple):
-    """The engine's places, and for each subtree and column the floats and the multiply-adds."""
-
-    places: Array
-    workspace: int
-    saved: int
-    work: tuple[int, int]
 
 
 class Band:
@@ -37,21 +27,20 @@ class Band:
     """
 
     def __init__(self, packed: Packed, start: int, stop: int) -> None:
-        self.levels, self._packed = packed.levels[start:stop], packed
-        self._tables = packed.runs[2 * start : 2 * stop], packed.steps[2 * start : 2 * stop]
-        self.count = sum(self.levels[-1].counts)
+        self.height, self._packed = stop - start, packed
+        runs = packed.runs[2 * start : 2 * stop]
+        self._tables = runs, packed.steps[2 * start : 2 * stop]
+        self._places = np.empty((2, self.height, 4, 3), np.int64)  # without saving, and with
+        *self._work, self._saved, self._outputs, widest = _lay_out(runs, self._places)
+        self._scratch = engine.SLOTS * engine.STRIP * -(-widest // 8) * 8
+        ends = runs[[0, 1, -2, -1], : packing.COUNT + 1].tolist()
+        self.count = ends[2][packing.COUNT] + ends[3][packing.COUNT]
         self.width: dict[str, int] = {}  # entries for each root but the last
         self.total: dict[str, int] = {}
         for field, name in enumerate("xuyg"):
-            level, depth = (
-                (self.levels[0], stop - start - 1) if name in "xy" else (self.levels[-1], 0)
-            )
-            self.width[name] = level.shapes[0][field] << depth
-            self.total[name] = level.counts[0] * level.shapes[0][field]
-            self.total[name] += level.shapes[1][field] if len(level.shapes) > 1 else 0
-        widest = max(max(shape[:5]) for level in self.levels for shape in level.shapes)
-        self._scratch = engine.SLOTS * engine.STRIP * _padded(widest)
-        self._layouts: dict[bool, _Layout] = {}
+            (first, last), depth = (ends[:2], self.height - 1) if name in "xy" else (ends[2:], 0)
+            self.width[name] = first[field] << depth
+            self.total[name] = first[packing.COUNT] * first[field] + last[field]
 
     def length(self, name: str, roots: Array) -> int:
         """How many entries of ``x``, ``y``, ``u`` or ``g`` belong to ``roots``."""
@@ -61,7 +50,7 @@ class Band:
         return length
 
     def saved_length(self, roots: Array) -> int:
-        return self._layout(True).saved * len(roots)
+        return self._saved * len(roots)
 
     def up(self, roots: Array, x: Array, saved: Array | None = None) -> Array:
         """What the roots send to their parents."""
@@ -84,28 +73,6 @@ class Band:
         if array.shape != (self.length(name, roots), columns) or array.dtype != np.float64:
             raise AssertionError(f"{name} does not fit its band")
 
-    def _layout(self, saving: bool) -> _Layout:
-        if saving in self._layouts:
-            return self._layouts[saving]
-        x, y = (engine.INPUT, 0, self.width["x"]), (engine.OUTPUT, 0, self.width["y"])
-        places, inputs, outputs, up, down = [], 0, 0, 0, 0
-        for depth, level in enumerate(reversed(self.levels)):
-            up, down = up + (level.work[UP] << depth), down + (level.work[DOWN] << depth)
-        for index, level in enumerate(self.levels[1:], 1):
-            first, last, depth = level.shapes[0], level.shapes[-1], len(self.levels) - 1 - index
-            span = _padded(max(first.x, last.x) << depth)
-            u = (engine.SAVED, inputs, span) if saving else (engine.WORK, inputs + outputs, span)
-            inputs += span
-            span = _padded(max(first.y, last.y) << depth)
-            g = engine.WORK, outputs + inputs * (not saving), span
-            outputs += span
-            places += *x, *u, *y, *g
-            x, y = u, g
-        places += *x, engine.TOP, 0, self.width["u"], *y, engine.TOP, 0, self.width["g"]
-        table, workspace = np.array(places).reshape(-1, 4, 3), outputs + inputs * (not saving)
-        self._layouts[saving] = _Layout(table, workspace, inputs, (up, down + up * (not saving)))
-        return self._layouts[saving]
-
     def _run(
         self, way: int, roots: Array, x: Array, top: Array, y: Array, saved: Array | None
     ) -> None:
@@ -113,11 +80,17 @@ class Band:
         self._require("x", x, roots, columns)
         if not (columns and len(roots)):
             return
-        places, workspace, _, work = self._layout(saved is not None)
+        places, workspace, work = self._places[1], self._outputs, self._work[way]
+        if saved is None:
+            places, workspace, work = (
+                self._places[0],
+                workspace + self._saved,
+                work + way * self._work[UP],
+            )
         arrays = x, top, y, x[:0] if saved is None else saved
         buffers = np.array([(a.ctypes.data, a.strides[1], a.strides[0], len(a)) for a in arrays])
         fit = _CHUNK // max(self.width["x"], 1)
-        block = min(columns, _COLUMNS, max(2 * ROWS, fit, _COLUMNS * (len(self.levels) == 1)))
+        block = min(columns, _COLUMNS, max(2 * ROWS, fit, _COLUMNS * (self.height == 1)))
         chunk = min(len(roots), max(1, fit // block))
         pieces = -(-len(roots) // chunk) * -(-columns // block)
         state, size = np.zeros(2, np.int64), block * (workspace * chunk + 8)
@@ -134,10 +107,47 @@ class Band:
                     *self._tables, places, roots, way, chunk, columns, buffers, own, integers, state
                 )  # fmt: skip
 
-        run_on_threads(task, min(pieces, work[way] * len(roots) * columns // _THREAD_WORK))
+        run_on_threads(task, min(pieces, work * len(roots) * columns // _THREAD_WORK))
         if state[1]:
             raise AssertionError("a run left its buffer")
 
 
-def _padded(length: int) -> int:
-    return -(-length // 8) * 8
+@jit
+def _lay_out(runs: Array, places: Array) -> tuple[int, int, int, int, int]:
+    """Fill in the engine's places.
+
+    Returns, for one subtree, the multiply-adds up and down and the floats of the inputs and of the
+    outputs above its first level; and the longest vector of a node.
+    """
+    top, up, down, inputs, outputs, widest = len(runs) // 2 - 1, 0, 0, 0, 0, 0
+    for level in range(top + 1):
+        first, last, depth = runs[2 * level], runs[2 * level + 1], top - level
+        up, down = up + (first[packing.WORK] << depth), down + (first[packing.WORK + 1] << depth)
+        widest = max(widest, first[packing.WIDEST], last[packing.WIDEST])
+        spans = (
+            ((max(first[packing.X], last[packing.X]) << depth) + 7) & -8,
+            ((max(first[packing.Y], last[packing.Y]) << depth) + 7) & -8,
+        )
+        for saving in range(2):
+            for down_too in range(2):
+                field = packing.Y if down_too else packing.X
+                which, base, span = engine.WORK, outputs + inputs * (1 - saving), spans[down_too]
+                if level == 0:
+                    which, base, span = (
+                        engine.OUTPUT if down_too else engine.INPUT,
+                        0,
+                        first[field] << depth,
+                    )
+                elif down_too:
+                    base += spans[0] * (1 - saving)
+                elif saving:
+                    which, base = engine.SAVED, inputs
+                # A level's x and y are the u and g of the one below.
+                for at, name in (level, field), (level - 1, field + 1):
+                    own = places[saving, at, name]
+                    if at < 0:
+                        which, span = engine.TOP, runs[2 * top, name]
+                    own[0], own[1], own[2] = which, base, span
+        if level:
+            inputs, outputs = inputs + spans[0], outputs + spans[1]
+    return up, down, inputs, outputs, widest

@@ -144,7 +144,7 @@ def _top(
     height: int, chunks: list[_Chunk], multiplier: Multiplier, messages: list[_Message]
 ) -> list[_Message]:
     sweeper = multiplier.sweeper
-    bands, above = sweeper.cut(0, height), sweeper.cut(height, len(sweeper.levels))
+    bands, above = sweeper.cut(0, height), sweeper.cut(height, sweeper.height)
     spans = [(c.entries.start, c.inner.start, c.inner.stop, c.entries.stop) for c in chunks]
     fringe = np.concatenate([np.r_[a:b, c:d] for a, b, c, d in spans]).astype(np.int64)
     *inputs, sent = rise(bands, Sparse(fringe, np.concatenate([m.fringe for m in messages])))

@@ -27,11 +27,13 @@ from hssop._dense.tile import ROWS, multiply, multiply_rows
 INPUT, TOP, OUTPUT, SAVED, WORK = range(5)  # TOP has the roots' u or g; WORK is a thread's own
 
 STRIP = 48  # vectors that go through a run's steps together, so that they stay in L1
+_FETCH_UP, _FETCH_DOWN = 768, 256  # bytes for each tile, so as to last about as long as a strip
 SLOTS = 5  # in a thread's scratch, each of STRIP vectors: s, two folded, and two made contiguous
 _STAGED_X, _STAGED_Y = plan.FOLDED_Y + 1, plan.FOLDED_Y + 2
-# A thread's integers: where each of a strip's vectors lies, the ends of a run, and a strip's kinds.
+# A thread's integers: where a strip's vectors lie and a run's, what to fetch, and a strip's kinds.
 _ENDS = 2 * (_STAGED_Y + 1)
-_KINDS = _ENDS + 4 * 3
+_STREAM = _ENDS + 4 * 3
+_KINDS = _STREAM + 4
 INTEGERS = _KINDS + STRIP
 
 
@@ -62,6 +64,7 @@ def _copy(
 def _take_steps(steps: Array, even: int, at: Array, count: int) -> None:
     """On one strip of ``count`` vectors."""
     keep_small()
+    stream = np.int64(at.ctypes.data) + 8 * _STREAM if at[_STREAM] < at[_STREAM + 1] else 0
     for i in range(len(steps)):
         action, source, target = steps[i, plan.ACTION], steps[i, plan.SOURCE], steps[i, plan.TARGET]
         if action == plan.END:
@@ -85,7 +88,7 @@ def _take_steps(steps: Array, even: int, at: Array, count: int) -> None:
                 for j in range(stop - start):
                     multiply_rows(x + j * a_row, b, stride, depth, y + j * c_row, width, add)
             else:
-                multiply(x, a_row, 8, stop - start, b, stride, depth, y, c_row, width, add)
+                multiply(x, a_row, 8, stop - start, b, stride, depth, y, c_row, width, add, stream)
             start = stop
 
 
@@ -116,9 +119,14 @@ def _sweep_run(
                 node = (roots[root + (node >> depth)] << depth) + (node & ((1 << depth) - 1))
                 at[_KINDS + j] = integers_at(run[packing.KINDS])[node]
             y, y_row = at[2 * plan.Y], at[2 * plan.Y + 1]
+            # While this strip is multiplied, the next one's x and y are fetched.
+            x, x_row = at[2 * plan.X], at[2 * plan.X + 1]
+            ahead = min(STRIP, inner - start - count) * (x_step == 8 and not by_columns)
+            at[_STREAM], at[_STREAM + 1] = x + count * x_row, x + (count + ahead) * x_row
+            at[_STREAM + 2], at[_STREAM + 3] = _FETCH_DOWN if way else _FETCH_UP, (y - x) * way
             if x_step != 8:
                 staged, length = at[2 * _STAGED_X], run[packing.X]
-                _copy(at[0], at[1], x_step, staged, slot, 8, count, length)
+                _copy(x, x_row, x_step, staged, slot, 8, count, length)
                 at[2 * plan.X], at[2 * plan.X + 1] = staged, slot
             if y_step != 8:
                 at[2 * plan.Y], at[2 * plan.Y + 1] = at[2 * _STAGED_Y], slot

@@ -1,12 +1,11 @@
 """A form as the engine takes it: real, with a table of its runs and one of their steps."""
 
-from typing import NamedTuple
+import operator
 
 import numpy as np
 
 from hssop._apply import plan
-from hssop._apply.plan import Shape
-from hssop._core.form import REVERSED, Array, Form, Level, Run, families
+from hssop._core.form import REVERSED, Array, Form, Run, families
 from hssop._core.jit import floats_at, jit, subroutine
 from hssop._dense.scratch import aligned_empty
 from hssop._dense.tile import PACKED, pack
@@ -17,17 +16,12 @@ X, U, Y, G, WIDEST, COUNT, DISTINCT = range(7)
 KINDS = 7  # the address of each node's kind, or 0
 SCATTERED = 8  # whether its kinds are so many that their matrices are read where they lie
 EVEN = 9  # each child's, or `REVERSED`
-_STACKS = 10  # then for each stack: its address, its shape and its strides
-_ABSENT = [0] * (_STACKS + 6 * 7)
+WORK = 10  # the multiply-adds for a node, on each way
+_STACKS = 12  # then for each stack: its address, its shape and its strides
+_FIELDS = _STACKS + 6 * 7
 
 _REUSE = 8  # nodes to a kind that repay packing its matrices
 _UNPACKED = 8  # how much dearer a multiply-add is without
-
-
-class PackedLevel(NamedTuple):
-    counts: list[int]
-    shapes: list[Shape]
-    work: tuple[int, int]  # for a node of the first run, on each way
 
 
 class Packed:
@@ -36,51 +30,51 @@ class Packed:
     def __init__(self, form: Form) -> None:
         if form.dtype.kind == "c":
             form = form.each(_as_real)
-        self.levels: list[PackedLevel] = []
         self.arrays: list[Array] = []  # all that the tables hold addresses in
-        self._floats, rows, steps = 0, [], []
-        for below, level in zip((None, *form.levels), form.levels, strict=False):
-            shapes = [_shape(run, below, index) for index, run in enumerate(level)]
-            plans = [plan.plan(shape) for shape in shapes]
-            even = REVERSED if below is None else below[0].even or 0
-            rows += [self._row(*each, even) for each in zip(level, shapes, plans, strict=True)]
-            rows += [_ABSENT] * (2 - len(level))
-            steps += plans[0].steps, plans[-1].steps
-            dearer, (up, down) = _UNPACKED if _is_scattered(level[0]) else 1, plans[0].work
-            counts = [run.count for run in level]
-            self.levels.append(PackedLevel(counts, shapes, (dearer * up, dearer * down)))
-        self.runs, self.steps = np.array(rows, np.int64), np.array(steps)
-        self.arrays.append(packed := aligned_empty(self._floats))
+        self.runs = np.zeros((2 * len(form.levels), _FIELDS), np.int64)
+        self.steps = np.empty((len(self.runs), 2, plan.MOST_STEPS, plan.FIELDS), np.int64)
+        floats, first_children, even = 0, [REVERSED, REVERSED], REVERSED
+        for height, level in enumerate(form.levels):
+            for index, run in enumerate(level):
+                floats += self._describe(2 * height + index, run, first_children[index], even)
+            first_children = [level[family[0].run].rank for family in families(level)]
+            even = level[0].even or 0
         leaf = form.levels[0][0]
-        quarter = np.empty(0 if leaf.even is None else leaf.size**2 // 4)
-        _pack(self.runs, self.steps, packed, quarter)
+        self.arrays.append(packed := aligned_empty(floats))
+        _pack(
+            self.runs, self.steps, packed, np.empty(0 if leaf.even is None else leaf.size**2 // 4)
+        )
 
-    def _row(self, run: Run, shape: Shape, own: plan.Plan, even: int) -> list[int]:
-        scattered, kinds = _is_scattered(run), 0
+    def _describe(self, index: int, run: Run, first_child: int, even: int) -> int:
+        """Fill in a run's entries, and return the floats that its packed matrices take."""
+        (_, u, x), (_, y, g), stacks = run.V.shape, run.U.shape, run.stacks
+        s = 0 if run.E is None else run.E.shape[1]
+        own = plan.plan(x, u, y, g, s, len(stacks), first_child, run.even)
+        fields, floats, kinds, scattered = self.runs[index], sum(own.floats), 0, False
         if run.kinds is not None:
             if run.kinds.of.shape != (run.count,) or run.kinds.of.strides != (8,):
                 raise AssertionError("a run does not fit its kinds")
-            self.arrays.append(run.kinds.of)
-            kinds = run.kinds.of.ctypes.data
-        row = [*shape[:4], max(shape[:5]), run.count, run.distinct, kinds, scattered, even]
-        for stack, floats in zip(run.stacks, own.floats, strict=True):
-            if scattered and len(stack) > 1:
-                self.arrays.append(stack := stack if 8 in stack.strides[1:] else stack.copy())
-            else:
-                self._floats += len(stack) * floats
-            row += stack.ctypes.data, *stack.shape, *stack.strides
-        return row + _ABSENT[len(row) :]
+            kinds, scattered = run.kinds.of.ctypes.data, _REUSE * run.distinct > run.count
+            if scattered:
+                stacks = [a if 8 in a.strides[1:] else a.copy() for a in stacks]
+            counts = [len(a) if len(a) == 1 or not scattered else 0 for a in stacks]
+            floats = sum(map(operator.mul, counts, own.floats))
+            self.arrays += run.kinds.of, *stacks
+        dearer = _UNPACKED if scattered else 1
+        self.steps[index], fields[:_STACKS] = own.steps, (
+            x, u, y, g, max(x, y, s), run.count, run.distinct, kinds, scattered, even,
+            dearer * own.work[0], dearer * own.work[1],
+        )  # fmt: skip
+        for which, stack in enumerate(stacks):
+            _locate(stack, fields, _STACKS + 7 * which)
+        return floats
 
 
-def _is_scattered(run: Run) -> bool:
-    return run.kinds is not None and _REUSE * run.distinct > run.count
-
-
-def _shape(run: Run, below: Level | None, index: int) -> Shape:
-    (_, u, x), (_, y, g) = run.V.shape, run.U.shape
-    s = 0 if run.E is None else run.E.shape[1]
-    first_child = REVERSED if below is None else below[families(below)[index][0].run].rank
-    return Shape(x, u, y, g, s, len(run.stacks), first_child, run.even)
+@jit
+def _locate(stack: Array, fields: Array, at: int) -> None:
+    fields[at] = stack.ctypes.data
+    for axis in range(3):
+        fields[at + 1 + axis], fields[at + 4 + axis] = stack.shape[axis], stack.strides[axis]
 
 
 def _as_real(stack: Array) -> Array:

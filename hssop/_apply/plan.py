@@ -1,7 +1,7 @@
 """The steps that take a run's nodes up and down the tree, from the shapes of its matrices alone."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ FIELDS, MOST_STEPS = 16, 13
 _D, _U, _V, _E, _G, _H = range(6)
 
 
-class Shape(NamedTuple):
+class _Shape(NamedTuple):
     """Of a run over the reals: the lengths of its vectors, and what else decides its steps."""
 
     x: int
@@ -65,7 +65,7 @@ def _steps(stack: int, targets: list[_Cut], sources: list[_Cut], add: bool) -> l
     return [_step(stack, *ends, add) for ends in zip(targets, sources, strict=True)]
 
 
-def _phase(shape: Shape, down: bool) -> list[list[int]]:
+def _phase(shape: _Shape, down: bool) -> list[list[int]]:
     half, staged, leaf = shape.x // 2, shape.stacks > _E, shape.first_child == REVERSED
     # Folding pays where each half of a result still fills the processor's vectors.
     folds = shape.even is not None and half >= 2 * LANES and (down or shape.u > LANES)
@@ -101,7 +101,9 @@ class Plan(NamedTuple):
 
 
 @functools.lru_cache(1024)
-def plan(shape: Shape) -> Plan:
+def plan(*fields: Any) -> Plan:
+    """For the fields of a `_Shape`."""
+    shape = _Shape(*fields)
     table = np.zeros((2, MOST_STEPS, FIELDS), np.int64)
     floats, work = [0] * shape.stacks, [0, 0]
     for way in UP, DOWN:

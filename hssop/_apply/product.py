@@ -80,7 +80,7 @@ class Multiplier:
         dtype = np.result_type(x.dtype, self.matrix.dtype)
         checks.require_memory(len(rows) * x.shape[1], dtype, "the result")
         result = np.empty((len(rows), x.shape[1]), dtype)
-        bands = [self.sweeper.band(i, i + 1) for i in range(len(self.sweeper.levels))]
+        bands = [self.sweeper.band(i, i + 1) for i in range(self.sweeper.height)]
         wanted = self._in_form(rows)
         for first in range(0, x.shape[1], _BATCH):
             ends = x.indptr[first : first + _BATCH + 1]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hssop._apply import packing
 from hssop._apply.band import Band
 from hssop._apply.packing import Packed
 from hssop._core.form import Array, Form
@@ -21,9 +22,9 @@ class Sweeper:
     def __init__(self, form: Form) -> None:
         self.is_complex = form.dtype.kind == "c"
         self._packed = Packed(form)
-        self.levels, self.arrays = self._packed.levels, self._packed.arrays
+        self.height, self.arrays = len(form.levels), self._packed.arrays
         self._bands: dict[tuple[int, int], Band] = {}
-        self.bands = self.cut(0, len(self.levels))
+        self.bands = self.cut(0, self.height)
 
     def band(self, start: int, stop: int) -> Band:
         if (start, stop) not in self._bands:
@@ -32,12 +33,12 @@ class Sweeper:
 
     def cut(self, start: int, stop: int) -> list[Band]:
         """Levels ``start`` to ``stop`` as bands that suit dense vectors."""
-        bands = []
+        bands, runs = [], self._packed.runs[::2, : packing.COUNT + 1].tolist()
         while start < stop:
-            width, end = self.levels[start].shapes[0].x, start + 1
-            short = self.levels[start].counts[0] * width <= _LAST_BAND
+            width, end = runs[start][packing.X], start + 1
+            short = runs[start][packing.COUNT] * width <= _LAST_BAND
             while end < stop:
-                enough = max(_SUBTREE, _REDUCTION * self.levels[end - 1].shapes[0].u)
+                enough = max(_SUBTREE, _REDUCTION * runs[end - 1][packing.U])
                 if not short and width << (end - 1 - start) >= enough:
                     break
                 end += 1
@@ -70,7 +71,7 @@ def roots_below(bands: Sequence[Band], nodes: range) -> list[Array]:
     roots, height = [], 0
     for band in reversed(bands):
         roots.append(np.arange(nodes.start << height, min(nodes.stop << height, band.count)))
-        height += len(band.levels)
+        height += band.height
     return roots[::-1]
 
 

@@ -6,7 +6,6 @@ Nodes that this leaves out are checked on `spots` of the blocks between their ch
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from hssop._apply.convolution import Convolution
 from hssop._apply.product import product_of_block
 from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
-from hssop._build.spots import spot_errors
+from hssop._build.spots import spot_error
 from hssop._core.form import Array, Form
 from hssop._core.norm import Product, fixed_noise, lanczos_norm, norm2, power_iteration
 
@@ -33,9 +32,8 @@ class Verdict(NamedTuple):
 
 def check_samples(form: Form, lags: Lags, checked: int = 0) -> Verdict:
     """On random entries, but for the first run's nodes of at most ``checked`` rows."""
-    errors, lags_at = spot_errors(form, lags, checked)
-    worst = [lags_at[errors.index(max(errors))]] if errors else []
-    return Verdict(_MARGIN * math.hypot(*errors), lambda: worst)
+    error, lag = spot_error(form, lags, checked)
+    return Verdict(_MARGIN * error, lambda: [lag] if lag else [])
 
 
 class Checker:

@@ -75,7 +75,9 @@ class Lags:
         places, far = np.empty(lags.size, np.int64), np.empty(lags.size)
         if count := _look_up(self.table, flat, values, places, far):
             for side, name in zip(values, self._kernels, strict=True):
-                side[places[:count]] = self._beyond_table(name, far[:count]) / self.scale
+                for start in range(0, count, _AT_ONCE):
+                    piece = slice(start, min(start + _AT_ONCE, count))
+                    side[places[piece]] = self._beyond_table(name, far[piece]) / self.scale
         return values.reshape(len(values), *lags.shape)
 
     def fill(self, sides: Array, start: int) -> None:

@@ -168,6 +168,8 @@ class Search:
     def _may_reach(self, goal: float, rank: int) -> bool:
         """Whether neither a probe nor the noise rules it out."""
         n, profile = self.lags.n, self._profile
+        if self.lags.tame:
+            return True
         if self._outranked(n // 3, rank, goal, profile.ceiling):
             return False
         if not (quiet := bool(profile.noise_norm() <= goal * profile.scale[-1])):

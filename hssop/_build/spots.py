@@ -3,18 +3,19 @@
 Each node carries a few random rows, how many rows each stands for, and its basis on them.
 """
 
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hssop._build.lags import Lags
-from hssop._core.form import Array, Form, Run, families
-from hssop._core.jit import jit, squared
+from hssop._core.form import Array, Form, families, parentage
+from hssop._core.jit import jit
 from hssop._core.norm import fixed_uniform
 from hssop._dense.small import (
     SET,
-    SUBTRACT,
     assign,
     assign_adjoint,
     block,
@@ -28,53 +29,81 @@ from hssop._dense.small import (
 _ENDS = 16  # rows at each end of a node that are all read: a short kernel errs at single entries
 
 
-class _Spots(NamedTuple):
-    size: int
-    rows: Array
-    weights: Array
-    basis: Array
+class _Block(NamedTuple):
+    """The rows drawn from two siblings, the first one's first."""
+
+    chosen: Array  # among those that each child has
+    roots: Array  # of how many rows each stands for
+    split: int
+    entries: slice  # of all the blocks' entries
+    whole: int  # the parent's rows if the two are alike, and else 0
 
 
-def spot_errors(form: Form, lags: Lags, checked: int) -> tuple[list[float], list[int]]:
-    """Each block's error, as a 2-norm, and the lag where that peaks.
+class _Draw(NamedTuple):
+    blocks: list[_Block]  # for each run with two children, from the leaves up
+    lags: Array
+
+
+@functools.lru_cache(4)
+def _drawn(n: int, leaf: int) -> _Draw:
+    """It depends on the shape of the tree alone, which an optimizer's loop keeps."""
+    counts = [(count, size) for count, size in ((n // leaf, leaf), (1, n % leaf)) if count and size]
+    below = [(size, np.arange(size), np.ones(size)) for _, size in counts]
+    count, blocks, lags, stop = counts[0][0], [], [np.empty(0, np.int64)], 0
+    while below[0][0] < n:
+        runs, nodes = parentage(count, len(below) > 1), []
+        for _, family in runs:
+            left, right = below[family[0].run], below[family[-1].run]
+            if len(family) == 1:
+                nodes.append(left)
+                continue
+            most, size = len(left[1]) + len(right[1]), left[0] + right[0]
+            chosen, rows, weights = (
+                np.empty(most, np.int64),
+                np.empty(most, np.int64),
+                np.empty(most),
+            )
+            split, end = _draw(left, right, fixed_uniform(), stop, chosen, rows, weights)
+            lags.append((rows[split:end, None] - rows[:split]).ravel())
+            entries = slice(stop, stop := stop + len(lags[-1]))
+            blocks.append(
+                _Block(chosen[:end], weights[:end] ** 0.5, split, entries, size * (left is right))
+            )
+            nodes.append((size, rows[:end], weights[:end]))
+        count, below = runs[0][0], nodes
+    return _Draw(blocks, np.concatenate(lags))
+
+
+def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
+    """The root of the sum of the blocks' squared 2-norms, and the lag of the worst one's peak.
 
     Those inside the first run's nodes of at most ``checked`` rows are left out.
     """
-    errors, worst, drawn = [], [], 0
-    below = [
-        _Spots(run.size, np.arange(run.size), np.ones(run.size), np.ascontiguousarray(run.U[0]))
-        for run in form.levels[0]
-    ]
-    for lower, level in zip(form.levels, form.levels[1:], strict=False):
-        spots = []
-        for run, family in zip(level, families(lower), strict=True):
-            left, right = below[family[0].run], below[family[-1].run]
+    blocks, at = _drawn(lags.n, form.levels[0][0].size)
+    values, queue, total, worst = lags(at), iter(blocks), 0.0, (-1.0, slice(0))
+    bases, dtype = [np.ascontiguousarray(run.U[0]) for run in form.levels[0]], lags.dtype
+    for below, level in itertools.pairwise(form.levels):
+        children, bases = bases, []
+        for run, family in zip(level, families(below), strict=True):
+            first, second = children[family[0].run], children[family[-1].run]
             if len(family) == 1:
-                spots.append(left._replace(basis=left.basis @ run.U[0]))
+                bases.append(first @ run.U[0])
                 continue
-            parent, error, lag = _parent(left, right, run, lags, drawn)
-            if parent.size > checked or left is not right:
-                errors.append(error)
-                worst.append(lag)
-            spots.append(parent)
-            drawn += len(left.rows) + len(right.rows)
-        below = spots
-    return errors, worst
-
-
-def _parent(
-    left: _Spots, right: _Spots, run: Run, lags: Lags, drawn: int
-) -> tuple[_Spots, float, int]:
-    most, dtype = len(left.rows) + len(right.rows), run.D.dtype
-    chosen, rows, weights = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
-    split, count = _draw(left[:3], right[:3], fixed_uniform(), drawn, chosen, rows, weights)
-    at = rows[split:count, None] - rows[:split]
-    basis, width = np.empty((count, run.rank), dtype), max(count, run.size)
-    error, lag = _compare(
-        left.basis, right.basis, chosen, weights, at, lags(at), np.ascontiguousarray(run.D),
-        np.ascontiguousarray(run.U), basis, np.empty((5, width, width), dtype),
-    )  # fmt: skip
-    return _Spots(left.size + right.size, rows[:count], weights[:count], basis), error, lag
+            chosen, roots, split, entries, whole = next(queue)
+            bases.append(np.empty((len(chosen), run.rank), dtype))
+            width = max(split, len(chosen) - split, run.size)
+            error = _compare(
+                first, second, chosen, roots, split, values, entries.start,
+                np.ascontiguousarray(run.D), np.ascontiguousarray(run.U), bases[-1],
+                np.empty((6, width, width), dtype),
+            )  # fmt: skip
+            if not 0 < whole <= checked:
+                total, worst = (
+                    math.hypot(total, error),
+                    (error, entries) if error > worst[0] else worst,
+                )
+    errors = np.abs(values[:, worst[1]]).max(axis=0)
+    return total, int(at[worst[1]][errors.argmax()]) if len(errors) else 0
 
 
 @jit
@@ -104,38 +133,37 @@ def _draw(
 
 @jit
 def _compare(
-    first: Array, second: Array, chosen: Array, weights: Array, at: Array, values: Array,
-    D: Array, U: Array, basis: Array, work: Array,
-) -> tuple[float, int]:  # fmt: skip
-    """Find the parent's basis on the rows drawn, and the weighted error of the block between."""
-    (rows, columns), k, other = at.shape, first.shape[1], second.shape[1]
+    first: Array, second: Array, chosen: Array, roots: Array, columns: int, values: Array,
+    start: int, D: Array, U: Array, basis: Array, work: Array,
+) -> float:  # fmt: skip
+    """Find the parent's basis on the rows drawn, and the norm of the error between its children.
+
+    The block's ``values``, from ``start`` on, are replaced by its weighted errors.
+    """
+    rows, k, other = len(chosen) - columns, first.shape[1], second.shape[1]
     left, right = block(entry(work, 0), 0, 0, columns, k), block(entry(work, 1), 0, 0, rows, other)
-    for i in range(columns + rows):
-        source, target, j = (first, left, i) if i < columns else (second, right, i - columns)
-        assign(
-            block(target, j, 0, 1, target.shape[1]),
-            1.0,
-            block(source, chosen[i], 0, 1, target.shape[1]),
-        )
+    for i in range(columns):
+        assign(block(left, i, 0, 1, k), 1.0, block(first, chosen[i], 0, 1, k))
+    for i in range(rows):
+        assign(block(right, i, 0, 1, other), 1.0, block(second, chosen[columns + i], 0, 1, other))
     diagonal_times(basis, left, right, entry(U, 0))
     turned, B = block(entry(work, 2), 0, 0, k, columns), block(entry(work, 3), 0, 0, other, k)
     half, own = block(entry(work, 4), 0, 0, other, columns), entry(D, 0)
+    errors, error = block(entry(work, 5), 0, 0, rows, columns), 0.0
     assign_adjoint(turned, left)
-    error, largest, lag = 0.0, -1.0, 0
     for side in range(len(values)):
         if side:
             assign_adjoint(B, block(own, 0, k, k, other))
         else:
             assign(B, 1.0, block(own, k, 0, other, k))
-        errors = entry(values, side)
         product(half, SET, B, turned)
-        product(errors, SUBTRACT, right, half)
+        product(errors, SET, right, half)
         for i in range(rows):
-            line = row(errors, i)
+            line, exact = (
+                row(errors, i),
+                row(block(values, side, start + i * columns, 1, columns), 0),
+            )
             for j in range(columns):
-                line[j] *= math.sqrt(weights[columns + i] * weights[j])
-            for j in range(columns):
-                if squared(line[j]) > largest:
-                    largest, lag = squared(line[j]), at[i, j]
+                line[j] = exact[j] = (exact[j] - line[j]) * roots[j] * roots[columns + i]
         error = max(error, spectral_norm(errors, block(entry(work, 0), 0, 0, 1, columns)))
-    return error, lag
+    return error

@@ -36,10 +36,11 @@ REVERSED, NOT_MIRRORED = -1, -2
 
 
 class Kinds(NamedTuple):
-    """The kind of each node of a run, and the first node of each kind."""
+    """The kind of each node of a run; and of each kind, its first node and how many it has."""
 
     of: Array
     first: Array
+    counts: Array
 
 
 class Run(NamedTuple):
@@ -62,12 +63,12 @@ class Run(NamedTuple):
     @property
     def size(self) -> int:
         """The length of ``y``; at the leaves, that of ``x`` too."""
-        return int(self.U.shape[1])
+        return self.U.shape[1]
 
     @property
     def rank(self) -> int:
         """The length of ``g``."""
-        return int(self.U.shape[2])
+        return self.U.shape[2]
 
     @property
     def distinct(self) -> int:
@@ -209,16 +210,14 @@ class Child(NamedTuple):
     start: int
 
     def kinds(self, below: Level, parent: Run) -> Array:
-        """Its kind, for each kind of its parent."""
+        """Its kind, for each kind of its parent; or just one, if its run has no others."""
         own = below[self.run].kinds
-        if parent.kinds is None:
-            return _ALONE if own is None else own.of[self.start : self.start + 1]
-        return (
-            parent.kinds.first * 0 if own is None else own.of[self.start + 2 * parent.kinds.first]
-        )
+        if own is None:
+            return ALIKE
+        return own.of[self.start + 2 * (ALIKE if parent.kinds is None else parent.kinds.first)]
 
 
-_ALONE = np.zeros(1, np.int64)
+ALIKE = np.zeros(1, np.int64)
 _TWINS = Child(0, 0), Child(0, 1)
 
 
@@ -233,6 +232,8 @@ def parentage(count: int, ragged: bool) -> list[tuple[int, Sequence[Child]]]:
 
 def families(below: Level) -> list[Sequence[Child]]:
     """The children of each run above a level."""
+    if len(below) == 1 and below[0].count % 2 == 0:
+        return [_TWINS]
     return [family for _, family in parentage(below[0].count, len(below) > 1)]
 
 

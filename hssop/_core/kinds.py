@@ -20,7 +20,7 @@ def classify(keys: Sequence[Array]) -> Kinds | None:
     words = (np.hstack(rows) if len(rows) > 1 else rows[0]).view(np.uint64)
     kinds, first = np.empty(count, np.int64), np.empty(count, np.int64)
     distinct = _classify(words, np.full(2 << count.bit_length(), -1), kinds, first)
-    return Kinds(kinds, first[:distinct].copy()) if distinct > 1 else None
+    return Kinds(kinds, first[:distinct].copy(), np.bincount(kinds)) if distinct > 1 else None
 
 
 @jit
@@ -50,7 +50,7 @@ def _classify(words: Array, slots: Array, kinds: Array, first: Array) -> int:
 
 def all_different(count: int) -> Kinds | None:
     nodes = np.arange(count)
-    return Kinds(nodes, nodes) if count > 1 else None
+    return Kinds(nodes, nodes, np.ones_like(nodes)) if count > 1 else None
 
 
 def refined(run: Run, keys: Sequence[Array]) -> Run:
@@ -94,4 +94,4 @@ def sum_over_nodes(run: Run, values: Array) -> Any:
     """Of a number that the nodes share, or one for each kind."""
     if run.kinds is None or len(values) == 1:
         return values[0] * run.count
-    return (values * np.bincount(run.kinds.of)).sum()
+    return (values * run.kinds.counts).sum()

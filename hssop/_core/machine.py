@@ -37,22 +37,31 @@ def _quota() -> int:
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:
     """The numbers in some files of each control group above the process that sets a limit there."""
-    for group in _groups(controller):
-        with contextlib.suppress(OSError, ValueError):  # no limit is no file, "max" or -1
-            numbers = [int(word) for file in files for word in (group / file).read_text().split()]
+    try:
+        membership = _MEMBERSHIP.read_bytes()
+    except OSError:
+        return
+    for paths in _files(membership, _GROUPS, controller, files):
+        with contextlib.suppress(OSError, ValueError):  # no limit is "max" or -1
+            numbers = [int(word) for path in paths for word in path.read_bytes().split()]
             if min(numbers) > 0:
                 yield numbers
 
 
-def _groups(controller: str) -> Iterator[Path]:
+@functools.lru_cache
+def _files(
+    membership: bytes, top: Path, controller: str, names: tuple[str, ...]
+) -> list[list[Path]]:
+    """For each group that has them. Looking for them takes longer than a small build."""
+    found = ([group / name for name in names] for group in _groups(membership, top, controller))
+    return [paths for paths in found if all(map(os.path.exists, paths))]
+
+
+def _groups(membership: bytes, top: Path, controller: str) -> Iterator[Path]:
     """The process's group and its ancestors. A container may see only the last, as its own."""
-    try:
-        lines = os.fsdecode(_MEMBERSHIP.read_bytes()).splitlines()
-    except OSError:
-        return
-    for line in lines:
+    for line in os.fsdecode(membership).splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
         # Version 2 has one hierarchy, which names no controller.
         if not controllers or controller in controllers.split(","):
-            root, own = _GROUPS / controller if controllers else _GROUPS, Path(path.lstrip("/"))
+            root, own = top / controller if controllers else top, Path(path.lstrip("/"))
             yield from (root / group for group in (own, *own.parents))

@@ -4,7 +4,16 @@ import math
 
 from hssop._core.form import Array
 from hssop._core.jit import keep_small, never_inline, squared, subroutine
-from hssop._dense.small import SET, SUBTRACT, adjoint_product, assign, block, largest_pair, product, row
+from hssop._dense.small import (
+    SET,
+    SUBTRACT,
+    adjoint_product,
+    assign,
+    block,
+    largest_pair,
+    product,
+    row,
+)
 from hssop._dense.vectors import LANES
 
 _SAFE = 1e100  # the product of two numbers within this of 1 cannot overflow
@@ -57,7 +66,10 @@ def eliminate(rows: Array, count: int) -> float:
             pivots = _four_rows(rows, done, left)
             done += 4
         else:
-            pivots, own = (rows[done, done].real, 1.0, 1.0, 1.0), block(rows, done, left, 1, width - left)
+            pivots, own = (
+                (rows[done, done].real, 1.0, 1.0, 1.0),
+                block(rows, done, left, 1, width - left),
+            )
             rows[done, done] = pivots[0]  # with no imaginary rounding
             assign(own, 1 / math.sqrt(pivots[0]), own)
             done += 1

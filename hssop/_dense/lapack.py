@@ -91,10 +91,12 @@ def solve_lower(L: Array, B: Array) -> None:
 
 
 @subroutine
-def reflect_rows(A: Array, pivots: Array, tau: Array, work: Array, real_work: Array) -> None:
-    """Householder LQ in place, pivoting on rows if ``pivots`` (zeros, then 1-based) has room."""
+def reflect_rows(
+    A: Array, pivot: bool, pivots: Array, tau: Array, work: Array, real_work: Array
+) -> None:
+    """Householder LQ in place, on the rows ``pivots`` (zeros, then 1-based) if it is to ``pivot``."""
     rows, columns = A.shape
-    if len(pivots):
+    if pivot:
         _call("geqp3", (), (columns, rows, A, _lead(A), pivots, tau, work, len(work), real_work))
     else:
         _call("geqrf", (), (columns, rows, A, _lead(A), tau, work, len(work)))

@@ -10,17 +10,25 @@ from functools import partial
 from typing import Any
 
 from hssop._core.form import REVERSED, Array
-from hssop._core.jit import subroutine
-from hssop._dense.small import assign, block, entry
+from hssop._core.jit import keep_small, subroutine
+from hssop._dense.small import assign, block, entry, row
 from hssop._dense.vectors import LANES, Emitter, routine
 
 
 @subroutine
-def partner(i: int, half: int, even: int) -> tuple[int, float]:
-    """The coordinate that mirrors ``i``, and its sign. ``even`` is each child's, or `REVERSED`."""
+def assign_image(C: Array, factor: float, A: Array, even: int) -> None:
+    """``C`` is ``factor`` times the mirror image of each row, given a child's ``even``."""
+    keep_small()
+    rows, half = A.shape
     if even == REVERSED:
-        return 2 * half - 1 - i, 1.0
-    return half + i, 1.0 if i < even else -1.0
+        for i in range(rows):
+            source, target = row(A, i), row(C, i)
+            for j in range(half):
+                target[j] = factor * source[half - 1 - j]
+    else:
+        assign(block(C, 0, 0, rows, even), factor, block(A, 0, 0, rows, even))
+        odd = half - even
+        assign(block(C, 0, even, rows, odd), -factor, block(A, 0, even, rows, odd))
 
 
 @subroutine
@@ -35,8 +43,10 @@ def unfold_basis(U: Array, halves: Array, even: int, children: int) -> None:
         upper = block(U, 0, start, half, stop - start)
         assign(upper, 0.5**0.5, block(entry(halves, odd), 0, 0, half, stop - start))
         for i in range(half):
-            mirrored, sign = partner(i, half, children)
-            lower = block(U, mirrored, start, 1, stop - start)
+            place, sign = (half + i, 1.0 if i < children else -1.0)
+            if children == REVERSED:
+                place, sign = 2 * half - 1 - i, 1.0
+            lower = block(U, place, start, 1, stop - start)
             assign(lower, -sign if odd else sign, block(upper, i, 0, 1, stop - start))
 
 

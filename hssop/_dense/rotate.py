@@ -10,10 +10,13 @@ from hssop._core.jit import jit, keep_small, subroutine
 from hssop._dense import lapack
 from hssop._dense.small import assign_identity, block
 
+Workspace = tuple[Array, Array, Array, Array]  # the last receives the order of the rows
 
-def workspace(size: int, dtype: np.dtype[np.generic]) -> tuple[Array, Array, Array]:
+
+def workspace(size: int, dtype: np.dtype[np.generic]) -> Workspace:
     """For `factor`, on matrices with no more rows or columns than that."""
-    return np.empty(size, dtype), np.empty(64 * (size + 1), dtype), np.empty(2 * size)
+    scalars = np.empty(size, dtype), np.empty(64 * (size + 1), dtype)
+    return *scalars, np.empty(2 * size), np.empty(size, np.int32)
 
 
 @subroutine
@@ -23,21 +26,22 @@ def half_turns(value: complex) -> float:
 
 
 @subroutine
-def factor(P: Array, L: Array, order: Array, work: tuple[Array, Array, Array]) -> float:
+def factor(P: Array, L: Array, pivot: bool, work: Workspace) -> float:
     """``A[order] = L @ P[:k]``, with ``P`` unitary. Returns the angle of ``det P``, in half turns.
 
-    ``A`` comes in the first rows of ``P``, which must have room for both. It pivots on the rows if
-    ``order`` is not empty.
+    ``A`` comes in the first rows of ``P``, which must have room for both. Unless it is to ``pivot``,
+    the order is left out.
     """
     keep_small()
     (rows, k), size, tau, angle = L.shape, P.shape[1], work[0], 0.0
     if k == 0:
         assign_identity(block(P, 0, 0, size, size), 1.0)
         return angle
-    for i in range(len(order)):
+    order = work[3]
+    for i in range(rows * pivot):
         order[i] = 0
-    lapack.reflect_rows(block(P, 0, 0, rows, size), order, tau, work[1], work[2])
-    for i in range(len(order)):
+    lapack.reflect_rows(block(P, 0, 0, rows, size), pivot, order, tau, work[1], work[2])
+    for i in range(rows * pivot):
         order[i] -= 1
     for i in range(rows):
         for j in range(k):
@@ -61,13 +65,11 @@ def lq(A: Array) -> LQ:
     P = np.empty((count, max(rows, size), size), A.dtype)
     L, angle = np.empty((count, rows, min(rows, size)), A.dtype), np.empty(count)
     P[:, :rows] = A
-    _factor_each(P, L, np.empty(0, np.int32), workspace(P.shape[1], A.dtype), angle)
+    _factor_each(P, L, workspace(P.shape[1], A.dtype), angle)
     return LQ(L, P[:, :size], angle)
 
 
 @jit
-def _factor_each(
-    P: Array, L: Array, order: Array, work: tuple[Array, Array, Array], angle: Array
-) -> None:
+def _factor_each(P: Array, L: Array, work: Workspace, angle: Array) -> None:
     for i in range(len(P)):
-        angle[i] = factor(P[i], L[i], order, work)
+        angle[i] = factor(P[i], L[i], False, work)

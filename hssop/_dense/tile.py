@@ -33,6 +33,7 @@ class _Panel(NamedTuple):
     c_row: Any
     width: Any
     sign: Any
+    stream: Any
 
 
 def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) -> None:
@@ -70,9 +71,21 @@ def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) ->
             store(mask)
 
 
+def _emit_prefetch(emit: Emitter, stream: Any) -> None:
+    fields = [emit.pointer(emit.sum(stream, 8 * i), INT) for i in range(4)]
+    start, end, step, offset = map(emit.builder.load, fields)
+    stop = emit.least(emit.sum(start, step), end)
+    with emit.loop(start, stop, 64) as line:
+        emit.prefetch(line)
+        emit.prefetch(emit.sum(line, offset))
+    emit.builder.store(stop, fields[0])
+
+
 def _emit_tiles(rows: int, vectors: int, emit: Emitter, *args: Any) -> None:
     panel = _Panel(*args)
     with emit.loop(0, panel.count, rows) as first:
+        with emit.builder.if_then(emit.compare(panel.stream, "!=", 0)):
+            _emit_prefetch(emit, panel.stream)
         _emit_tile(emit, rows, vectors, first, panel)
 
 
@@ -115,7 +128,7 @@ def sliding_tile(context: Any, a: Any, b: Any, step: Any, depth: Any, c: Any) ->
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         a, b, step, depth, c = values
         row, last, back = 8 * PANEL, 8 * (PANEL - LANES), builder.neg(step)
-        panel = _Panel(a, row, step, ROWS, b, back, last, depth, c, row, PANEL, INT(0))
+        panel = _Panel(a, row, step, ROWS, b, back, last, depth, c, row, PANEL, INT(0), 0)
         _emit_tile(Emitter(builder), ROWS, PANEL // LANES, 0, panel)
 
     return types.void(*[types.int64] * 5), generate
@@ -130,11 +143,15 @@ def _panel_width(left: int) -> int:
 @linked
 def multiply(
     a: int, a_row: int, a_step: int, count: int, b: int, b_step: int, depth: int,
-    c: int, c_row: int, width: int, sign: int,
+    c: int, c_row: int, width: int, sign: int, stream: int,
 ) -> None:  # fmt: skip
     """``C = A B`` if ``sign`` is 0, and else ``C += sign A B``, for a ``count × width`` ``C``.
 
     The rows of ``B`` and ``C`` are contiguous, and start ``b_step`` and ``c_row`` apart.
+
+    Unless it is 0, ``stream`` is the address of four integers that say what memory to fetch in the
+    meantime: from where, which moves on; to where; how much for each tile; and the offset of a
+    second range like it.
     """
     keep_small()
     first = 0
@@ -145,7 +162,21 @@ def multiply(
             step = 8 * LANES * ((columns + LANES - 1) // LANES)
             panel, last = b + 8 * first * depth, step - 8 * LANES
         _multiply_panel(
-            (a, a_row, a_step, count, panel, step, last, depth, c + 8 * first, c_row, columns, sign)
+            (
+                a,
+                a_row,
+                a_step,
+                count,
+                panel,
+                step,
+                last,
+                depth,
+                c + 8 * first,
+                c_row,
+                columns,
+                sign,
+                stream,
+            )
         )
         first += columns
 
@@ -179,7 +210,9 @@ def _emit_dots(emit: Emitter, *args: Any) -> None:
             totals = emit.totals(sums)
             target = emit.pointer(emit.sum(y, (first, 8)), totals.type)
             added = builder.fadd(builder.load(target, align=8), totals)
-            builder.store(builder.select(emit.compare(add, "==", 0), totals, added), target, align=8)
+            builder.store(
+                builder.select(emit.compare(add, "==", 0), totals, added), target, align=8
+            )
         start = stop
 
 

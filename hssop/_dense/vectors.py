@@ -111,6 +111,11 @@ class Emitter:
         else:
             self._call("masked.store.{}.p0", ir.VoidType(), value, pointer, _INT32(8), mask)
 
+    def prefetch(self, address: Any) -> None:
+        """Ask for a cache line. Any address is safe."""
+        hints = _INT32(0), _INT32(2), _INT32(1)  # to read, into L2, as data
+        self._call("prefetch.p0", ir.VoidType(), self.pointer(address), *hints)
+
     def add_product(self, variable: Any, left: Any, right: Any) -> None:
         self.builder.store(self.fma(left, right, self.builder.load(variable)), variable)
 
@@ -121,7 +126,9 @@ class Emitter:
         """The sum of each variable's lanes, as one vector. They are one, two or four."""
         parts = [self.builder.load(variable) for variable in variables]
         while len(parts) > 1 or parts[0].type.count > len(variables):
-            pairs = list(zip(parts[::2], parts[1::2], strict=True)) if len(parts) > 1 else [parts * 2]
+            pairs = (
+                list(zip(parts[::2], parts[1::2], strict=True)) if len(parts) > 1 else [parts * 2]
+            )
             lanes = parts[0].type.count * min(len(parts), 2)
             parts = [
                 self.builder.fadd(*(self._pick(*pair, range(i, lanes, 2)) for i in (0, 1)))

@@ -11,12 +11,12 @@ import numpy as np
 
 from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Run, adjoint
 from hssop._core.jit import jit, keep_small, subroutine
-from hssop._core.kinds import sum_over_nodes
 from hssop._dense import rotate
 from hssop._dense.definite import eliminate_rotated
-from hssop._dense.mirror import partner
+from hssop._dense.mirror import assign_image
 from hssop._dense.small import (
     SET,
+    add,
     assign,
     assign_adjoint,
     block,
@@ -27,14 +27,15 @@ from hssop._dense.small import (
 )
 from hssop._factor.system import System
 from hssop._factor.walk import (
-    Block,
     Inputs,
     Node,
     Nodes,
+    Triple,
     assemble_block,
     assemble_columns,
     form_of,
     in_slabs,
+    kind_of,
     node_of,
     walk,
     weigh_columns,
@@ -58,13 +59,9 @@ class Inverse(NamedTuple):
 
 
 class _Inverted(NamedTuple):
-    rows: Array  # V, and below it E
-    H: Array  # empty if it is folded into V
-    gram: Array  # of the map from the node's share of a right-hand side to what it sends up
-    figures: Array  # for each kind: its log-determinant, and a bound on its term of the inverse
-    rank: int
-    even: int | None
-    own_even: int | None  # of the form that was eliminated
+    run: Run
+    gram: Array  # of the map from a node's share of a right-hand side to what it sends up
+    even: int | None  # of the run that was eliminated
 
 
 def inverse(system: System, most_growth: float) -> Inverse:
@@ -73,56 +70,61 @@ def inverse(system: System, most_growth: float) -> Inverse:
     It costs a backward error of about ``eps * growth / 8``. A run that exceeds ``most_growth``
     keeps them apart and pivots, which is as stable as substitution itself.
     """
+    logdets, terms = [system.logdet], []
 
-    def eliminate(nodes: Nodes) -> tuple[Block, _Inverted]:
+    def eliminate(nodes: Nodes) -> tuple[Triple, _Inverted]:
         try:
-            return _eliminate(nodes, most_growth, staged=False)
+            remainder, kept, figures = _eliminate(nodes, most_growth**2, staged=False)
         except UnstableError:
-            return _eliminate(nodes, math.inf, staged=True)
+            remainder, kept, figures = _eliminate(nodes, math.inf, staged=True)
+        own, bounds = zip(*figures, strict=True)
+        logdets.extend(own)
+        terms.append(max(bounds))
+        return remainder, kept
 
-    def inverted(run: Run, e: _Inverted) -> Run:
-        V, E = e.rows[:, : e.rank], e.rows[:, e.rank :]
-        G, H = (adjoint(e.H), e.H) if e.H.size else (None, None)
-        return Run(run.count, adjoint(E), adjoint(V), V, E, G, H, run.kinds, e.even)
-
-    levels = walk(system, eliminate)
-    logdets = [sum_over_nodes(run, e.figures[0]) for level in levels for run, e in level]
-    bound = sum(max(float(e.figures[1].max()) for _, e in level) for level in levels)
-    return Inverse(form_of(levels, inverted), math.fsum([*logdets, system.logdet]), bound)
+    form = form_of(walk(system, eliminate), lambda _, kept: kept.run)
+    return Inverse(form, math.fsum(logdets), sum(terms))
 
 
-def _eliminate(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Block, _Inverted]:
-    run, size, dtype, count = nodes.run, nodes.size, nodes.run.D.dtype, nodes.run.distinct
-    rank, even, mirror = run.rank, None, (NOT_MIRRORED, 0, 0)
-    k = min(rank, size)
+def _eliminate(
+    nodes: Nodes, most: float, staged: bool
+) -> tuple[Triple, _Inverted, list[tuple[float, float]]]:
+    """Also gives, for each slab, its log-determinant and a bound on its term of the inverse."""
+    run, inputs, children, size, bases = nodes
+    (_, own, rank), dtype, count, nothing = run.U.shape, run.D.dtype, run.distinct, inputs[1][0]
+    k, even, mirror, new = min(rank, size), None, (NOT_MIRRORED, 0, 0), np.empty
     if run.even is not None:
-        even = min(run.even, size // 2)
-        k = even + min(rank - run.even, size // 2)
-        child = nodes.kept[0] if nodes.kept else None
-        mirror = run.even, child.own_even if child else REVERSED, child.even if child else REVERSED
-    bases, new = 1 if nodes.one_basis else count, np.empty if even is None else np.zeros
+        even, new = min(run.even, size // 2), np.zeros
+        k, mirror = even + min(rank - run.even, size // 2), (run.even, REVERSED, REVERSED)
+        if children:
+            mirror = run.even, children[0].even, children[0].run.even
     remainder = (
         new((count, k, k), dtype),
         new((bases, k, rank), dtype),
         new((bases, rank, k), dtype),
     )
     rows, gram = np.empty((count, size, size), dtype), new((count, k, k), dtype)
-    H, figures = new((count, (size - k) * staged, k), dtype), np.zeros((2, count))
-    inputs, width = nodes.for_loops(), max(size, run.size, rank)
-    grams = (*(child.gram for child in nodes.kept), inputs[2][0], inputs[2][0])[:2]
+    H = new((count, size - k, k), dtype) if staged else nothing[:, :0]
+    grams = (children[0].gram, children[1].gram) if children else (nothing, nothing)
+    counts, width = (
+        np.array([run.count]) if run.kinds is None else run.kinds.counts,
+        max(size, own, rank),
+    )
 
-    def eliminate(start: int, stop: int) -> None:
-        work = np.empty((8, width, width | 7 if width > 16 else width), dtype)
-        outcome = _eliminate_each(
-            inputs, grams, mirror, most_growth**2, start, stop, remainder, rows, H, gram, figures,
-            work, np.empty((size, 2 * size), dtype), np.empty(size * staged, np.int64),
-            np.empty(0, np.int32), rotate.workspace(width, dtype),
+    def eliminate(start: int, stop: int) -> tuple[float, float]:
+        outcome, logdet, bound = _eliminate_each(
+            inputs, grams, counts, mirror, most, start, stop, remainder, rows, H, gram,
+            np.empty((8, width, width), dtype), np.empty((size, 2 * size), dtype),
+            np.empty(size * staged, np.int64), rotate.workspace(width, dtype),
         )  # fmt: skip
         if outcome != _DONE:
             raise NotDefiniteError if outcome == _INDEFINITE else UnstableError
+        return logdet, bound
 
-    in_slabs(nodes, eliminate)
-    return Block(*remainder), _Inverted(rows, H, gram, figures, k, even, run.even)
+    figures, V, E = in_slabs(nodes, eliminate), rows[:, :k], rows[:, k:]
+    stages = (adjoint(H), H) if H.size else (None, None)
+    inverted = Run(run.count, adjoint(E), adjoint(V), V, E, *stages, run.kinds, even)
+    return remainder, _Inverted(inverted, gram, run.even), figures
 
 
 @subroutine
@@ -132,10 +134,8 @@ def _half_of(node: Node, odd: int, even: int, children: int, work: Array) -> Nod
     (own, _, basis), first, second, weights, extra, leaf = node
     half, rank = len(own) // 2, len(basis) - even if odd else even
     D, V = block(entry(work, 0), 0, 0, half, half), block(entry(work, 1), 0, 0, rank, half)
-    for i in range(half):
-        for j in range(half):
-            mirrored, sign = partner(j, half, children)
-            D[i, j] = own[i, j] + (-sign if odd else sign) * own[i, mirrored]
+    assign_image(D, -1.0 if odd else 1.0, block(own, 0, half, half, half), children)
+    add(D, 1.0, block(own, 0, 0, half, half))
     assign(V, 2**0.5, block(basis, even * odd, 0, rank, half))
     nothing = block(second[0], 0, 0, 0, 0)
     return (D, nothing, V), first, (nothing, nothing, nothing), weights, extra, leaf
@@ -144,26 +144,22 @@ def _half_of(node: Node, odd: int, even: int, children: int, work: Array) -> Nod
 @subroutine
 def _put_rows(out: Array, X: Array, odd: int, children: int) -> None:
     """Copy rows that act on a node's coordinates, or on one half of them."""
-    keep_small()
-    half = X.shape[1]
+    rows, half = X.shape
     if half == out.shape[1]:
         assign(out, 1.0, X)
-        return
-    assign(block(out, 0, 0, len(X), half), 0.5**0.5, X)
-    for i in range(len(X)):
-        for j in range(half):
-            mirrored, sign = partner(j, half, children)
-            out[i, mirrored] = (-sign if odd else sign) * out[i, j]
+    else:
+        assign(block(out, 0, 0, rows, half), 0.5**0.5, X)
+        assign_image(block(out, 0, half, rows, half), (1 - 2 * odd) * 0.5**0.5, X, children)
 
 
 @jit
 def _eliminate_each(
-    inputs: Inputs, grams: tuple[Array, Array], mirror: tuple[int, int, int], most: float,
-    start: int, stop: int, remainder: tuple[Array, Array, Array], out: Array, H: Array, gram: Array,
-    figures: Array, work: Array, rows: Array, order: Array, unpivoted: Array,
-    spare: tuple[Array, Array, Array],
-) -> int:  # fmt: skip
+    inputs: Inputs, grams: tuple[Array, Array], counts: Array, mirror: tuple[int, int, int],
+    most: float, start: int, stop: int, remainder: Triple, out: Array, H: Array, gram: Array,
+    work: Array, rows: Array, order: Array, spare: rotate.Workspace,
+) -> tuple[int, float, float]:  # fmt: skip
     """``mirror`` has the even coordinates of the node's basis, a child's, and its remainder's."""
+    total = bound = 0.0
     parts, kept = 1 if mirror[0] == NOT_MIRRORED else 2, gram.shape[1]
     size = out.shape[1] // parts
     D, P = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
@@ -182,7 +178,7 @@ def _eliminate_each(
                     block(entry(work, 7), 0, 0, rank, k),
                 )
                 assemble_columns(block(Q, 0, 0, rank, size), node)
-                rotate.factor(Q, L, unpivoted, spare)
+                rotate.factor(Q, L, False, spare)
                 assign(block(entry(remainder[2], kind), top, at, rank, k), 1.0, L)
                 assign_adjoint(block(entry(remainder[1], kind), at, top, k, rank), L)
                 assign(block(P, 0, 0, done, size), 1.0, block(Q, k, 0, done, size))
@@ -191,9 +187,9 @@ def _eliminate_each(
             assemble_block(D, node, entry(work, 5))
             logdet, growth = eliminate_rotated(rows, D, P, turned, done, order, Y, spare[2])
             if not (abs(logdet) < math.inf and growth < math.inf):
-                return _INDEFINITE
+                return _INDEFINITE, total, bound
             if growth > most:
-                return _UNSTABLE
+                return _UNSTABLE, total, bound
             assign(
                 block(entry(remainder[0], kind), at, at, k, k), 1.0, block(rows, done, done, k, k)
             )
@@ -203,14 +199,16 @@ def _eliminate_each(
             image = X
             if not node[5]:
                 first, second = (
-                    entry(grams[0], inputs[3][0][kind]),
-                    entry(grams[1], inputs[3][1][kind]),
+                    entry(grams[0], kind_of(inputs[3][0], kind)),
+                    entry(grams[1], kind_of(inputs[3][1], kind)),
                 )
                 image, other = Y, len(node[2][0])
                 times_diagonal(Y, X, first, block(second, 0, 0, other, other))
-            figures[0, kind] += logdet
             term = abs(inner(E, block(image, 0, 0, done, size)))
-            figures[1, kind] = figures[1, kind] if term <= figures[1, kind] else term
+            total, bound = (
+                total + counts[kind] * logdet,
+                max(bound, term if term == term else math.inf),
+            )
             assign_adjoint(block(D, 0, 0, size, k), V)
             sent = block(image, done, 0, k, size)
             product(block(entry(gram, kind), at, at, k, k), SET, sent, block(D, 0, 0, size, k))
@@ -226,4 +224,4 @@ def _eliminate_each(
                 block(entry(out, kind), kept + before, 0, done, parts * size), E, odd, mirror[2]
             )
             at, top = at + k, top + rank
-    return _DONE
+    return _DONE, total, bound

@@ -30,10 +30,10 @@ from hssop._dense.small import (
 )
 from hssop._factor.system import System
 from hssop._factor.walk import (
-    Block,
     Inputs,
     Node,
     Nodes,
+    Triple,
     assemble_block,
     assemble_columns,
     assemble_rows,
@@ -71,30 +71,27 @@ def inverse(system: System) -> tuple[Form, float, float]:
     return form, logdet, math.fsum(sum_over_nodes(run, e.figures[1]) % 2 for run, e in runs)
 
 
-def _eliminate(nodes: Nodes, scale: float) -> tuple[Block, _Eliminated]:
+def _eliminate(nodes: Nodes, scale: float) -> tuple[Triple, _Eliminated]:
     run, size, dtype, count = nodes.run, nodes.size, nodes.run.D.dtype, nodes.run.distinct
     k, (sent, heard) = min(run.rank, size), run.V.shape[1:]
-    done, length = size - k, size + heard * bool(nodes.below)
-    bases = 1 if nodes.one_basis else count
+    done, length = size - k, size + heard * bool(nodes.kept)
+    bases = nodes.bases
     shapes = (count, k, k), (bases, k, run.rank), (count, sent, k)
     remainder = tuple(np.empty(shape, dtype) for shape in shapes)
     # What goes up before any unknown is solved for depends on the bases alone, and at a parent on D.
-    own = len(run.D) == len(run.V) == 1 or not nodes.below
+    own = len(run.D) == len(run.V) == 1 or not nodes.kept
     shapes = (size, size), (k + sent, length), (done, length), (k + sent, done)
     counts = count, bases if own else count, count, count
     out = tuple(np.empty((n, *shape), dtype) for n, shape in zip(counts, shapes, strict=True))
-    inputs, figures = nodes.for_loops(), np.empty((2, count))
+    figures = np.empty((2, count))
     width = max(size, run.size, run.rank, sent, heard)
 
     def eliminate(start: int, stop: int) -> None:
-        work, order = np.empty((7, width, width | 7), dtype), np.empty(done, np.int32)
-        _eliminate_each(
-            inputs, scale, start, stop, remainder, out, figures, work, order, order[:0],
-            rotate.workspace(width, dtype),
-        )  # fmt: skip
+        work = np.empty((7, width, width | 7), dtype), rotate.workspace(width, dtype)
+        _eliminate_each(nodes.inputs, scale, start, stop, remainder, out, figures, *work)
 
     in_slabs(nodes, eliminate)
-    return Block(*remainder), _Eliminated(*out, figures)
+    return remainder, _Eliminated(*out, figures)
 
 
 @subroutine
@@ -127,11 +124,10 @@ def _of_input(out: Array, A: Array, node: Node, coupling: Array, work: Array) ->
 @jit
 def _eliminate_each(
     inputs: Inputs, scale: float, start: int, stop: int, remainder: tuple[Array, ...],
-    out: tuple[Array, ...], figures: Array, work: Array, order: Array, unpivoted: Array,
-    spare: tuple[Array, Array, Array],
+    out: tuple[Array, ...], figures: Array, work: Array, spare: rotate.Workspace,
 ) -> None:  # fmt: skip
     (k, rank), sent, size = remainder[1].shape[1:], remainder[2].shape[1], out[0].shape[1]
-    done, length, turned = size - k, out[1].shape[2], 0.0
+    done, length, turned, order = size - k, out[1].shape[2], 0.0, spare[3]
     P, D = (
         block(entry(work, 0), 0, 0, max(rank, size), size),
         block(entry(work, 1), 0, 0, size, size),
@@ -147,7 +143,7 @@ def _eliminate_each(
             )
             assemble_rows(U, node)
             assign_adjoint(block(P, 0, 0, rank, size), U)
-            turned = rotate.factor(P, triangle, unpivoted, spare)
+            turned = rotate.factor(P, triangle, False, spare)
             assign_adjoint(entry(remainder[1], kind), triangle)
         assemble_block(D, node, entry(work, 6))
         if k:
@@ -156,7 +152,7 @@ def _eliminate_each(
             assign(T, 1.0, D)
         assign(block(Q, 0, 0, done, size), 1.0, block(T, k, 0, done, size))
         # The triangle stands above the k rows kept, and its own rows are permuted.
-        logdet, angle = 0.0, rotate.factor(Q, L, order, spare) - turned + k * done
+        logdet, angle = 0.0, rotate.factor(Q, L, True, spare) - turned + k * done
         for i in range(done):
             logdet += math.log(abs(L[i, i]))
             angle += rotate.half_turns(L[i, i])

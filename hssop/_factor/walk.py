@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hssop._core.form import Array, Form, Run, families
+from hssop._core.form import ALIKE, Array, Form, Run, families
 from hssop._core.jit import jit, keep_small, subroutine
 from hssop._core.threads import for_each
 from hssop._dense.small import add, assign, block, diagonal_times, entry, row, times_diagonal
-from hssop._factor.system import Leaves, System
+from hssop._factor.system import System
 
-_SLAB = 1 << 21  # of a node's size cubed, in a slab: about a millisecond's work
+_SLAB = 1 << 23  # of a node's size cubed, in a slab: about a millisecond's work
 _OVERHEAD = 12  # rows that a node's calls cost as much as
 
 
@@ -27,92 +27,88 @@ class Block(NamedTuple):
     V: Array
 
 
+Triple = tuple[Array, ...]
+# A run's stacks, each child's remainder and kinds, the weights, the diagonal, and if it is leaves.
+Inputs = tuple[Triple, Triple, Triple, tuple[Array, Array], Array, Array, bool]
+
+
 class Nodes(NamedTuple):
     """A run, ready to eliminate."""
 
     run: Run
-    below: list[Block]  # each child's remainder; none for leaves
-    kept: list[Any]  # and what else its elimination gave
-    kinds: list[Array]  # each child's, for each kind of the run
-    leaves: Leaves
+    inputs: Inputs  # for jitted loops; what a run lacks is there, and empty
+    kept: list[Any]  # what each child's elimination gave besides its remainder
+    size: int  # how many unknowns each has left
+    bases: int  # how many reduced ``U`` there are: one, or one to a kind
 
-    @property
-    def size(self) -> int:
-        """How many unknowns each has left."""
-        return sum(child.D.shape[1] for child in self.below) if self.below else self.run.size
-
-    @property
-    def one_basis(self) -> bool:
-        """Whether all kinds have the same reduced ``U``."""
-        stacks = self.run.U, *(child.U for child in self.below)
-        return self.leaves.weights is None and all(len(stack) == 1 for stack in stacks)
-
-    def for_loops(self) -> "Inputs":
-        run, dtype = self.run, self.run.D.dtype
-        nothing = (np.empty((1, 0, 0), dtype),) * 3
-        first, second = (*map(tuple, self.below), nothing, nothing)[:2]
-        kinds = (*self.kinds, *[np.zeros(run.distinct, np.int64)] * (2 - len(self.kinds)))
-        weights, extra = (
-            np.empty((1, 0), kind) if a is None else np.require(a, kind, "CW")
-            for a, kind in zip(self.leaves, (float, dtype), strict=True)
-        )
-        own = tuple(map(np.ascontiguousarray, (run.D, run.U, run.V)))
-        return own, first, second, kinds, weights, extra, not self.below
-
-
-Triple = tuple[Array, ...]
-# A run's own stacks, each child's, their kinds, the weights and the diagonal, and whether it is leaves.
-Inputs = tuple[Triple, Triple, Triple, tuple[Array, ...], Array, Array, bool]
 
 Kept = TypeVar("Kept")
 Walked = list[list[tuple[Run, Kept]]]
 
 
-def walk(system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]) -> Walked[Kept]:
-    """For each run of each level, what ``eliminate`` gave besides its remainder."""
-    levels: Walked[Kept] = []
-    results: list[tuple[Block, Kept]] = []
-    for below, level in zip((None, *system.form.levels), system.form.levels, strict=False):
-        if below is None:
-            runs = [
-                Nodes(run, [], [], [], own) for run, own in zip(level, system.leaves, strict=False)
-            ]
-        else:
-            runs = [
-                Nodes(
-                    run,
-                    [results[child.run][0] for child in family],
-                    [results[child.run][1] for child in family],
-                    [child.kinds(below, run) for child in family],
-                    Leaves(),
-                )
-                for run, family in zip(level, families(below), strict=True)
-            ]
-        results = [eliminate(nodes) for nodes in runs]
-        levels.append([(run, kept) for run, (_, kept) in zip(level, results, strict=True)])
-    return levels
+def walk(system: System, eliminate: Callable[[Nodes], tuple[Triple, Kept]]) -> Walked[Kept]:
+    """For each run of each level, what ``eliminate`` gave besides its remainder.
+
+    That is three contiguous stacks, as in a `Block`.
+    """
+    dtype, (below, *above) = system.form.dtype, system.form.levels
+    none, no_rows = np.empty((1, 0, 0), dtype), (np.empty((1, 0)), np.empty((1, 0), dtype))
+    nothing, results = (none, none, none), []
+    for run, own in zip(below, system.leaves, strict=False):
+        rows = (
+            b if a is None else np.require(a, b.dtype, "CW")
+            for a, b in zip(own, no_rows, strict=True)
+        )
+        inputs: Any = _own(run), nothing, nothing, (ALIKE, ALIKE), *rows, True
+        bases = len(run.U) if own.weights is None else run.distinct
+        results.append(eliminate(Nodes(run, inputs, [], run.size, bases)))
+    walked = [[(run, kept) for run, (_, kept) in zip(below, results, strict=True)]]
+    for runs in above:
+        children, results, kept = results, [], []
+        for run, family in zip(runs, families(below), strict=True):
+            left, right = family[0], family[-1]
+            first, second = (
+                children[left.run][0],
+                nothing if right is left else children[right.run][0],
+            )
+            kinds = left.kinds(below, run), right.kinds(below, run)
+            inputs = _own(run), first, second, kinds, *no_rows, False
+            bases = 1 if len(run.U) == len(first[1]) == len(second[1]) == 1 else run.distinct
+            both, size = (
+                [children[left.run][1], children[right.run][1]],
+                len(first[0][0]) + len(second[0][0]),
+            )
+            results.append(eliminate(Nodes(run, inputs, both, size, bases)))
+            kept.append((run, results[-1][1]))
+        walked.append(kept)
+        below = runs
+    return walked
+
+
+def _own(run: Run) -> Triple:
+    return np.ascontiguousarray(run.D), np.ascontiguousarray(run.U), np.ascontiguousarray(run.V)
 
 
 def form_of(levels: Walked[Kept], make: Callable[[Run, Kept], Run]) -> Form:
     return Form(tuple(tuple(make(*each) for each in level) for level in levels))
 
 
-def in_slabs(nodes: Nodes, function: Callable[[int, int], None]) -> None:
-    """Call ``function(start, stop)`` on ranges that cover the run's kinds."""
+def in_slabs(nodes: Nodes, function: Callable[[int, int], Kept]) -> list[Kept]:
+    """The results of ``function(start, stop)`` on ranges that cover the run's kinds, in any order."""
     count = nodes.run.distinct
-    step = max(1, _SLAB // (nodes.size + _OVERHEAD) ** 3)
-    if count <= step:
-        function(0, count)
-    else:
-        for_each(lambda start: function(start, min(start + step, count)), range(0, count, step))
+    if count == 1:
+        return [function(0, 1)]
+    step, results = max(1, _SLAB // (nodes.size + _OVERHEAD) ** 3), []
+    for_each(lambda at: results.append(function(at, min(at + step, count))), range(0, count, step))
+    return results
 
 
 def assembled(nodes: Nodes, start: int, stop: int) -> Block:
     """The reduced blocks of some kinds, for an elimination that works on stacks."""
     run, size, count = nodes.run, nodes.size, stop - start
-    shapes = (count, size, size), (1 if nodes.one_basis else count, size, run.rank)
+    shapes = (count, size, size), (min(nodes.bases, count), size, run.rank)
     out = [np.empty(shape, run.D.dtype) for shape in (*shapes, (count, run.V.shape[1], size))]
-    _assemble_each(nodes.for_loops(), start, *out, np.empty((run.size, size), run.D.dtype))
+    _assemble_each(nodes.inputs, start, *out, np.empty((run.size, size), run.D.dtype))
     return Block(*out)
 
 
@@ -130,6 +126,11 @@ Node = tuple[Triple, Triple, Triple, Array, Array, bool]
 
 
 @subroutine
+def kind_of(kinds: Array, parent: int) -> int:
+    return int(kinds[parent if len(kinds) > 1 else 0])
+
+
+@subroutine
 def _entries(stacks: Triple, kind: int) -> Triple:
     return entry(stacks[0], kind), entry(stacks[1], kind), entry(stacks[2], kind)
 
@@ -138,7 +139,7 @@ def _entries(stacks: Triple, kind: int) -> Triple:
 def node_of(inputs: Inputs, kind: int) -> Node:
     own, first, second, kinds, weights, extra, leaf = inputs
     return (
-        _entries(own, kind), _entries(first, kinds[0][kind]), _entries(second, kinds[1][kind]),
+        _entries(own, kind), _entries(first, kind_of(kinds[0], kind)), _entries(second, kind_of(kinds[1], kind)),
         entry(weights, kind), entry(extra, kind), leaf,
     )  # fmt: skip
 
