@@ -75,7 +75,7 @@ def _even_series(k: Array, coefficients: Array) -> Array:
     """``Σ coefficients[j] / k**(2 j)`` for ``k >= 2``. Beyond the near lags six terms do."""
     step = 1 / (k * k)
     first, *middle, last = coefficients[:6].tolist()
-    total = step * last
+    total: Array = step * last
     for coefficient in reversed(middle):
         total += coefficient
         total *= step

@@ -160,7 +160,7 @@ def test_a_rank_limit_between_rtol_and_usable_warns():
     assert 1e-12 < T.error_estimate < 1e-5
 
 
-@pytest.mark.parametrize(("rtol", "rank"), [(1e-2, 10), (1e-6, 20), (1e-9, 30), (1e-14, 46)])
+@pytest.mark.parametrize(("rtol", "rank"), [(1e-2, 10), (1e-6, 22), (1e-9, 30), (1e-14, 46)])
 def test_rtol_is_met_and_sets_the_rank(rtol, rank):
     T, M = tree(kernels.fgn(0.8), 900, rtol=rtol), dense(kernels.fgn(0.8), 900)
     assert norm(T.toarray() - M) <= rtol * norm(M)

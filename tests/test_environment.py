@@ -48,5 +48,10 @@ def test_thread_limits():
 
 
 def test_a_processor_without_wide_vectors(tmp_path):
-    code = WORK + "print(hssop._dense.tile.LANES)"
-    assert int(run(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))) == 4
+    """And the process that compiles gets the same bits as those that load its loops."""
+    code = WORK + "print(hssop._dense.vectors.LANES, T.error_estimate, T.solve(x)[::999].tolist())"
+    first, second = (
+        run(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)
+    )
+    assert first.startswith("4 ")
+    assert first == second

@@ -102,7 +102,7 @@ def test_an_ill_conditioned_inverse_has_every_method(name):
 
 
 def test_where_rtol_is_the_cause_the_errors_say_so():
-    kernel, n = kernels.gaussian(400) + 1e-11 * kernels.white(), 2000
+    kernel, n = kernels.gaussian(400) + 3e-12 * kernels.white(), 2000
     np.linalg.cholesky(dense(kernel, n))
     with pytest.raises(LinAlgError, match=r"rtol=1e-12.*smaller rtol or method=.fft.*nugget"):
         tree(kernel, n).sqrt_factor()

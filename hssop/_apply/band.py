@@ -6,9 +6,10 @@ from hssop._apply import engine, packing
 from hssop._apply.packing import Packed
 from hssop._apply.plan import DOWN, UP
 from hssop._core.form import Array
-from hssop._core.jit import jit
+from hssop._core.jit import jit, subroutine
 from hssop._core.threads import run_on_threads
 from hssop._dense.scratch import Scratch
+from hssop._dense.small import entry, row
 from hssop._dense.tile import ROWS
 
 _CHUNK = 32768  # entries swept together; with their workspace and matrices they stay in L2
@@ -29,9 +30,9 @@ class Band:
     def __init__(self, packed: Packed, start: int, stop: int) -> None:
         self.height, self._packed = stop - start, packed
         runs = packed.runs[2 * start : 2 * stop]
-        self._tables = runs, packed.steps[2 * start : 2 * stop]
-        self._places = np.empty((2, self.height, 4, 3), np.int64)  # without saving, and with
-        *self._work, self._saved, self._outputs, widest = _lay_out(runs, self._places)
+        places = np.empty((self.height + 1, 2, 3), np.int64)
+        self._tables = runs, packed.steps[2 * start : 2 * stop], places
+        *self._work, self._saved, self._outputs, widest = _lay_out(runs, places)
         self._scratch = engine.SLOTS * engine.STRIP * -(-widest // 8) * 8
         ends = runs[[0, 1, -2, -1], : packing.COUNT + 1].tolist()
         self.count = ends[2][packing.COUNT] + ends[3][packing.COUNT]
@@ -80,13 +81,9 @@ class Band:
         self._require("x", x, roots, columns)
         if not (columns and len(roots)):
             return
-        places, workspace, work = self._places[1], self._outputs, self._work[way]
-        if saved is None:
-            places, workspace, work = (
-                self._places[0],
-                workspace + self._saved,
-                work + way * self._work[UP],
-            )
+        unsaved, roots = saved is None, np.ascontiguousarray(roots, np.int64)
+        workspace = self._outputs + self._saved * unsaved
+        work = self._work[way] + self._work[UP] * (unsaved and way == DOWN)
         arrays = x, top, y, x[:0] if saved is None else saved
         buffers = np.array([(a.ctypes.data, a.strides[1], a.strides[0], len(a)) for a in arrays])
         fit = _CHUNK // max(self.width["x"], 1)
@@ -99,12 +96,10 @@ class Band:
             # Naming the arrays keeps them alive for a helper that outlives an interrupted caller.
             _ = self, arrays
             with Scratch("work", 1, size + self._scratch) as floats:
-                own, integers = (
-                    floats[0, :size].reshape(block, -1),
-                    np.zeros(engine.INTEGERS, np.int64),
-                )
                 engine.execute(
-                    *self._tables, places, roots, way, chunk, columns, buffers, own, integers, state
+                    *self._tables, roots, way, self._outputs if unsaved else -1, chunk, columns,
+                    buffers, floats[0, :size].reshape(block, -1),
+                    np.zeros(engine.INTEGERS, np.int64), state,
                 )  # fmt: skip
 
         run_on_threads(task, min(pieces, work * len(roots) * columns // _THREAD_WORK))
@@ -121,33 +116,24 @@ def _lay_out(runs: Array, places: Array) -> tuple[int, int, int, int, int]:
     """
     top, up, down, inputs, outputs, widest = len(runs) // 2 - 1, 0, 0, 0, 0, 0
     for level in range(top + 1):
-        first, last, depth = runs[2 * level], runs[2 * level + 1], top - level
+        first, last, depth = row(runs, 2 * level), row(runs, 2 * level + 1), top - level
         up, down = up + (first[packing.WORK] << depth), down + (first[packing.WORK + 1] << depth)
-        widest = max(widest, first[packing.WIDEST], last[packing.WIDEST])
-        spans = (
-            ((max(first[packing.X], last[packing.X]) << depth) + 7) & -8,
-            ((max(first[packing.Y], last[packing.Y]) << depth) + 7) & -8,
-        )
-        for saving in range(2):
-            for down_too in range(2):
-                field = packing.Y if down_too else packing.X
-                which, base, span = engine.WORK, outputs + inputs * (1 - saving), spans[down_too]
-                if level == 0:
-                    which, base, span = (
-                        engine.OUTPUT if down_too else engine.INPUT,
-                        0,
-                        first[field] << depth,
-                    )
-                elif down_too:
-                    base += spans[0] * (1 - saving)
-                elif saving:
-                    which, base = engine.SAVED, inputs
-                # A level's x and y are the u and g of the one below.
-                for at, name in (level, field), (level - 1, field + 1):
-                    own = places[saving, at, name]
-                    if at < 0:
-                        which, span = engine.TOP, runs[2 * top, name]
-                    own[0], own[1], own[2] = which, base, span
-        if level:
-            inputs, outputs = inputs + spans[0], outputs + spans[1]
+        widest = max(widest, max(first[packing.WIDEST], last[packing.WIDEST]))
+        if level == 0:
+            _place(places, 0, 0, engine.INPUT, 0, first[packing.X] << depth)
+            _place(places, 0, 1, engine.OUTPUT, 0, first[packing.Y] << depth)
+            continue
+        x = (max(first[packing.X], last[packing.X]) << depth) + 7 & -8
+        y = (max(first[packing.Y], last[packing.Y]) << depth) + 7 & -8
+        _place(places, level, 0, engine.SAVED, inputs, x)
+        _place(places, level, 1, engine.WORK, outputs, y)
+        inputs, outputs = inputs + x, outputs + y
+    _place(places, top + 1, 0, engine.TOP, 0, runs[2 * top, packing.U])
+    _place(places, top + 1, 1, engine.TOP, 0, runs[2 * top, packing.G])
     return up, down, inputs, outputs, widest
+
+
+@subroutine
+def _place(places: Array, level: int, side: int, buffer: int, base: int, span: int) -> None:
+    own = row(entry(places, level), side)
+    own[0], own[1], own[2] = buffer, base, span

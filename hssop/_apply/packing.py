@@ -6,7 +6,7 @@ import numpy as np
 
 from hssop._apply import plan
 from hssop._core.form import REVERSED, Array, Form, Run, families
-from hssop._core.jit import floats_at, jit, subroutine
+from hssop._core.jit import address_of, floats_at, jit, subroutine
 from hssop._dense.scratch import aligned_empty
 from hssop._dense.tile import PACKED, pack
 from hssop._dense.vectors import LANES
@@ -72,7 +72,7 @@ class Packed:
 
 @jit
 def _locate(stack: Array, fields: Array, at: int) -> None:
-    fields[at] = stack.ctypes.data
+    fields[at] = address_of(stack)
     for axis in range(3):
         fields[at + 1 + axis], fields[at + 4 + axis] = stack.shape[axis], stack.strides[axis]
 
@@ -104,7 +104,7 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
             address = run[at] + step[plan.TOP] * down + step[plan.LEFT] * across
             if step[plan.FOLDING]:
                 _fold_quarter(run[at], down, across, step, quarter)
-                address, down, across = np.int64(quarter.ctypes.data), 8 * depth, 8
+                address, down, across = address_of(quarter), 8 * depth, 8
             if not width or (
                 step[plan.ADD] and _is_zero(address, entries, kind_step, width, down, depth, across)
             ):
@@ -116,7 +116,7 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
                 size = (width + LANES - 1) // LANES * LANES * depth
                 if used + entries * size > len(packed):
                     raise AssertionError("a packed matrix does not fit")
-                target = np.int64(packed.ctypes.data) + 8 * used
+                target = address_of(packed) + 8 * used
                 for kind in range(entries):
                     pack(
                         address + kind * kind_step,

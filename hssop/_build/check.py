@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._apply.convolution import Convolution
+from hssop._apply.convolution import Convolution, by_rows
 from hssop._apply.product import product_of_block
 from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
@@ -107,7 +107,7 @@ class _FFTMatrix:
     def times(self, x: Array, adjoint: bool) -> Array:
         if adjoint:  # reversing its rows and its columns transposes it
             return self.times(x[::-1].conj(), False)[::-1].conj()
-        return self._convolution.times(x.T[None].astype(self._convolution.dtype, copy=False))[0].T
+        return by_rows(lambda x: self._convolution.times(x[None])[0], x, self._convolution.dtype)
 
 
 def _check_in_full(

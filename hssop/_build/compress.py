@@ -71,8 +71,9 @@ def compress(lags: Lags, leaf_size: int, effort: Effort) -> tuple[Form, float]:
                 D, U, node = compressor.parent(first, second[0], *reach, leaf=not levels)
             else:
                 U = np.eye(len(first.projector), dtype=lags.dtype)[None]
-                D, node = np.zeros_like(U), first._replace(even=None)
-            level.append(Run(count, D, U, adjoint(U), even=node.even))
+                D, node = np.zeros_like(U), first._replace(even=NOT_MIRRORED)
+            even = None if node.even == NOT_MIRRORED else node.even
+            level.append(Run(count, D, U, adjoint(U), even=even))
             nodes.append(node)
             start += count * node.size
         levels.append(tuple(level))
@@ -100,24 +101,23 @@ class _Compressor:
         """Its ``D``, and an orthonormal ``U`` for its block row and column, as stacks."""
         dtype, size, density = self._lags.dtype, first.size + second.size, self._effort.density
         # A node that sees to one side alone would only gain rank by its mirror image.
-        mirrored = first is second and first.even is not None and (left > 0) == (right > 0)
+        mirrored = first is second and first.even != NOT_MIRRORED and (left > 0) == (right > 0)
         reach = (max(left, right), 0) if mirrored else (left, right)
         values, (bases, _, ranks) = self._basis(first, second, reach, mirrored, coupled=not leaf)
         rank, width = sum(ranks), len(first.projector) + len(second.projector)
-        rows = np.concatenate([first.rows, first.size + second.rows])
+        count = len(first.rows) + len(second.rows)
         spare = density**2 * (min(rank, 64) // 4 + 4) if density > 1 and rank else 0
-        count, kept = len(rows), min(len(rows), rank + spare)
+        kept = min(count, rank + spare)
         D = self._lags.diagonal_block(size)[None] if leaf else np.zeros((1, width, width), dtype)
         U = np.empty((1, width, rank), dtype)
         node = Node(
-            size, ranks[0] if mirrored else None, np.empty(kept, np.int64),
+            size, ranks[0] if mirrored else NOT_MIRRORED, np.empty(kept, np.int64),
             np.empty((kept, rank), dtype), np.empty((rank, kept), dtype),
             np.empty((rank, rank), dtype),
         )  # fmt: skip
         norm = _make(
-            first[3:], second[3:], rows, size, first.even if mirrored else NOT_MIRRORED, leaf,
-            values, bases, ranks[0], D, U, node[2:], np.empty((2 * count + 2, count + rank), dtype),
-            np.empty(rank, np.int64), np.empty(count),
+            first, second, node, leaf, values, bases, D, U, np.empty((2, count), np.int64),
+            np.empty((2 * count + 2, count + rank), dtype), np.empty(count),
         )  # fmt: skip
         self.norm = max(self.norm, norm)
         return D, U, node
@@ -153,32 +153,26 @@ class _Compressor:
 
 @jit
 def _make(
-    first: tuple[Array, ...], second: tuple[Array, ...], rows: Array, size: int, children: int,
-    leaf: bool, values: Array, bases: Array, even: int, D: Array, U: Array, node: tuple[Array, ...],
-    work: Array, order: Array, left: Array,
+    first: Node, second: Node, node: Node, leaf: bool, values: Array, bases: Array, D: Array,
+    U: Array, integers: Array, work: Array, reals: Array,
 ) -> float:  # fmt: skip
-    """Fill in ``D``, ``U`` and the arrays of a `Node`, and return the norm of its block.
-
-    ``children`` is the ``even`` of each, if the node is mirrored.
-    """
+    """Fill in ``D``, ``U`` and the arrays of the parent ``node``; return the norm of its block."""
     own, transfer, (width, rank) = entry(D, 0), entry(U, 0), U.shape[1:]
+    children = NOT_MIRRORED if node.even == NOT_MIRRORED else first.even
     if children == NOT_MIRRORED:
         assign(transfer, 1.0, block(entry(bases, 0), 0, 0, width, rank))
     else:
-        unfold_basis(transfer, bases, even, children)
+        unfold_basis(transfer, bases, node.even, children)
     if not leaf:
-        couple(first[1], second[1], values, children, own, work)
-    skeletonize(rows, size, first[0], second[0], transfer, node[0], node[1], work, order, left)
-    invert(node[0], size, node[1], node[2], work)
+        couple(first.projector, second.projector, values, children, own, work)
+    skeletonize(first, second, transfer, node, work, integers, reals)
+    invert(node.rows, node.size, node.basis, node.projector, work)
 
-    full, image, split = (
-        block(work, 0, 0, width, width),
-        block(work, width, 0, width, rank),
-        len(first[2]),
-    )
+    full, image = block(work, 0, 0, width, width), block(work, width, 0, width, rank)
+    split, rest = len(first.block), len(second.block)
     assign(full, 1.0, own)
-    assign(block(full, 0, 0, split, split), 1.0, first[2])
-    assign(block(full, split, split, len(second[2]), len(second[2])), 1.0, second[2])
+    assign(block(full, 0, 0, split, split), 1.0, first.block)
+    assign(block(full, split, split, rest, rest), 1.0, second.block)
     product(image, SET, full, transfer)
-    adjoint_product(node[3], SET, transfer, image)
+    adjoint_product(node.block, SET, transfer, image)
     return spectral_norm(full, block(work, width, 0, 1, width))

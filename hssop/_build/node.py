@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.form import EPS, Array
+from hssop._core.form import EPS, NOT_MIRRORED, Array
 from hssop._core.jit import keep_small, subroutine
 from hssop._dense.definite import choose_pivots, eliminate
 from hssop._dense.small import (
@@ -20,6 +20,7 @@ from hssop._dense.small import (
     diagonal_times,
     inner,
     product,
+    row,
 )
 
 _NEWTON = 40  # the most steps that refine a projector; one is the rule
@@ -27,14 +28,14 @@ _NEWTON = 40  # the most steps that refine a projector; one is the rule
 
 class Node(NamedTuple):
     size: int
-    even: int | None  # as for a run
+    even: int  # as for a run, or `NOT_MIRRORED`
     rows: Array
     basis: Array  # on those rows
     projector: Array  # from values on those rows to coordinates in the basis
     block: Array  # its diagonal block of the matrix, in those coordinates
 
 
-def whole(size: int, dtype: np.dtype[np.generic], even: int | None = None) -> Node:
+def whole(size: int, dtype: np.dtype[np.generic], even: int = NOT_MIRRORED) -> Node:
     """Rows that have not been compressed. Their diagonal block is left to the leaf."""
     identity = np.eye(size, dtype=dtype)
     return Node(size, even, np.arange(size), identity, identity, identity[:0, :0])
@@ -50,35 +51,36 @@ def _stands_for(rows: Array, i: int, size: int, leverage: float) -> float:
 
 @subroutine
 def skeletonize(
-    rows: Array, size: int, first: Array, second: Array, U: Array, kept: Array, basis: Array,
-    work: Array, order: Array, left: Array,
-) -> None:  # fmt: skip
-    """Of the children's ``rows``, keep those that determine their parent's basis best.
+    first: Node, second: Node, U: Array, parent: Node, work: Array, integers: Array, left: Array
+) -> None:
+    """Of the children's rows, keep those that determine their parent's basis best.
 
-    ``first`` and ``second`` are the children's bases. Any room in ``kept`` past the rank goes to
-    rows that are evenly spread, which average noise.
+    Any room that it has past its rank goes to rows that are evenly spread, which average noise.
     """
     keep_small()
+    rows, order, top = row(integers, 0), row(integers, 1), len(first.rows)
     count, rank = len(rows), U.shape[1]
+    for i in range(count):
+        rows[i] = first.rows[i] if i < top else first.size + second.rows[i - top]
     gram, known = block(work, 0, 0, count, count), block(work, 0, count, count, rank)
     turned, weighted = block(work, count, 0, rank, count), block(work, count, count, count, rank)
-    diagonal_times(known, first, second, U)
+    diagonal_times(known, first.basis, second.basis, U)
     for i in range(count):
         own = block(known, i, 0, 1, rank)
-        weight = math.sqrt(_stands_for(rows, i, size, inner(own, own)))
+        weight = math.sqrt(_stands_for(rows, i, parent.size, inner(own, own)))
         assign(block(weighted, i, 0, 1, rank), weight, own)
     assign_adjoint(turned, weighted)
     product(gram, SET, weighted, turned)
     choose_pivots(gram, rank, order, turned, left)
-    taken, spare, due = 0, len(kept) - rank, (count - rank) // 2
+    taken, spare, due = 0, len(parent.rows) - rank, (count - rank) // 2
     for i in range(count):
         if left[i] > -math.inf:
             due += spare
             if due < count - rank:
                 continue
             due -= count - rank
-        kept[taken] = rows[i]
-        assign(block(basis, taken, 0, 1, rank), 1.0, block(known, i, 0, 1, rank))
+        parent.rows[taken] = rows[i]
+        assign(block(parent.basis, taken, 0, 1, rank), 1.0, block(known, i, 0, 1, rank))
         taken += 1
 
 

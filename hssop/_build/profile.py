@@ -6,7 +6,7 @@ smooth and oscillating kernels alike. What the rank leaves is a window's *floor*
 """
 
 import functools
-from functools import cached_property
+import math
 
 import numpy as np
 
@@ -51,7 +51,8 @@ class Profile:
     def __init__(self, lags: Lags) -> None:
         self._lags = lags
         edges = np.array([0, *(1 << j for j in range((lags.n - 1).bit_length())), lags.n])
-        self.starts, self.widths = edges[:-1], edges[1:] - edges[:-1]
+        self.starts: Array = edges[:-1]
+        self.widths: Array = edges[1:] - edges[:-1]
         tabulated = int(edges.searchsorted(lags.table.shape[1], "right")) - 1
         magnitudes = functools.reduce(np.maximum, np.abs(lags.table[:, : edges[tabulated]]))
         sums = np.add.reduceat(magnitudes, self.starts[:tabulated])
@@ -65,7 +66,7 @@ class Profile:
         """Random lags, with a column for each octave from the ``first`` on."""
         starts, widths = self.starts[first:], self.widths[first:]
         luck = fixed_uniform()[: _SAMPLES * len(starts)].reshape(_SAMPLES, -1)
-        return starts + np.minimum((luck * widths).astype(np.int64), widths - 1)
+        return np.asarray(starts + np.minimum((luck * widths).astype(np.int64), widths - 1))
 
     def _phase(self) -> Array:
         """The error in each octave from rounding the kernel's argument."""
@@ -74,16 +75,16 @@ class Profile:
         slopes = np.append(0, np.abs(values - before).mean(axis=1).max(axis=0))
         return np.asarray(EPS * (self.starts + self.widths) * slopes / 2)
 
-    @cached_property
+    @functools.cached_property
     def _spans(self) -> Array:
         """Every window lies in the matrix, so a short last octave borrows from the one below."""
         return np.asarray(np.maximum(self.widths, self.starts // 2))
 
     def noise_norm(self) -> float:
         """About the 2-norm of the noise, taken as independent from lag to lag."""
-        return 2 * float(self.noise**2 @ self.widths) ** 0.5
+        return 2 * math.sqrt(self.noise**2 @ self.widths)
 
-    @cached_property
+    @functools.cached_property
     def noise(self) -> Array:
         """The standard deviation of whatever is not smooth in each octave, or 0.
 
@@ -122,12 +123,15 @@ class Profile:
         readings = np.zeros((count + 1, _WINDOWS))
         readings[octaves] = floors * (floors >= np.median(previous, axis=1)[:, None] / _STEADY)
         noise: Array = np.maximum(_consensus(readings, stepped), phase * rounded)
-        return np.maximum(noise, dust) if dust[octaves].any() else noise
+        if not dust[octaves].any():
+            return noise
+        # All of an octave's windows can fall in step with a rounding that is nearly periodic.
+        return np.asarray(np.max([noise, dust, np.append(0, dust[:-1])], axis=0))
 
     def _windows(self, octaves: Array, order: int, rng: np.random.Generator) -> Array:
         count, spans = 2 * order - 1, self._spans[octaves, None]
-        strides = rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (_NARROW * count)
-        strides = strides.astype(np.int64) | 1
+        steps = rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (_NARROW * count)
+        strides = steps.astype(np.int64) | 1
         room = spans - 1 - (count - 1) * strides
         first = (self.starts + self.widths)[octaves, None] - spans
         first = first + room * np.arange(_WINDOWS) // (_WINDOWS - 1)

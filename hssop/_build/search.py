@@ -30,7 +30,7 @@ _QUICK = 1, 1, 2  # the density of samples in each attempt at a low rank,
 _THOROUGH = 1, 1, 2, 2, 4  # at any rank,
 _AVERAGING = 4, 8, 16  # and against noise
 _EXHAUSTIVE = 8192  # up to this order, the late attempts of a thorough search read every column
-_SHARES = 6  # of the tolerance, one to an octave: the errors of a few octaves add up
+_SHARES, _FEW = 6, 4  # of the tolerance, one to an octave: the errors of so few octaves add up
 _FAR_OFF = 30  # an error this many tolerances wide comes from a missed feature, not a loose cut
 _TIGHTEST = 1 / 16  # the most that one attempt tightens the cut by
 _AMPLIFIED = 30  # interpolating between sampled rows can multiply noise by this
@@ -121,7 +121,7 @@ class Search:
         profile, rank = self._profile, low_rank(self.lags.n)
         if self._may_reach(self.usable, rank):
             with contextlib.suppress(RankExceededError):
-                effort = Effort(self.rtol / _SHARES * profile.scale, profile.noise, rank)
+                effort = Effort(self._allowed(self.rtol), profile.noise, rank)
                 return with_best_leaves(compress(self.lags, self._leaf, effort)[0], self.lags)
         return None
 
@@ -161,6 +161,11 @@ class Search:
         self.best = Built(Form.dense(D), self._norm(matrix_norm(D)), 0.0)
         log.debug("order %d: held as one dense block", self.lags.n)
 
+    def _allowed(self, goal: float) -> Array:
+        """For each octave. Where the norm stops growing, the errors of more octaves count."""
+        scale = self._profile.scale
+        return goal / _SHARES / math.sqrt(max(1.0, scale.sum() / scale[-1] / _FEW)) * scale
+
     def _share(self, lag: int, rank: int) -> float:
         """What compression allows a probe's column near ``lag``, for a goal of one."""
         return float(self._profile.scale[-1]) / _SHARES * math.sqrt(rank) / max(lag, rank)
@@ -196,7 +201,7 @@ class Search:
         average: bool = True, focus: tuple[int, ...] = (),
     ) -> None:  # fmt: skip
         """Try for a goal, and leave no tree that could be used without scanning its far lags."""
-        effort = Effort(goal / _SHARES * self._profile.scale, noise, rank, focus=focus)
+        effort = Effort(self._allowed(goal), noise, rank, focus=focus)
         self._retry(effort, goal, densities, average)
         if self.best is not None and self.error <= self.usable:
             error = self._scan(self.best.form, self.best.norm).error / (self.best.norm or 1.0)
@@ -232,7 +237,9 @@ class Search:
                     self._average(replace(effort, allowed=effort.allowed / 2), goal, built.form)
                 return
             missed = built.error > _FAR_OFF * goal or (bool(worst) and worst[0] <= rank)
-            if missed:  # periodic kernels are singular at the far corner, too
+            if (
+                missed := missed and not self.lags.tame
+            ):  # periodic kernels are singular at the far corner, too
                 denser = density if worst else min(2 * density, densities[-1])
                 effort = replace(effort, focus=(*self._focus, n - 1), density=denser)
             if attempt or not missed:

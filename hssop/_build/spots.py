@@ -26,6 +26,7 @@ from hssop._dense.small import (
     spectral_norm,
 )
 
+_OVERLAPPING = 6  # blocks whose errors add up; the rest differ from them in place or in scale
 _ENDS = 16  # rows at each end of a node that are all read: a short kernel errs at single entries
 
 
@@ -75,12 +76,12 @@ def _drawn(n: int, leaf: int) -> _Draw:
 
 
 def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
-    """The root of the sum of the blocks' squared 2-norms, and the lag of the worst one's peak.
+    """An estimate of the error's 2-norm, and the lag where that of the worst block peaks.
 
-    Those inside the first run's nodes of at most ``checked`` rows are left out.
+    The blocks inside the first run's nodes of at most ``checked`` rows are left out.
     """
     blocks, at = _drawn(lags.n, form.levels[0][0].size)
-    values, queue, total, worst = lags(at), iter(blocks), 0.0, (-1.0, slice(0))
+    values, queue, found = lags(at), iter(blocks), []
     bases, dtype = [np.ascontiguousarray(run.U[0]) for run in form.levels[0]], lags.dtype
     for below, level in itertools.pairwise(form.levels):
         children, bases = bases, []
@@ -98,12 +99,12 @@ def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
                 np.empty((6, width, width), dtype),
             )  # fmt: skip
             if not 0 < whole <= checked:
-                total, worst = (
-                    math.hypot(total, error),
-                    (error, entries) if error > worst[0] else worst,
-                )
-    errors = np.abs(values[:, worst[1]]).max(axis=0)
-    return total, int(at[worst[1]][errors.argmax()]) if len(errors) else 0
+                found.append((error, entries.start, entries.stop))
+    if not found:
+        return 0.0, 0
+    errors, starts, stops = zip(*sorted(found, reverse=True)[:_OVERLAPPING], strict=True)
+    peak = np.abs(values[:, starts[0] : stops[0]]).max(axis=0).argmax()
+    return math.hypot(*errors), int(at[starts[0] + peak])
 
 
 @jit

@@ -63,12 +63,12 @@ class Run(NamedTuple):
     @property
     def size(self) -> int:
         """The length of ``y``; at the leaves, that of ``x`` too."""
-        return self.U.shape[1]
+        return int(self.U.shape[1])
 
     @property
     def rank(self) -> int:
         """The length of ``g``."""
-        return self.U.shape[2]
+        return int(self.U.shape[2])
 
     @property
     def distinct(self) -> int:

@@ -22,6 +22,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
+    "forceinline": False,  # or a loop would inherit that from its first caller
 }
 
 
@@ -34,7 +35,7 @@ def jit(function: F) -> F:
     return cast(F, dispatcher)
 
 
-def subroutine(function: F) -> F:
+def subroutine(function: F, inline: bool = False) -> F:
     """As `jit`, for a loop that only other loops call. They keep it on disk as part of themselves.
 
     It is compiled once for each dtype: not again for each constant, nor each layout of a matrix.
@@ -43,10 +44,15 @@ def subroutine(function: F) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse)
     options = _OPTIONS | {"no_cpython_wrapper": True, "fastmath": {"contract", "nsz"}}
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(**options | {"forceinline": inline})(function)
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(_general, args)), kws)
     return cast(F, dispatcher)
+
+
+def inlined(function: F) -> F:
+    """A `subroutine` that is copied into its callers: passing its arguments would cost too much."""
+    return subroutine(function, inline=True)
 
 
 def _general(kind: Any) -> Any:
@@ -118,6 +124,17 @@ def keep_small(context: Any) -> Any:
         builder.function.attributes.add("optsize")
 
     return types.void(), emit
+
+
+@intrinsic
+def address_of(context: Any, array: Any) -> Any:
+    """Of an array's first entry."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.ptrtoint(data, context.get_value_type(types.int64))
+
+    return types.int64(array), emit
 
 
 def _pointer_to(scalar: Any) -> Any:

@@ -54,7 +54,10 @@ class Matrix:
         if self.keep is None:
             return values
         result = np.zeros((self.form.n, *values.shape[1:]), values.dtype)
-        result[self.keep] = values
+        if values.size == len(values):  # NumPy scatters numbers twice as fast as rows
+            result.reshape(-1)[self.keep] = values.reshape(-1)
+        else:
+            result[self.keep] = values
         return result
 
     def mask(self) -> Array:
@@ -64,7 +67,7 @@ class Matrix:
         return mask
 
     def kept(self, values: Array) -> Array:
-        return values if self.keep is None else values[self.keep]
+        return values if self.keep is None else values.take(self.keep, 0)
 
     def scaled(self, alpha: complex) -> "Matrix":
         form = self.form.scaled(alpha)
@@ -73,8 +76,8 @@ class Matrix:
 
     def plus(self, diagonal: Array | complex) -> "Matrix":
         if isinstance(diagonal, np.ndarray) or self.extra is not None or not self.form.shared:
-            extra = np.zeros(self.n) if self.extra is None else self.extra
-            return replace(self, extra=narrowed(extra + diagonal))
+            extra = diagonal if self.extra is None else self.extra + diagonal
+            return replace(self, extra=narrowed(np.broadcast_to(extra, self.n)))
         form = self.form.shifted(diagonal)
         hermitian = is_hermitian(form) if diagonal.imag else self.form_is_hermitian
         return Matrix(form, hermitian, self.keep)

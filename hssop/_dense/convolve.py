@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hssop._core.form import Array
-from hssop._core.jit import floats_at, jit, never_inline
+from hssop._core.jit import address_of, floats_at, jit, never_inline
 from hssop._dense.tile import PANEL, ROWS, sliding_tile
 
 _TILE = ROWS * PANEL  # floats computed together; they read at most as far past either end
@@ -29,7 +29,7 @@ def cost_of(rows: int, columns: int, dtype: np.dtype[Any]) -> float:
 def convolve(h: Array, x: Array, first: int, y: Array, work: Array) -> None:
     """``y[i] = Σ h[j] x[first + i - j]``, for contiguous vectors of one type."""
     never_inline()
-    parts, address = y.itemsize // 8, np.int64(work.ctypes.data)
+    parts, address = y.itemsize // 8, address_of(work)
     at_h = 3 * _TILE
     at_x = at_h + parts * len(h) + _TILE
     end = at_x + parts * len(x) + _TILE
@@ -37,10 +37,10 @@ def convolve(h: Array, x: Array, first: int, y: Array, work: Array) -> None:
         raise AssertionError
     for i in range(end):
         work[i] = 0.0
-    source, target = floats_at(np.int64(h.ctypes.data)), floats_at(address + 8 * at_h)
+    source, target = floats_at(address_of(h)), floats_at(address + 8 * at_h)
     for i in range(parts * len(h)):
         target[i] = source[i]
-    source, target = floats_at(np.int64(x.ctypes.data)), floats_at(address + 8 * at_x)
+    source, target = floats_at(address_of(x)), floats_at(address + 8 * at_x)
     for i in range(parts * len(x)):
         target[i] = source[i]
 
@@ -56,6 +56,6 @@ def convolve(h: Array, x: Array, first: int, y: Array, work: Array) -> None:
             for i in range(0, _TILE, 2):
                 work[i] -= work[_TILE + i + 1]
                 work[i + 1] += work[_TILE + i]
-        target = floats_at(np.int64(y.ctypes.data) + 8 * start)
+        target = floats_at(address_of(y) + 8 * start)
         for i in range(min(_TILE, parts * len(y) - start)):
             target[i] = work[i]

@@ -3,7 +3,7 @@
 import math
 
 from hssop._core.form import Array
-from hssop._core.jit import keep_small, never_inline, squared, subroutine
+from hssop._core.jit import inlined, never_inline, squared, subroutine
 from hssop._dense.small import (
     SET,
     SUBTRACT,
@@ -19,10 +19,9 @@ from hssop._dense.vectors import LANES
 _SAFE = 1e100  # the product of two numbers within this of 1 cannot overflow
 
 
-@subroutine
+@inlined
 def _four_rows(rows: Array, i: int, left: int) -> tuple[float, float, float, float]:
     """Eliminate four coordinates in their own rows, from column ``left`` on; return the pivots."""
-    never_inline()
     own = block(rows, i, i, 4, 4)
     p = own[0, 0].real
     s = 1 / math.sqrt(p)
@@ -49,7 +48,7 @@ def _four_rows(rows: Array, i: int, left: int) -> tuple[float, float, float, flo
     return p, q, r, last
 
 
-@subroutine
+@inlined
 def eliminate(rows: Array, count: int) -> float:
     """Eliminate the first ``count`` coordinates of the Hermitian ``T`` in ``rows = [T, X]``.
 
@@ -57,7 +56,6 @@ def eliminate(rows: Array, count: int) -> float:
     complement; read only the upper triangle of ``Lᴴ``. Returns the log of the pivots' product, or
     NaN if one is not positive.
     """
-    keep_small()
     size, width = rows.shape
     logdet, running, done = 0.0, 1.0, 0
     while done < count:
@@ -123,7 +121,7 @@ def choose_pivots(A: Array, count: int, order: Array, work: Array, left: Array) 
         left[pivot] = -math.inf
 
 
-@subroutine
+@inlined
 def eliminate_rotated(
     rows: Array, D: Array, P: Array, turned: Array, count: int, order: Array, work: Array,
     left: Array,
@@ -134,7 +132,6 @@ def eliminate_rotated(
     safe to use. Also returns the square of the growth ``max ‖E[i]‖ ‖inv(E)[:, i]‖``, which scales
     the rounding error of a solve with the map ``E`` that ``P`` becomes.
     """
-    keep_small()
     size = len(D)
     T, X, half = (
         block(rows, 0, 0, size, size),

@@ -94,7 +94,7 @@ def solve_lower(L: Array, B: Array) -> None:
 def reflect_rows(
     A: Array, pivot: bool, pivots: Array, tau: Array, work: Array, real_work: Array
 ) -> None:
-    """Householder LQ in place, on the rows ``pivots`` (zeros, then 1-based) if it is to ``pivot``."""
+    """Householder LQ in place. If it is to ``pivot``, ``pivots`` goes from zeros to 1-based."""
     rows, columns = A.shape
     if pivot:
         _call("geqp3", (), (columns, rows, A, _lead(A), pivots, tau, work, len(work), real_work))

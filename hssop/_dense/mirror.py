@@ -84,6 +84,6 @@ def _emit_folding(emit: Emitter, *args: Any) -> None:
             emit.call(f"butterflies_{leaf}_{back}", partial(_emit_butterflies, leaf, back), args)
 
 
-# From ``(source, source_row, target, target_row, count, half, even, back)``: fold ``count`` vectors,
-# or apply the transpose to go back. They must not overlap, and ``half`` is at least `LANES`.
+# From ``(source, source_row, target, target_row, count, half, even, back)``: fold some vectors, or
+# apply the transpose to go back. They must not overlap, and ``half`` is at least `LANES`.
 fold = routine(_emit_folding, 8)

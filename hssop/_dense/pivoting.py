@@ -48,7 +48,8 @@ def _gram_schmidt(
 ) -> int:
     """Pivot on columns of ``A``, in place, until none is longer than ``floor`` or ``Q`` is full.
 
-    The columns of ``turned`` receive the basis, and ``Q`` its adjoint. The long loops run along rows of ``A``.
+    The columns of ``turned`` receive the basis, and ``Q`` its adjoint. The long loops run along
+    rows of ``A``.
     """
     never_inline()
     (rows, columns), dots = A.shape, row(work, 0)
@@ -113,7 +114,7 @@ def padded(rows: int, columns: int) -> tuple[int, int]:
 
 
 def pivoted_bases(A: Array, floor: float, most: int) -> Bases:
-    """As `pivoted_basis`, for a stack that zeros fill out to a `padded` shape. It is overwritten."""
+    """As `pivoted_basis`, for a stack that zeros fill out to a `padded` shape; it is spoiled."""
     count, rows, columns = A.shape
     most, dtype = min(most, columns), A.dtype
     bases, pivots = np.empty((count, rows, most), dtype), np.empty((count, most), np.int64)

@@ -10,13 +10,18 @@ from hssop._core.jit import jit, keep_small, subroutine
 from hssop._dense import lapack
 from hssop._dense.small import assign_identity, block
 
-Workspace = tuple[Array, Array, Array, Array]  # the last receives the order of the rows
+
+class Workspace(NamedTuple):
+    tau: Array
+    scalars: Array
+    reals: Array
+    order: Array
 
 
 def workspace(size: int, dtype: np.dtype[np.generic]) -> Workspace:
     """For `factor`, on matrices with no more rows or columns than that."""
-    scalars = np.empty(size, dtype), np.empty(64 * (size + 1), dtype)
-    return *scalars, np.empty(2 * size), np.empty(size, np.int32)
+    tau, scalars = np.empty(size, dtype), np.empty(64 * (size + 1), dtype)
+    return Workspace(tau, scalars, np.empty(2 * size), np.empty(size, np.int32))
 
 
 @subroutine
@@ -29,18 +34,18 @@ def half_turns(value: complex) -> float:
 def factor(P: Array, L: Array, pivot: bool, work: Workspace) -> float:
     """``A[order] = L @ P[:k]``, with ``P`` unitary. Returns the angle of ``det P``, in half turns.
 
-    ``A`` comes in the first rows of ``P``, which must have room for both. Unless it is to ``pivot``,
-    the order is left out.
+    ``A`` comes in the first rows of ``P``, which must have room for both. If it is to ``pivot``,
+    the order is left in ``work``.
     """
     keep_small()
-    (rows, k), size, tau, angle = L.shape, P.shape[1], work[0], 0.0
+    (rows, k), size, tau, angle = L.shape, P.shape[1], work.tau, 0.0
     if k == 0:
         assign_identity(block(P, 0, 0, size, size), 1.0)
         return angle
-    order = work[3]
+    order = work.order
     for i in range(rows * pivot):
         order[i] = 0
-    lapack.reflect_rows(block(P, 0, 0, rows, size), pivot, order, tau, work[1], work[2])
+    lapack.reflect_rows(block(P, 0, 0, rows, size), pivot, order, tau, work.scalars, work.reals)
     for i in range(rows * pivot):
         order[i] -= 1
     for i in range(rows):
@@ -48,7 +53,7 @@ def factor(P: Array, L: Array, pivot: bool, work: Workspace) -> float:
             L[i, j] = P[i, j] if j <= i else 0
     for j in range(k):  # a reflector's determinant is -tau / conj(tau), or 1 if tau is 0
         angle += (tau[j] != 0) + (2 * half_turns(tau[j]) if tau[j].imag else 0.0)
-    lapack.form_unitary(block(P, 0, 0, size, size), k, tau, work[1])
+    lapack.form_unitary(block(P, 0, 0, size, size), k, tau, work.scalars)
     return angle
 
 

@@ -13,7 +13,16 @@ from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
 from hssop._core.form import Array
-from hssop._core.jit import intrinsic, jit, keep_small, never_inline, squared, subroutine
+from hssop._core.jit import (
+    address_of,
+    inlined,
+    intrinsic,
+    jit,
+    keep_small,
+    never_inline,
+    squared,
+    subroutine,
+)
 from hssop._dense import lapack
 from hssop._dense.tile import multiply
 from hssop._dense.vectors import INT, LANES, REAL, VECTOR, Emitter, routine
@@ -139,27 +148,27 @@ _assign, _add, _inner = (
 )
 
 
-@subroutine
+@inlined
 def _extent(A: Array, B: Array) -> tuple[int, int, int, int, int, int]:
-    a, b = np.int64(A.ctypes.data), np.int64(B.ctypes.data)
+    a, b = address_of(A), address_of(B)
     return a, A.strides[0], b, B.strides[0], A.shape[0], A.shape[1] * (A.itemsize >> 3)
 
 
-@subroutine
+@inlined
 def assign(C: Array, factor: float, A: Array) -> None:
     """``C = factor * A``. The two may be one matrix."""
     a, a_row, c, c_row, rows, floats = _extent(A, C)
     _assign(a, a_row, c, c_row, rows, floats, factor)
 
 
-@subroutine
+@inlined
 def add(C: Array, factor: float, A: Array) -> None:
     """``C += factor * A``."""
     a, a_row, c, c_row, rows, floats = _extent(A, C)
     _add(a, a_row, c, c_row, rows, floats, factor)
 
 
-@subroutine
+@inlined
 def inner(A: Array, B: Array) -> float:
     """The real part of ``trace(A Bᴴ)``."""
     a, a_row, b, b_row, rows, floats = _extent(A, B)
@@ -167,7 +176,7 @@ def inner(A: Array, B: Array) -> float:
     return total
 
 
-@subroutine
+@inlined
 def largest_pair(A: Array, B: Array) -> float:
     """The largest ``‖A[i, i:]‖² ‖B[i]‖²``, for two matrices of one shape."""
     a, a_row, b, b_row, rows, floats = _extent(A, B)
@@ -193,30 +202,30 @@ def assign_identity(C: Array, factor: float) -> None:
             values[j] = factor if i == j else 0.0
 
 
-@subroutine
+@inlined
 def _product(C: Array, sign: int, A: Array, turned: bool, B: Array) -> None:
     (rows, columns), depth = C.shape, B.shape[0]
     if C.itemsize == 8 and (columns * depth <= _TILED or rows < 8):
-        a, b, c = np.int64(A.ctypes.data), np.int64(B.ctypes.data), np.int64(C.ctypes.data)
+        a, b, c = address_of(A), address_of(B), address_of(C)
         a_row, a_step = (8, A.strides[0]) if turned else (A.strides[0], 8)
         multiply(a, a_row, a_step, rows, b, B.strides[0], depth, c, C.strides[0], columns, sign, 0)
     else:
         lapack.gemm(C, sign, A, turned, B)
 
 
-@subroutine
+@inlined
 def product(C: Array, sign: int, A: Array, B: Array) -> None:
     """`SET` ``C`` to ``A B``, or `ADD` or `SUBTRACT` that."""
     _product(C, sign, A, False, B)
 
 
-@subroutine
+@inlined
 def adjoint_product(C: Array, sign: int, A: Array, B: Array) -> None:
     """As `product`, for ``Aᴴ B``."""
     _product(C, sign, A, True, B)
 
 
-@subroutine
+@inlined
 def times_diagonal(C: Array, A: Array, first: Array, second: Array) -> None:
     """``C = A diag(first, second)``."""
     rows, (depth, split), (rest, columns) = len(C), first.shape, second.shape
@@ -224,7 +233,7 @@ def times_diagonal(C: Array, A: Array, first: Array, second: Array) -> None:
     product(block(C, 0, split, rows, columns), SET, block(A, 0, depth, rows, rest), second)
 
 
-@subroutine
+@inlined
 def diagonal_times(C: Array, first: Array, second: Array, A: Array) -> None:
     """``C = diag(first, second) A``."""
     columns, (split, depth), (rows, rest) = C.shape[1], first.shape, second.shape

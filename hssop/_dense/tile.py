@@ -216,5 +216,5 @@ def _emit_dots(emit: Emitter, *args: Any) -> None:
         start = stop
 
 
-# From ``(x, b, b_step, depth, y, width, add)``: ``y (+)= B x``, for a ``B`` whose rows are contiguous.
+# From ``(x, b, b_step, depth, y, width, add)``: ``y (+)= B x``, where B has contiguous rows.
 multiply_rows = routine(_emit_dots, 7)

@@ -131,8 +131,8 @@ class Emitter:
             )
             lanes = parts[0].type.count * min(len(parts), 2)
             parts = [
-                self.builder.fadd(*(self._pick(*pair, range(i, lanes, 2)) for i in (0, 1)))
-                for pair in pairs
+                self.builder.fadd(*(self._pick(a, b, range(i, lanes, 2)) for i in (0, 1)))
+                for a, b in pairs
             ]
         return parts[0]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Run, adjoint
-from hssop._core.jit import jit, keep_small, subroutine
+from hssop._core.jit import inlined, jit, keep_small, subroutine
 from hssop._dense import rotate
 from hssop._dense.definite import eliminate_rotated
 from hssop._dense.mirror import assign_image
@@ -25,21 +25,19 @@ from hssop._dense.small import (
     product,
     times_diagonal,
 )
-from hssop._factor.system import System
-from hssop._factor.walk import (
-    Inputs,
+from hssop._factor.assemble import (
+    Block,
+    Lineage,
     Node,
-    Nodes,
-    Triple,
     assemble_block,
     assemble_columns,
-    form_of,
-    in_slabs,
+    entries,
     kind_of,
     node_of,
-    walk,
     weigh_columns,
 )
+from hssop._factor.system import System
+from hssop._factor.walk import Nodes, form_of, in_slabs, walk
 
 _DONE, _INDEFINITE, _UNSTABLE = range(3)
 
@@ -64,6 +62,22 @@ class _Inverted(NamedTuple):
     even: int | None  # of the run that was eliminated
 
 
+class _Results(NamedTuple):
+    """The stacks that a run's elimination fills."""
+
+    rows: Array  # V, and below it E
+    H: Array  # empty if it is folded into V
+    gram: Array
+
+
+class _Mirror(NamedTuple):
+    """How many coordinates are even: of a node's basis, a child's, and a child's remainder."""
+
+    own: int
+    child: int
+    remainder: int
+
+
 def inverse(system: System, most_growth: float) -> Inverse:
     """Folding a node's substitutions into its bases makes a solve half again as fast.
 
@@ -72,7 +86,7 @@ def inverse(system: System, most_growth: float) -> Inverse:
     """
     logdets, terms = [system.logdet], []
 
-    def eliminate(nodes: Nodes) -> tuple[Triple, _Inverted]:
+    def eliminate(nodes: Nodes) -> tuple[Block, _Inverted]:
         try:
             remainder, kept, figures = _eliminate(nodes, most_growth**2, staged=False)
         except UnstableError:
@@ -88,32 +102,26 @@ def inverse(system: System, most_growth: float) -> Inverse:
 
 def _eliminate(
     nodes: Nodes, most: float, staged: bool
-) -> tuple[Triple, _Inverted, list[tuple[float, float]]]:
+) -> tuple[Block, _Inverted, list[tuple[float, float]]]:
     """Also gives, for each slab, its log-determinant and a bound on its term of the inverse."""
-    run, inputs, children, size, bases = nodes
-    (_, own, rank), dtype, count, nothing = run.U.shape, run.D.dtype, run.distinct, inputs[1][0]
-    k, even, mirror, new = min(rank, size), None, (NOT_MIRRORED, 0, 0), np.empty
+    run, stacks, lineage, children, size, bases = nodes
+    (_, own, rank), dtype, count = run.U.shape, run.D.dtype, run.distinct
+    k, even, mirror, new = min(rank, size), None, _Mirror(NOT_MIRRORED, 0, 0), np.empty
     if run.even is not None:
-        even, new = min(run.even, size // 2), np.zeros
-        k, mirror = even + min(rank - run.even, size // 2), (run.even, REVERSED, REVERSED)
-        if children:
-            mirror = run.even, children[0].even, children[0].run.even
-    remainder = (
-        new((count, k, k), dtype),
-        new((bases, k, rank), dtype),
-        new((bases, rank, k), dtype),
-    )
-    rows, gram = np.empty((count, size, size), dtype), new((count, k, k), dtype)
-    H = new((count, size - k, k), dtype) if staged else nothing[:, :0]
-    grams = (children[0].gram, children[1].gram) if children else (nothing, nothing)
-    counts, width = (
-        np.array([run.count]) if run.kinds is None else run.kinds.counts,
-        max(size, own, rank),
-    )
+        even, new = min(run.even, size // 2), np.zeros  # the two halves leave zeros between them
+        k = even + min(rank - run.even, size // 2)
+        below = (children[0].even, children[0].run.even) if children else (REVERSED, REVERSED)
+        mirror = _Mirror(run.even, *below)
+    S, U = new((count, k, k), dtype), new((bases, k, rank), dtype)
+    remainder = Block(S, U, new((bases, rank, k), dtype))
+    rows, H = np.empty((count, size, size), dtype), new((count, (size - k) * staged, k), dtype)
+    out, width = _Results(rows, H, new((count, k, k), dtype)), max(size, own, rank)
+    grams = (children[0].gram, children[1].gram) if children else (stacks.first.D,) * 2
+    counts = np.array([run.count]) if run.kinds is None else run.kinds.counts
 
     def eliminate(start: int, stop: int) -> tuple[float, float]:
         outcome, logdet, bound = _eliminate_each(
-            inputs, grams, counts, mirror, most, start, stop, remainder, rows, H, gram,
+            stacks, lineage, grams, counts, mirror, most, start, stop, remainder, out,
             np.empty((8, width, width), dtype), np.empty((size, 2 * size), dtype),
             np.empty(size * staged, np.int64), rotate.workspace(width, dtype),
         )  # fmt: skip
@@ -122,26 +130,113 @@ def _eliminate(
         return logdet, bound
 
     figures, V, E = in_slabs(nodes, eliminate), rows[:, :k], rows[:, k:]
-    stages = (adjoint(H), H) if H.size else (None, None)
-    inverted = Run(run.count, adjoint(E), adjoint(V), V, E, *stages, run.kinds, even)
-    return remainder, _Inverted(inverted, gram, run.even), figures
+    G, coupling = (adjoint(H), H) if H.size else (None, None)
+    inverted = Run(run.count, adjoint(E), adjoint(V), V, E, G, coupling, run.kinds, even)
+    return remainder, _Inverted(inverted, out.gram, run.even), figures
+
+
+@jit
+def _eliminate_each(
+    stacks: Node, lineage: Lineage, grams: tuple[Array, ...], counts: Array, mirror: _Mirror,
+    most: float, start: int, stop: int, remainder: Block, out: _Results, work: Array, rows: Array,
+    order: Array, spare: rotate.Workspace,
+) -> tuple[int, float, float]:  # fmt: skip
+    parts, total, bound = 1 if mirror.own == NOT_MIRRORED else 2, 0.0, 0.0
+    size, kept = out.rows.shape[1] // parts, out.gram.shape[1]
+    D, P = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
+    turned, rows = block(entry(work, 4), 0, 0, size, size), block(rows, 0, 0, size, 2 * size)
+    X, Y = block(rows, 0, size, size, size), block(entry(work, 5), 0, 0, size, size)
+    for kind in range(start, stop):
+        whole, left, mine = (
+            node_of(stacks, lineage, kind),
+            entries(remainder, kind),
+            entry(out.rows, kind),
+        )
+        first = entry(grams[0], kind_of(lineage.first, kind))
+        second = entry(grams[1], kind_of(lineage.second, kind))
+        at = top = 0  # where a half's coordinates and its basis start
+        for odd in range(parts):
+            node = _half_of(whole, odd, mirror, work) if parts == 2 else whole
+            rank = len(node.own.V)
+            k = min(rank, size)
+            done, before = size - k, odd * size - at
+            if kind == start or len(remainder.U) > 1:
+                L = block(left.V, top, at, rank, k)
+                _rotate(node, P, turned, L, block(left.U, at, top, k, rank), work, spare)
+            assemble_block(D, node, entry(work, 5))
+            logdet, growth = eliminate_rotated(rows, D, P, turned, done, order, Y, spare.reals)
+            if not (abs(logdet) < math.inf and growth < math.inf):
+                return _INDEFINITE, total, bound
+            if growth > most:
+                return _UNSTABLE, total, bound
+            total += counts[kind] * logdet
+            assign(block(left.D, at, at, k, k), 1.0, block(rows, done, done, k, k))
+
+            weigh_columns(X, node.weights)
+            other, gram = len(node.second.D), block(entry(out.gram, kind), at, at, k, k)
+            if not node.leaf:
+                times_diagonal(Y, X, first, block(second, 0, 0, other, other))
+            bound = max(bound, _measure(X, X if node.leaf else Y, gram, D))
+
+            E, V = block(X, 0, 0, done, size), block(X, done, 0, k, size)
+            if len(order):
+                H = block(entry(out.H, kind), before, at, done, k)
+                assign(H, -1.0, block(rows, 0, done, done, k))
+                assign(V, 1.0, block(P, done, 0, k, size))
+                weigh_columns(V, node.weights)
+            _put_rows(block(mine, at, 0, k, parts * size), V, odd, mirror.remainder)
+            _put_rows(block(mine, kept + before, 0, done, parts * size), E, odd, mirror.remainder)
+            at, top = at + k, top + rank
+    return _DONE, total, bound
 
 
 @subroutine
-def _half_of(node: Node, odd: int, even: int, children: int, work: Array) -> Node:
+def _half_of(node: Node, odd: int, mirror: _Mirror, work: Array) -> Node:
     """The even or the odd part of a mirrored node, in the coordinates of its first child."""
     keep_small()
-    (own, _, basis), first, second, weights, extra, leaf = node
-    half, rank = len(own) // 2, len(basis) - even if odd else even
+    own, half = node.own, len(node.own.D) // 2
+    rank = len(own.V) - mirror.own if odd else mirror.own
     D, V = block(entry(work, 0), 0, 0, half, half), block(entry(work, 1), 0, 0, rank, half)
-    assign_image(D, -1.0 if odd else 1.0, block(own, 0, half, half, half), children)
-    add(D, 1.0, block(own, 0, 0, half, half))
-    assign(V, 2**0.5, block(basis, even * odd, 0, rank, half))
-    nothing = block(second[0], 0, 0, 0, 0)
-    return (D, nothing, V), first, (nothing, nothing, nothing), weights, extra, leaf
+    assign_image(D, -1.0 if odd else 1.0, block(own.D, 0, half, half, half), mirror.child)
+    add(D, 1.0, block(own.D, 0, 0, half, half))
+    assign(V, 2**0.5, block(own.V, mirror.own * odd, 0, rank, half))
+    none = block(D, 0, 0, 0, 0)
+    nothing = Block(none, none, none)
+    return Node(Block(D, none, V), node.first, nothing, node.weights, node.extra, node.leaf)
 
 
 @subroutine
+def _rotate(
+    node: Node, P: Array, turned: Array, V: Array, U: Array, work: Array, spare: rotate.Workspace
+) -> None:
+    """Find ``P``, whose last rows span the node's basis; ``Pᴴ``; and the bases on those rows."""
+    keep_small()
+    (rank, k), size = V.shape, len(P)
+    Q, L = block(entry(work, 6), 0, 0, max(rank, size), size), block(entry(work, 7), 0, 0, rank, k)
+    assemble_columns(block(Q, 0, 0, rank, size), node)
+    rotate.factor(Q, L, False, spare)
+    assign(V, 1.0, L)
+    assign_adjoint(U, L)
+    assign(block(P, 0, 0, size - k, size), 1.0, block(Q, k, 0, size - k, size))
+    assign(block(P, size - k, 0, k, size), 1.0, block(Q, 0, 0, k, size))
+    assign_adjoint(turned, P)
+
+
+@inlined
+def _measure(X: Array, image: Array, gram: Array, work: Array) -> float:
+    """Given ``X = [E; V]`` and its ``image`` under the children's Gram matrices, find the node's.
+
+    Returns the trace of the node's term in the inverse, which bounds that term's norm.
+    """
+    size, k = len(X), len(gram)
+    turned, done = block(work, 0, 0, size, k), size - k
+    assign_adjoint(turned, block(X, done, 0, k, size))
+    product(gram, SET, block(image, done, 0, k, size), turned)
+    trace = abs(inner(block(X, 0, 0, done, size), block(image, 0, 0, done, size)))
+    return trace if trace < math.inf else math.inf
+
+
+@inlined
 def _put_rows(out: Array, X: Array, odd: int, children: int) -> None:
     """Copy rows that act on a node's coordinates, or on one half of them."""
     rows, half = X.shape
@@ -150,78 +245,3 @@ def _put_rows(out: Array, X: Array, odd: int, children: int) -> None:
     else:
         assign(block(out, 0, 0, rows, half), 0.5**0.5, X)
         assign_image(block(out, 0, half, rows, half), (1 - 2 * odd) * 0.5**0.5, X, children)
-
-
-@jit
-def _eliminate_each(
-    inputs: Inputs, grams: tuple[Array, Array], counts: Array, mirror: tuple[int, int, int],
-    most: float, start: int, stop: int, remainder: Triple, out: Array, H: Array, gram: Array,
-    work: Array, rows: Array, order: Array, spare: rotate.Workspace,
-) -> tuple[int, float, float]:  # fmt: skip
-    """``mirror`` has the even coordinates of the node's basis, a child's, and its remainder's."""
-    total = bound = 0.0
-    parts, kept = 1 if mirror[0] == NOT_MIRRORED else 2, gram.shape[1]
-    size = out.shape[1] // parts
-    D, P = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
-    turned, rows = block(entry(work, 4), 0, 0, size, size), block(rows, 0, 0, size, 2 * size)
-    X, Y = block(rows, 0, size, size, size), block(entry(work, 5), 0, 0, size, size)
-    for kind in range(start, stop):
-        whole, at, top = node_of(inputs, kind), 0, 0  # where a part's coordinates and basis start
-        for odd in range(parts):
-            node = _half_of(whole, odd, mirror[0], mirror[1], work) if parts == 2 else whole
-            rank = len(node[0][2])
-            k = min(rank, size)
-            done, before = size - k, odd * size - at
-            if kind == start or len(remainder[1]) > 1:
-                Q, L = (
-                    block(entry(work, 6), 0, 0, max(rank, size), size),
-                    block(entry(work, 7), 0, 0, rank, k),
-                )
-                assemble_columns(block(Q, 0, 0, rank, size), node)
-                rotate.factor(Q, L, False, spare)
-                assign(block(entry(remainder[2], kind), top, at, rank, k), 1.0, L)
-                assign_adjoint(block(entry(remainder[1], kind), at, top, k, rank), L)
-                assign(block(P, 0, 0, done, size), 1.0, block(Q, k, 0, done, size))
-                assign(block(P, done, 0, k, size), 1.0, block(Q, 0, 0, k, size))
-                assign_adjoint(turned, P)
-            assemble_block(D, node, entry(work, 5))
-            logdet, growth = eliminate_rotated(rows, D, P, turned, done, order, Y, spare[2])
-            if not (abs(logdet) < math.inf and growth < math.inf):
-                return _INDEFINITE, total, bound
-            if growth > most:
-                return _UNSTABLE, total, bound
-            assign(
-                block(entry(remainder[0], kind), at, at, k, k), 1.0, block(rows, done, done, k, k)
-            )
-
-            weigh_columns(X, node[3])
-            E, V = block(X, 0, 0, done, size), block(X, done, 0, k, size)
-            image = X
-            if not node[5]:
-                first, second = (
-                    entry(grams[0], kind_of(inputs[3][0], kind)),
-                    entry(grams[1], kind_of(inputs[3][1], kind)),
-                )
-                image, other = Y, len(node[2][0])
-                times_diagonal(Y, X, first, block(second, 0, 0, other, other))
-            term = abs(inner(E, block(image, 0, 0, done, size)))
-            total, bound = (
-                total + counts[kind] * logdet,
-                max(bound, term if term == term else math.inf),
-            )
-            assign_adjoint(block(D, 0, 0, size, k), V)
-            sent = block(image, done, 0, k, size)
-            product(block(entry(gram, kind), at, at, k, k), SET, sent, block(D, 0, 0, size, k))
-
-            if H.shape[1]:
-                assign(
-                    block(entry(H, kind), before, at, done, k), -1.0, block(rows, 0, done, done, k)
-                )
-                assign(V, 1.0, block(P, done, 0, k, size))
-                weigh_columns(V, node[3])
-            _put_rows(block(entry(out, kind), at, 0, k, parts * size), V, odd, mirror[2])
-            _put_rows(
-                block(entry(out, kind), kept + before, 0, done, parts * size), E, odd, mirror[2]
-            )
-            at, top = at + k, top + rank
-    return _DONE, total, bound

@@ -26,6 +26,8 @@ def compact(matrix: Matrix) -> Matrix:
     size = matrix.form.levels[0][0].size
     if matrix.keep is None or not size:
         return matrix
+    if matrix.n > _WORTH * matrix.form.n:
+        return matrix
     counts = rows_kept(matrix)
     while len(matrix.form.levels) > 1:
         merged = np.add.reduceat(counts, np.arange(0, len(counts), 2))

@@ -8,9 +8,10 @@ from hssop._core.form import EPS, Array, adjoint
 from hssop._core.kinds import sum_over_nodes
 from hssop._core.matrix import Matrix
 from hssop._dense.rotate import lq
+from hssop._factor.assemble import Block
 from hssop._factor.hermitian import symmetric_form
 from hssop._factor.system import System, prepare
-from hssop._factor.walk import Nodes, Triple, assembled, walk
+from hssop._factor.walk import Nodes, assembled, walk
 
 _GROWTH = 64  # the most that one pivot may add to a Schur complement, in units of the norm
 
@@ -19,7 +20,7 @@ def _count_negative(system: System) -> int:
     """How many eigenvalues of a Hermitian system with ``V = Uᴴ`` are negative."""
     scale = system.scale
 
-    def eliminate(nodes: Nodes) -> tuple[Triple, Array]:
+    def eliminate(nodes: Nodes) -> tuple[Block, Array]:
         D, U, _ = assembled(nodes, 0, nodes.run.distinct)  # at once, since the kinds set the sizes
         rotation = lq(adjoint(U))
         k = rotation.L.shape[2]
@@ -39,7 +40,7 @@ def _count_negative(system: System) -> int:
         S[:, k:, k:] = pivots[:, :waiting, None] * np.eye(waiting)
         V = np.zeros((*rotation.L.shape[:2], k + waiting), T.dtype)
         V[:, :, :k] = rotation.L
-        return (S, np.ascontiguousarray(adjoint(V)), V), (pivots[:, waiting:] < 0).sum(axis=1)
+        return Block(S, np.ascontiguousarray(adjoint(V)), V), (pivots[:, waiting:] < 0).sum(axis=1)
 
     with np.errstate(all="ignore"):
         return sum(

@@ -12,9 +12,10 @@ from hssop._core.kinds import sum_over_nodes
 from hssop._dense.definite import eliminate_rotated
 from hssop._dense.rotate import lq
 from hssop._dense.small import entry
+from hssop._factor.assemble import Block
 from hssop._factor.cholesky import NotDefiniteError, UnstableError
 from hssop._factor.system import System
-from hssop._factor.walk import Nodes, Triple, assembled, form_of, in_slabs, walk
+from hssop._factor.walk import Nodes, assembled, form_of, in_slabs, walk
 
 
 class Root(NamedTuple):
@@ -44,7 +45,7 @@ def root(system: System, most_growth: float) -> Root:
     if leaf.size and not above and all(rows is None for rows in system.leaves[0]):
         return _dense_root(leaf.D[0])
 
-    def eliminate(nodes: Nodes) -> tuple[Triple, _Rooted]:
+    def eliminate(nodes: Nodes) -> tuple[Block, _Rooted]:
         try:
             return _eliminate_run(nodes, most_growth, staged=False)
         except UnstableError:
@@ -73,7 +74,7 @@ def _dense_root(matrix: Array) -> Root:
     return Root(Form.dense(L), Form.dense(inverse), float(np.log(L.diagonal().real).sum()), 0.0)
 
 
-def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Triple, _Rooted]:
+def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Block, _Rooted]:
     # Two kinds show the shape of each result, and whether the kinds share it.
     count = nodes.run.distinct
     results = _eliminate(nodes, 0, min(count, 2), most_growth, staged)
@@ -87,7 +88,7 @@ def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Trip
                     output[start:stop] = values
 
         in_slabs(nodes, fill)
-    return tuple(results[:3]), _Rooted(*results[3:])
+    return Block(*results[:3]), _Rooted(*results[3:])
 
 
 def _eliminate(
@@ -118,7 +119,7 @@ def _eliminate(
     with np.errstate(all="ignore"):  # a singular matrix overflows, and is refused afterwards
         Q, W = adjoint(kept), adjoint(np.triu(rows[:, :done, :size]) @ P)
         V, E = kept if staged else rows[:, done:, size:], rows[:, :done, size:]
-        if (weights := nodes.inputs[4][start:stop]).size:
+        if (weights := nodes.stacks.weights[start:stop]).size:
             undo = np.where(weights > 0, 1 / weights, 0)[:, :, None]
             Q, W, V, E = Q * undo, W * undo, V * weights[:, None], E * weights[:, None]
     G = -adjoint(rows[:, :done, done:size]) if staged else rows[:1, :0, :0]

@@ -1,7 +1,7 @@
 """A matrix as it is eliminated: a form, with its gaps and its diagonal worked into the leaves."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,9 @@ def sorted_leaves(matrix: Matrix) -> tuple[Form, list[Leaves]]:
     runs, leaves = [], []
     for run, *rows in zip(form.levels[0], *(by_leaf(form, a) for a in (mask, extra)), strict=True):
         runs.append(run := refined(run, [a for a in rows if a is not None]))
-        first = slice(run.distinct) if run.distinct in (1, run.count) else run.kinds.first
+        first: Any = slice(run.distinct)  # which spares a copy, where it will do
+        if run.kinds is not None and run.distinct < run.count:
+            first = run.kinds.first
         kept, own = (None if a is None else a[first] for a in rows)
         leaves.append(Leaves(None if kept is None else kept.astype(float), own))
     return with_leaves(form, tuple(runs)), leaves

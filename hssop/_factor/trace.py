@@ -71,7 +71,7 @@ def _on_one_tree(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:
     if not a.n:
         return None
     depth = min(len(a.form.levels), len(b.form.levels))
-    if not np.array_equal(*(_layout(m, len(m.form.levels) - depth) for m in (a, b))):
+    if not np.array_equal(_layout(a, depth), _layout(b, depth)):
         return None
     pair = []
     for matrix in a, b:
@@ -84,8 +84,9 @@ def _on_one_tree(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:
     return (a, b) if alike and np.array_equal(a.keep, b.keep) else (gathered(a), gathered(b))  # type: ignore[arg-type]
 
 
-def _layout(matrix: Matrix, height: int) -> Array:
-    """The rows of each node at a height, as runs of equal counts: polylog if there are no gaps."""
+def _layout(matrix: Matrix, depth: int) -> Array:
+    """The rows of each leaf, had the tree so many levels, as runs of equal counts."""
+    height = len(matrix.form.levels) - depth
     if matrix.keep is None:
         n = matrix.n
         size = min(matrix.form.levels[0][0].size << height, n)
