@@ -19,12 +19,27 @@ def ours(kernel, variances, y):
 
 def banded_reference(length, variances, y):
     """For the Gaussian kernel, which is below 1e-17 past nine lengths."""
+    if length > 200:
+        return spectral_reference(length, variances, y)
     c = peers.column(kernels.gaussian(length), min(len(y), int(9 * length)))
     bands = np.repeat(c[:, None], len(y), axis=1)
     bands[0] += variances
     L = scipy.linalg.cholesky_banded(bands, lower=True, overwrite_ab=True)
     quadratic = y @ scipy.linalg.cho_solve_banded((L, True), y)
     return log_likelihood(quadratic, 2 * np.log(L[0]).sum(), len(y))
+
+
+def spectral_reference(length, variances, y):
+    """By Woodbury's formula, since by Poisson's a long Gaussian is a sum of few cosines."""
+    n, period = len(y), len(y) + 9 * length
+    frequencies = 2 * np.pi / period * np.arange(int(1.5 * period / length) + 1)
+    powers = (2 * np.pi) ** 0.5 * length / period * np.exp(-((frequencies * length) ** 2) / 2)
+    powers[1:] *= 2
+    waves = np.sqrt(powers / variances[:, None]) * np.exp(1j * np.outer(np.arange(n), frequencies))
+    F, z = waves.view(float), y / np.sqrt(variances)
+    Q, R = np.linalg.qr(np.vstack([F, np.eye(F.shape[1])]))
+    logdet = 2 * np.log(np.abs(R.diagonal())).sum() + np.log(variances).sum()
+    return log_likelihood(z @ z - np.sum((z @ Q[:n]) ** 2), logdet, n)
 
 
 def kalman_reference(length, variances, y):
@@ -94,10 +109,11 @@ def gradient(report, family, n, length):
 def likelihoods(report):
     report.table("Gaussian likelihoods")
     short, long = report.size(65_536), report.size(2**20)
-    contest(report, "Gaussian", short, 100, False, faster=40)
-    contest(report, "Matérn-3/2", long, long / 100, False, faster=6)
-    contest(report, "Matérn-3/2", report.size(2**14), 2**14 / 100, False)
+    for length in 10, 100, short / 100, short / 10:
+        contest(report, "Gaussian", short, length, False, faster=100)
+    contest(report, "Matérn-3/2", long, long / 100, False, faster=10)
+    contest(report, "Matérn-3/2", report.size(2**14), 2**14 / 100, False, within=2)
     contest(report, "Gaussian", short, 100, True, faster=10)
-    contest(report, "Matérn-3/2", long, long / 100, True, within=2)
+    contest(report, "Matérn-3/2", long, long / 100, True, within=1.3)
     gradient(report, "Gaussian", short, 100)
     gradient(report, "Matérn-3/2", long, long / 100)

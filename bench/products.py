@@ -42,10 +42,10 @@ def whole(report):
 
 
 def flops(T):
-    """Those that the generators call for, without padding or the repeated sweep up."""
+    """Those that the generators call for, by halves, without padding or the repeated sweep up."""
     leaves, *above = T.generators
-    total = leaves.count * (leaves.D.size + 2 * leaves.U.size)
-    return 2 * (total + sum(g.count * sum(a.size for a in (*g.B, *g.R, *g.R)) for g in above))
+    total = leaves.count * (leaves.D.size / 2 + leaves.U.size)
+    return 2 * (total + sum(g.count * sum(a.size for a in (*g.B, *g.R)) for g in above))
 
 
 def roofline(report):

@@ -11,16 +11,17 @@ from bench.peers import FGN, NUGGET
 from hssop import ToeplitzHSSOperator
 
 
-def first_solve(report, n, peer, faster):
+def first_solve(report, n, peer, faster, array=False):
     n = report.size(n)
     c, b = peers.column(FGN, n), noise(n)
     theirs = {
         "solve_toeplitz": lambda: scipy.linalg.solve_toeplitz(c, b),
         "circulant CG": lambda: peers.circulant_cg(c, b)[0],
     }[peer]
-    times, results = report.race(lambda: ToeplitzHSSOperator(FGN, n).solve(b), theirs)
+    given = c if array else FGN
+    times, results = report.race(lambda: ToeplitzHSSOperator(given, n).solve(b), theirs)
     errors = [error(peers.fft_product(c)(x), b) for x in results]
-    work = f"Build + solve, fgn, n = {power(n)}"
+    work = f"Build + solve, fgn{' as an array' * array}, n = {power(n)}"
     report.compare(work, times[0], peer, times[1], faster=faster, errors=errors)
 
 
@@ -37,11 +38,15 @@ def direct(report):
     report.table("Solves")
     repeated_solve(report, "fgn", FGN, 0)
     repeated_solve(report, "low rank", peers.low_rank(report.size(2**20)), NUGGET)
-    first_solve(report, 2**20, "circulant CG", 25)
-    first_solve(report, 65_536, "solve_toeplitz", 200)
+    first_solve(report, 2**20, "circulant CG", 50)
+    first_solve(report, 2**20, "circulant CG", 10, array=True)
+    first_solve(report, 2**14, "circulant CG", 2)
+    first_solve(report, 2**14, "circulant CG", None, array=True)
+    first_solve(report, 4096, "circulant CG", None)
+    first_solve(report, 65_536, "solve_toeplitz", 500)
+    first_solve(report, 4096, "solve_toeplitz", 10)
     first_solve(report, 2048, "solve_toeplitz", 1)
     first_solve(report, 512, "solve_toeplitz", None)
-    first_solve(report, 4096, "circulant CG", None)
 
     c, r, B = *noise(2, 500), noise(500, 500)
     M = scipy.linalg.toeplitz(c, r)
@@ -88,32 +93,37 @@ def scaling(report):
         for key, time in _times_at(report, int(n)).items():
             curves.setdefault(key, []).append((n, time))
         print(f"timed n = {power(int(n))}", flush=True)
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    figure.suptitle("Fractional Gaussian noise, fgn(0.8)")
     panels = dict(zip(["One product", "Set-up and one solve"], figure.subplots(1, 2), strict=True))
     for (title, label), points in curves.items():
         panels[title].loglog(
             *np.transpose(points), "o-" if "hssop" in label else "s--", label=label
         )
     for title, axes in panels.items():
-        axes.set(title=f"{title}, fgn(0.8)", xlabel="n", ylabel="seconds")
+        axes.set(title=title, xlabel="n", ylabel="seconds")
         axes.grid(alpha=0.3)
         axes.legend()
     figure.savefig(report.folder / "scaling.png", dpi=100)
 
 
 def _times_at(report, n):
-    c, b, T = peers.column(FGN, n), noise(n), ToeplitzHSSOperator(FGN, n)
+    c, b = peers.column(FGN, n), noise(n)
+    T, F = (ToeplitzHSSOperator(FGN, n, method=method) for method in ("hss", "fft"))
     product, solve = peers.fastest_fft(c)[1], "Set-up and one solve"
     calls = {
-        ("One product", "hssop"): lambda: T @ b,
+        ("One product", 'hssop, "hss"'): lambda: T @ b,
+        ("One product", 'hssop, "fft"'): lambda: F @ b,
         ("One product", "fastest FFT"): lambda: product(b),
-        (solve, "hssop"): lambda: ToeplitzHSSOperator(FGN, n).solve(b),
+        (solve, 'hssop, "hss"'): lambda: ToeplitzHSSOperator(FGN, n, method="hss").solve(b),
+        (solve, 'hssop, "fft"'): lambda: ToeplitzHSSOperator(c, method="fft").solve(b),
         (solve, "circulant-preconditioned CG"): lambda: peers.circulant_cg(c, b)[0],
     }
     if n <= 2**16:
-        calls[solve, "solve_toeplitz"] = lambda: scipy.linalg.solve_toeplitz(c, b)
+        calls[solve, "SciPy's solve_toeplitz"] = lambda: scipy.linalg.solve_toeplitz(c, b)
     times, results = report.race(*calls.values(), budget=0.5)
-    error(*results[:2])
-    for x in results[2:]:
+    for y in results[:2]:
+        error(y, results[2])
+    for x in results[3:]:
         error(product(x), b)
     return dict(zip(calls, times, strict=True))
