@@ -127,10 +127,8 @@ def _gamma_ratio(k: Array, first: float, a: float, b: float) -> Array:
     """
     j = np.arange(_NEAR)
     table = first * np.concatenate([[1], np.cumprod((j + a) / (j + b))])
-    x, numbers = (
-        (a - b + 1) / 2,
-        [1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66, 0],
-    )
+    x = (a - b + 1) / 2
+    numbers = [1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30, 0, 5 / 66, 0]
     terms = [
         -2 * sum(math.comb(m, i) * numbers[i] * x ** (m - i) for i in range(m + 1)) / (m * (m - 1))
         for m in range(3, 12, 2)

@@ -7,12 +7,12 @@ import pytest
 from oracles import assert_close
 
 from hssop._core.jit import jit
-from hssop._dense import definite, small
+from hssop._dense import definite, small, views
 
 
 @jit
 def product(C, sign, A, B, turned):
-    inside = small.block(C, 1, 1, len(C) - 2, C.shape[1] - 2)
+    inside = views.block(C, 1, 1, len(C) - 2, C.shape[1] - 2)
     if turned:
         small.adjoint_product(inside, sign, A, B)
     else:

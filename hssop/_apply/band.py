@@ -9,8 +9,8 @@ from hssop._core.form import Array
 from hssop._core.jit import jit, subroutine
 from hssop._core.threads import run_on_threads
 from hssop._dense.scratch import Scratch
-from hssop._dense.small import entry, row
 from hssop._dense.tile import ROWS
+from hssop._dense.views import entry, row
 
 _CHUNK = 32768  # entries swept together; with their workspace and matrices they stay in L2
 _COLUMNS = 32  # the most columns swept together

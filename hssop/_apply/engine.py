@@ -21,8 +21,8 @@ from hssop._core.jit import (
     subroutine,
 )
 from hssop._dense.mirror import fold
-from hssop._dense.small import entry, row
 from hssop._dense.tile import ROWS, multiply, multiply_rows
+from hssop._dense.views import entry, row
 
 # Buffers. All but WORK, which is a thread's own and holds one chunk, have a row in a table of
 # address, column stride, entry stride and length. TOP has the roots' u or g.
@@ -179,9 +179,8 @@ def execute(
             first, run, depth = row(runs, 2 * level), row(runs, 2 * level + ragged), top - level
             left = first[packing.COUNT] - (roots[root + count - 1] << depth)
             regular = ((count - 1) << depth) + min(1 << depth, left)
-            node, nodes = (
-                (regular, run[packing.COUNT] * (left < 1 << depth)) if ragged else (0, regular)
-            )
+            node = regular * ragged
+            nodes = run[packing.COUNT] * (left < 1 << depth) if ragged else regular
             for vector in range((plan.Y + down) * (nodes > 0)):
                 field = packing.G if down and vector == plan.U else vector
                 place = row(entry(places, level + (field & 1)), field >> 1)

@@ -41,9 +41,8 @@ class Packed:
             even = level[0].even or 0
         leaf = form.levels[0][0]
         self.arrays.append(packed := aligned_empty(floats))
-        _pack(
-            self.runs, self.steps, packed, np.empty(0 if leaf.even is None else leaf.size**2 // 4)
-        )
+        quarter = np.empty(0 if leaf.even is None else leaf.size**2 // 4)
+        _pack(self.runs, self.steps, packed, quarter)
 
     def _describe(self, index: int, run: Run, first_child: int, even: int) -> int:
         """Fill in a run's entries, and return the floats that its packed matrices take."""
@@ -118,14 +117,8 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
                     raise AssertionError("a packed matrix does not fit")
                 target = address_of(packed) + 8 * used
                 for kind in range(entries):
-                    pack(
-                        address + kind * kind_step,
-                        across,
-                        down,
-                        depth,
-                        width,
-                        target + 8 * kind * size,
-                    )
+                    source = address + kind * kind_step
+                    pack(source, across, down, depth, width, target + 8 * kind * size)
                 step[plan.ADDRESS], step[plan.KIND_STEP] = target, 8 * size * (entries > 1)
                 step[plan.STRIDE] = PACKED
                 used += entries * size

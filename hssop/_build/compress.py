@@ -16,15 +16,8 @@ from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Level, Run, ad
 from hssop._core.jit import jit
 from hssop._dense.mirror import unfold_basis
 from hssop._dense.pivoting import Bases, padded, pivoted_bases, residual_norm
-from hssop._dense.small import (
-    SET,
-    adjoint_product,
-    assign,
-    block,
-    entry,
-    product,
-    spectral_norm,
-)
+from hssop._dense.small import SET, adjoint_product, assign, product, spectral_norm
+from hssop._dense.views import block, entry
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
@@ -143,10 +136,8 @@ class _Compressor:
             )  # fmt: skip
             found = pivoted_bases(A, 1.0, min(share + 1, width // parts))
             if max(found.ranks) > share or sum(found.ranks) > most:
-                left_over = (
-                    residual_norm(M, Q[:, :k]) for M, Q, _, k in zip(A, *found, strict=True)
-                )
-                raise RankExceededError(max(1.0, *left_over))
+                bases = (Q[:, :k] for Q, k in zip(found.bases, found.ranks, strict=True))
+                raise RankExceededError(max(1.0, *map(residual_norm, A, bases)))
             if sum(found.ranks) == width or not columns.refine(distances, left, found):
                 return values, found
 

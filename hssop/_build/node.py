@@ -16,12 +16,11 @@ from hssop._dense.small import (
     assign,
     assign_adjoint,
     assign_identity,
-    block,
     diagonal_times,
     inner,
     product,
-    row,
 )
+from hssop._dense.views import block, row
 
 _NEWTON = 40  # the most steps that refine a projector; one is the rule
 

@@ -12,7 +12,8 @@ import math
 
 from hssop._core.form import Array
 from hssop._core.jit import bit_length, jit, keep_small, squared, subroutine
-from hssop._dense.small import SET, assign_adjoint, block, entry, product, row
+from hssop._dense.small import SET, assign_adjoint, product
+from hssop._dense.views import block, entry, row
 
 
 @jit

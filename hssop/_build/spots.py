@@ -14,17 +14,8 @@ from hssop._build.lags import Lags
 from hssop._core.form import Array, Form, families, parentage
 from hssop._core.jit import jit
 from hssop._core.norm import fixed_uniform
-from hssop._dense.small import (
-    SET,
-    assign,
-    assign_adjoint,
-    block,
-    diagonal_times,
-    entry,
-    product,
-    row,
-    spectral_norm,
-)
+from hssop._dense.small import SET, assign, assign_adjoint, diagonal_times, product, spectral_norm
+from hssop._dense.views import block, entry, row
 
 _OVERLAPPING = 6  # blocks whose errors add up; the rest differ from them in place or in scale
 _ENDS = 16  # rows at each end of a node that are all read: a short kernel errs at single entries
@@ -59,11 +50,9 @@ def _drawn(n: int, leaf: int) -> _Draw:
                 nodes.append(left)
                 continue
             most, size = len(left[1]) + len(right[1]), left[0] + right[0]
-            chosen, rows, weights = (
-                np.empty(most, np.int64),
-                np.empty(most, np.int64),
-                np.empty(most),
-            )
+            chosen = np.empty(most, np.int64)
+            rows = np.empty(most, np.int64)
+            weights = np.empty(most)
             split, end = _draw(left, right, fixed_uniform(), stop, chosen, rows, weights)
             lags.append((rows[split:end, None] - rows[:split]).ravel())
             entries = slice(stop, stop := stop + len(lags[-1]))
@@ -160,10 +149,8 @@ def _compare(
         product(half, SET, B, turned)
         product(errors, SET, right, half)
         for i in range(rows):
-            line, exact = (
-                row(errors, i),
-                row(block(values, side, start + i * columns, 1, columns), 0),
-            )
+            line = row(errors, i)
+            exact = row(block(values, side, start + i * columns, 1, columns), 0)
             for j in range(columns):
                 line[j] = exact[j] = (exact[j] - line[j]) * roots[j] * roots[columns + i]
         error = max(error, spectral_norm(errors, block(entry(work, 0), 0, 0, 1, columns)))

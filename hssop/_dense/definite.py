@@ -4,17 +4,9 @@ import math
 
 from hssop._core.form import Array
 from hssop._core.jit import inlined, never_inline, squared, subroutine
-from hssop._dense.small import (
-    SET,
-    SUBTRACT,
-    adjoint_product,
-    assign,
-    block,
-    largest_pair,
-    product,
-    row,
-)
+from hssop._dense.small import SET, SUBTRACT, adjoint_product, assign, largest_pair, product
 from hssop._dense.vectors import LANES
+from hssop._dense.views import block, row
 
 _SAFE = 1e100  # the product of two numbers within this of 1 cannot overflow
 
@@ -64,10 +56,8 @@ def eliminate(rows: Array, count: int) -> float:
             pivots = _four_rows(rows, done, left)
             done += 4
         else:
-            pivots, own = (
-                (rows[done, done].real, 1.0, 1.0, 1.0),
-                block(rows, done, left, 1, width - left),
-            )
+            pivots = (rows[done, done].real, 1.0, 1.0, 1.0)
+            own = block(rows, done, left, 1, width - left)
             rows[done, done] = pivots[0]  # with no imaginary rounding
             assign(own, 1 / math.sqrt(pivots[0]), own)
             done += 1
@@ -133,11 +123,9 @@ def eliminate_rotated(
     the rounding error of a solve with the map ``E`` that ``P`` becomes.
     """
     size = len(D)
-    T, X, half = (
-        block(rows, 0, 0, size, size),
-        block(rows, 0, size, size, size),
-        block(work, 0, 0, size, size),
-    )
+    T = block(rows, 0, 0, size, size)
+    X = block(rows, 0, size, size, size)
+    half = block(work, 0, 0, size, size)
     if count == size:  # then P is the identity
         assign(T, 1.0, D)
     else:

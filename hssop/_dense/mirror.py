@@ -11,8 +11,9 @@ from typing import Any
 
 from hssop._core.form import REVERSED, Array
 from hssop._core.jit import keep_small, subroutine
-from hssop._dense.small import assign, block, entry, row
+from hssop._dense.small import assign
 from hssop._dense.vectors import LANES, Emitter, routine
+from hssop._dense.views import block, entry, row
 
 
 @subroutine
@@ -61,9 +62,8 @@ def _emit_butterflies(leaf: bool, back: bool, emit: Emitter, *args: Any) -> None
         def image(vector: Any) -> Any:
             if leaf:
                 return emit.reversed(vector)
-            return builder.select(
-                emit.first_lanes(builder.sub(even, j)), vector, builder.fneg(vector)
-            )
+            evens = emit.first_lanes(builder.sub(even, j))
+            return builder.select(evens, vector, builder.fneg(vector))
 
         x, y = emit.sum(source, (i, source_row)), emit.sum(target, (i, target_row))
         a = emit.load(emit.sum(x, (j, 8)))
@@ -78,9 +78,8 @@ def _emit_butterflies(leaf: bool, back: bool, emit: Emitter, *args: Any) -> None
 def _emit_folding(emit: Emitter, *args: Any) -> None:
     for leaf, back in itertools.product((False, True), repeat=2):
         at_leaf = emit.compare(args[6], "==" if leaf else "!=", REVERSED)
-        with emit.builder.if_then(
-            emit.builder.and_(at_leaf, emit.compare(args[7], "==", int(back)))
-        ):
+        this_way = emit.compare(args[7], "==", int(back))
+        with emit.builder.if_then(emit.builder.and_(at_leaf, this_way)):
             emit.call(f"butterflies_{leaf}_{back}", partial(_emit_butterflies, leaf, back), args)
 
 

@@ -6,17 +6,8 @@ import numpy as np
 
 from hssop._core.form import EPS, Array, adjoint
 from hssop._core.jit import jit, never_inline, squared, subroutine
-from hssop._dense.small import (
-    SET,
-    SUBTRACT,
-    assign,
-    assign_adjoint,
-    block,
-    entry,
-    inner,
-    product,
-    row,
-)
+from hssop._dense.small import SET, SUBTRACT, assign, assign_adjoint, inner, product
+from hssop._dense.views import block, entry, row
 
 _IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
 _BLOCK = 96

@@ -8,7 +8,8 @@ import numpy as np
 from hssop._core.form import Array
 from hssop._core.jit import jit, keep_small, subroutine
 from hssop._dense import lapack
-from hssop._dense.small import assign_identity, block
+from hssop._dense.small import assign_identity
+from hssop._dense.views import block
 
 
 class Workspace(NamedTuple):

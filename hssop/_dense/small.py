@@ -1,22 +1,14 @@
-"""Arithmetic on small real or complex matrices, for jitted loops.
-
-A matrix is a 2-D array whose rows are contiguous. `block`, `row` and `entry` cost far less than
-slices do, to compile and to run. They check their bounds only under ``NUMBA_BOUNDSCHECK``.
-"""
+"""Arithmetic on small real or complex matrices whose rows are contiguous, for jitted loops."""
 
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
 from numba.core import cgutils
-from numba.np.arrayobj import populate_array
 
 from hssop._core.form import Array
 from hssop._core.jit import (
     address_of,
     inlined,
-    intrinsic,
     jit,
     keep_small,
     never_inline,
@@ -26,67 +18,10 @@ from hssop._core.jit import (
 from hssop._dense import lapack
 from hssop._dense.tile import multiply
 from hssop._dense.vectors import INT, LANES, REAL, VECTOR, Emitter, routine
+from hssop._dense.views import block, row
 
 SET, ADD, SUBTRACT = 0, 1, -1  # what a product does to its target
 _TILED = 160**2  # entries of the right factor past which BLAS, which blocks for the cache, wins
-
-
-def _view(context: Any, builder: Any, signature: Any, array: Any, corner: Any, shape: Any) -> Any:
-    """The part of an array that starts at ``corner``, less its leading axes of length 1."""
-    kind, out, emit = signature.args[0], signature.return_type, Emitter(builder)
-    whole = context.make_array(kind)(context, builder, array)
-    lengths, strides = (
-        cgutils.unpack_tuple(builder, each) for each in (whole.shape, whole.strides)
-    )
-    strides[-1] = INT(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    shape = [*shape, *lengths[len(shape) :]]
-    for start, length, most in zip(corner, shape, lengths, strict=False):
-        if numba.config.BOUNDSCHECK:
-            negative = emit.compare(emit.least(start, length), "<", 0)
-            past = emit.compare(emit.sum(start, length), ">", most)
-            with builder.if_then(builder.or_(negative, past)):
-                context.call_conv.return_user_exc(builder, IndexError, ("outside a matrix",))
-    address = emit.sum(builder.ptrtoint(whole.data, INT), *zip(corner, strides, strict=False))
-    view, data = (
-        context.make_array(out)(context, builder),
-        builder.inttoptr(address, whole.data.type),
-    )
-    populate_array(view, data, shape[-out.ndim :], strides[-out.ndim :], strides[-1], None)
-    return view._getvalue()
-
-
-@intrinsic
-def block(context: Any, A: Any, top: Any, left: Any, rows: Any, columns: Any) -> Any:
-    """``A[top:top + rows, left:left + columns]``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _view(context, builder, signature, args[0], args[1:3], args[3:])
-
-    return A.copy(layout="A")(A, *[types.int64] * 4), generate
-
-
-@intrinsic
-def row(context: Any, A: Any, i: Any) -> Any:
-    """``A[i]``, known to be contiguous, so that loops along it are vectorized."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _view(context, builder, signature, args[0], [args[1]], [INT(1)])
-
-    return A.copy(ndim=1, layout="C")(A, types.int64), generate
-
-
-@intrinsic
-def entry(context: Any, stack: Any, kind: Any) -> Any:
-    """``stack[kind]``, or the one entry that all kinds share."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count = builder.extract_value(context.make_array(stack)(context, builder, args[0]).shape, 0)
-        index = builder.select(Emitter(builder).compare(count, "==", 1), INT(0), args[1])
-        return _view(context, builder, signature, args[0], [index], [INT(1)])
-
-    return stack.copy(ndim=stack.ndim - 1, layout="A" if stack.ndim > 2 else "C")(
-        stack, types.int64
-    ), generate
 
 
 def _emit_scaling(adding: bool, emit: Emitter, *args: Any) -> None:
@@ -141,11 +76,9 @@ def _emit_largest_pair(emit: Emitter, *args: Any) -> Any:
 
 
 _largest_pair = routine(_emit_largest_pair, 7, True)
-_assign, _add, _inner = (
-    routine(_emit_assign, 7),
-    routine(_emit_add, 7),
-    routine(_emit_inner, 6, True),
-)
+_assign = routine(_emit_assign, 7)
+_add = routine(_emit_add, 7)
+_inner = routine(_emit_inner, 6, True)
 
 
 @inlined

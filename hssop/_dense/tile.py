@@ -1,6 +1,6 @@
 """The register-blocked matrix product inside every sweep, compression and elimination.
 
-Unlike a BLAS call it takes any strides, costs nothing to enter, repacks nothing, takes no lock and
+Unlike a BLAS call it takes any strides, costs little to enter, repacks nothing, takes no lock and
 starts no threads. It is real. Its arguments are addresses, and strides in bytes.
 """
 
@@ -108,10 +108,8 @@ def _multiply_panel(context: Any, arguments: Any) -> Any:
                     with builder.if_then(emit.compare(done, ">", 0)):
                         tiles = partial(_emit_tiles, rows, vectors)
                         emit.call(f"tiles_{rows}_{vectors}", tiles, rest._replace(count=done))
-                    a, c = (
-                        emit.sum(rest.a, (done, rest.a_row)),
-                        emit.sum(rest.c, (done, rest.c_row)),
-                    )
+                    a = emit.sum(rest.a, (done, rest.a_row))
+                    c = emit.sum(rest.c, (done, rest.c_row))
                     rest = rest._replace(a=a, c=c, count=left_over)
 
     return types.void(types.UniTuple(types.int64, len(_Panel._fields))), generate
@@ -161,23 +159,8 @@ def multiply(
         if b_step == PACKED:
             step = 8 * LANES * ((columns + LANES - 1) // LANES)
             panel, last = b + 8 * first * depth, step - 8 * LANES
-        _multiply_panel(
-            (
-                a,
-                a_row,
-                a_step,
-                count,
-                panel,
-                step,
-                last,
-                depth,
-                c + 8 * first,
-                c_row,
-                columns,
-                sign,
-                stream,
-            )
-        )
+        factors = a, a_row, a_step, count, panel, step, last, depth
+        _multiply_panel((*factors, c + 8 * first, c_row, columns, sign, stream))
         first += columns
 
 
@@ -210,9 +193,8 @@ def _emit_dots(emit: Emitter, *args: Any) -> None:
             totals = emit.totals(sums)
             target = emit.pointer(emit.sum(y, (first, 8)), totals.type)
             added = builder.fadd(builder.load(target, align=8), totals)
-            builder.store(
-                builder.select(emit.compare(add, "==", 0), totals, added), target, align=8
-            )
+            result = builder.select(emit.compare(add, "==", 0), totals, added)
+            builder.store(result, target, align=8)
         start = stop
 
 

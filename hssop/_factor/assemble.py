@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from hssop._core.form import Array
 from hssop._core.jit import inlined, subroutine
-from hssop._dense.small import add, assign, block, diagonal_times, entry, row, times_diagonal
+from hssop._dense.small import add, assign, diagonal_times, times_diagonal
+from hssop._dense.views import block, entry, row
 
 
 class Block(NamedTuple):

@@ -14,17 +14,8 @@ from hssop._core.jit import inlined, jit, keep_small, subroutine
 from hssop._dense import rotate
 from hssop._dense.definite import eliminate_rotated
 from hssop._dense.mirror import assign_image
-from hssop._dense.small import (
-    SET,
-    add,
-    assign,
-    assign_adjoint,
-    block,
-    entry,
-    inner,
-    product,
-    times_diagonal,
-)
+from hssop._dense.small import SET, add, assign, assign_adjoint, inner, product, times_diagonal
+from hssop._dense.views import block, entry
 from hssop._factor.assemble import (
     Block,
     Lineage,
@@ -147,11 +138,9 @@ def _eliminate_each(
     turned, rows = block(entry(work, 4), 0, 0, size, size), block(rows, 0, 0, size, 2 * size)
     X, Y = block(rows, 0, size, size, size), block(entry(work, 5), 0, 0, size, size)
     for kind in range(start, stop):
-        whole, left, mine = (
-            node_of(stacks, lineage, kind),
-            entries(remainder, kind),
-            entry(out.rows, kind),
-        )
+        whole = node_of(stacks, lineage, kind)
+        left = entries(remainder, kind)
+        mine = entry(out.rows, kind)
         first = entry(grams[0], kind_of(lineage.first, kind))
         second = entry(grams[1], kind_of(lineage.second, kind))
         at = top = 0  # where a half's coordinates and its basis start

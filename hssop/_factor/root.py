@@ -11,7 +11,7 @@ from hssop._core.jit import jit
 from hssop._core.kinds import sum_over_nodes
 from hssop._dense.definite import eliminate_rotated
 from hssop._dense.rotate import lq
-from hssop._dense.small import entry
+from hssop._dense.views import entry
 from hssop._factor.assemble import Block
 from hssop._factor.cholesky import NotDefiniteError, UnstableError
 from hssop._factor.system import System

@@ -18,16 +18,8 @@ from hssop._core.form import Array, Form, Run
 from hssop._core.jit import jit, keep_small, subroutine
 from hssop._core.kinds import sum_over_nodes
 from hssop._dense import lapack, rotate
-from hssop._dense.small import (
-    SET,
-    assign,
-    assign_adjoint,
-    assign_identity,
-    block,
-    diagonal_times,
-    entry,
-    product,
-)
+from hssop._dense.small import SET, assign, assign_adjoint, assign_identity, diagonal_times, product
+from hssop._dense.views import block, entry
 from hssop._factor.assemble import (
     Block,
     Lineage,

@@ -12,7 +12,7 @@ import numpy as np
 from hssop._core.form import ALIKE, Array, Form, Run, families
 from hssop._core.jit import jit
 from hssop._core.threads import for_each
-from hssop._dense.small import entry
+from hssop._dense.views import entry
 from hssop._factor.assemble import (
     Block,
     Lineage,
@@ -47,11 +47,9 @@ Walked = list[list[tuple[Run, Kept]]]
 def walk(system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]) -> Walked[Kept]:
     """For each run of each level, what ``eliminate`` gave besides its contiguous remainder."""
     dtype, (below, *above) = system.form.dtype, system.form.levels
-    none, no_weights, no_extra = (
-        np.empty((1, 0, 0), dtype),
-        np.empty((1, 0)),
-        np.empty((1, 0), dtype),
-    )
+    none = np.empty((1, 0, 0), dtype)
+    no_weights = np.empty((1, 0))
+    no_extra = np.empty((1, 0), dtype)
     nothing, results = Block(none, none, none), []
     for run, (weights, extra) in zip(below, system.leaves, strict=False):
         bases = len(run.U) if weights is None else run.distinct
