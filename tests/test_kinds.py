@@ -1,5 +1,7 @@
 """Gaps and diagonals under which many nodes are alike, or few rows are left."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -88,6 +90,27 @@ def test_an_inverse_on_gathered_leaves_can_be_changed_and_factored_again(rng):
 def test_a_trace_with_every_other_point_kept_and_an_operator_of_that_size():
     A = tree(lambda k: 0.9**k, 2**17).restrict(slice(None, None, 2))
     assert_close(A.trace_solve(tree(lambda k: 0.81**k, 2**16)), 2**16, 1e-6)
+
+
+@pytest.mark.parametrize("n", [352, 96, 224])
+def test_a_trace_where_only_one_tree_has_a_ragged_leaf(n):
+    keep, kernel = np.flatnonzero(np.arange(n) // 32 % 2 == 0), kernels.matern(0.5, 3)
+    A, B = tree(kernel, n, leaf_size=64).restrict(keep), tree(kernel, len(keep), leaf_size=32)
+    M, other = submatrix(kernel, keep), submatrix(kernel, np.arange(len(keep)))
+    assert_close(A.trace_solve(B), np.trace(np.linalg.solve(M, other)), 1e-9)
+    assert_close(B.trace_solve(A), np.trace(np.linalg.solve(other, M)), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["fgn", "nonsymmetric"])
+def test_an_operator_unpickled_onto_read_only_buffers(name, rng):
+    keep, buffers = KEPT["two gaps"], []
+    A = tree(GIVEN[name], N).restrict(keep)
+    data = pickle.dumps(A, 5, buffer_callback=buffers.append)
+    A, b = (
+        pickle.loads(data, buffers=[bytes(each.raw()) for each in buffers]),
+        rng.random(A.shape[0]),
+    )
+    assert backward_error(submatrix(GIVEN[name], INDEX[keep]), A.solve(b), b) < 1e-11
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from hssop._dense.views import block, entry
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
-_IMBALANCE = 2  # even and odd vectors take turns, so neither have more than this past half
+_IMBALANCE = 2  # even and odd vectors alternate, so either sort exceeds half by at most this
 
 
 class RankExceededError(Exception):
@@ -138,7 +138,8 @@ class _Compressor:
             if max(found.ranks) > share or sum(found.ranks) > most:
                 bases = (Q[:, :k] for Q, k in zip(found.bases, found.ranks, strict=True))
                 raise RankExceededError(max(1.0, *map(residual_norm, A, bases)))
-            if sum(found.ranks) == width or not columns.refine(distances, left, found):
+            full = sum(found.ranks) == width  # then more columns could add nothing
+            if full or not columns.refine(distances, left, found):
                 return values, found
 
 

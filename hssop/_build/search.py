@@ -230,16 +230,18 @@ class Search:
             self._focus = tuple(dict.fromkeys([*self._focus, *worst]))
             if worst and self._outranked(worst[0], rank, goal, self._share(worst[0], rank), noise):
                 return
-            explained = verdict.error <= _AMPLIFIED * coherent.sum()
+            # The noise of many octaves can add up, but a tighter cut is the cheaper thing to try.
+            explained = verdict.error <= _AMPLIFIED * (
+                coherent.sum() if attempt else coherent.max()
+            )
             if explained or coherent.max() > self.usable * built.norm:
                 self.noisy = True
                 if average and built.error < _AMPLIFIED * self.usable:
                     self._average(replace(effort, allowed=effort.allowed / 2), goal, built.form)
                 return
             missed = built.error > _FAR_OFF * goal or (bool(worst) and worst[0] <= rank)
-            if (
-                missed := missed and not self.lags.tame
-            ):  # periodic kernels are singular at the far corner, too
+            missed &= not self.lags.tame
+            if missed:  # periodic kernels are singular at the far corner, too
                 denser = density if worst else min(2 * density, densities[-1])
                 effort = replace(effort, focus=(*self._focus, n - 1), density=denser)
             if attempt or not missed:

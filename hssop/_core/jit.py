@@ -137,9 +137,19 @@ def address_of(context: Any, array: Any) -> Any:
     return types.int64(array), emit
 
 
+def pointer_at(builder: Any, address: Any, kind: Any) -> Any:
+    """Emit a pointer from an integer. Nothing else may.
+
+    Numba optimizes a loop's code again, after its generation, in each caller. By then LLVM may have
+    taken any term of the address for the pointer, and would delete an access where that is 0.
+    """
+    set.add(builder.function.attributes, "null_pointer_is_valid")  # llvmlite does not list it
+    return builder.inttoptr(address, kind)
+
+
 def _pointer_to(scalar: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+        return pointer_at(builder, args[0], context.get_value_type(signature.return_type))
 
     return types.CPointer(scalar)(types.int64), emit
 

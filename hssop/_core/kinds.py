@@ -55,11 +55,13 @@ def all_different(count: int) -> Kinds | None:
 
 def refined(run: Run, keys: Sequence[Array]) -> Run:
     """The same run, with nodes of one kind only where they agree in ``keys`` too."""
-    if run.count == 1:
+    if run.distinct == run.count:
         return run
     kinds = classify([*keys, *([] if run.kinds is None else [run.kinds.of])])
     if kinds is None or run.kinds is None:
         return run._replace(kinds=kinds)
+    if len(kinds.first) == run.distinct:
+        return run
     before = run.kinds.of[kinds.first]
     return run.holding(*(part(stack, before) for stack in run.stacks))._replace(kinds=kinds)
 

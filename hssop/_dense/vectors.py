@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from hssop._core.jit import intrinsic
+from hssop._core.jit import intrinsic, pointer_at
 
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
@@ -95,7 +95,7 @@ class Emitter:
         return self.builder.icmp_signed("<", lanes, self.splat(count))
 
     def pointer(self, address: Any, kind: Any = REAL) -> Any:
-        return self.builder.inttoptr(address, kind.as_pointer())
+        return pointer_at(self.builder, address, kind.as_pointer())
 
     def load(self, address: Any, mask: Any = None) -> Any:
         """Lanes outside the mask are zero, and are not read."""

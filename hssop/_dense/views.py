@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 
-from hssop._core.jit import intrinsic
+from hssop._core.jit import intrinsic, pointer_at
 from hssop._dense.vectors import INT, Emitter
 
 
@@ -30,7 +30,7 @@ def _view(context: Any, builder: Any, signature: Any, array: Any, corner: Any, s
                 context.call_conv.return_user_exc(builder, IndexError, ("outside a matrix",))
     address = emit.sum(builder.ptrtoint(whole.data, INT), *zip(corner, strides, strict=False))
     view = context.make_array(out)(context, builder)
-    data = builder.inttoptr(address, whole.data.type)
+    data = pointer_at(builder, address, whole.data.type)
     populate_array(view, data, shape[-out.ndim :], strides[-out.ndim :], strides[-1], None)
     return view._getvalue()
 

@@ -106,14 +106,15 @@ def _eliminate(
     S, U = new((count, k, k), dtype), new((bases, k, rank), dtype)
     remainder = Block(S, U, new((bases, rank, k), dtype))
     rows, H = np.empty((count, size, size), dtype), new((count, (size - k) * staged, k), dtype)
-    out, width = _Results(rows, H, new((count, k, k), dtype)), max(size, own, rank)
+    out, halves = _Results(rows, H, new((count, k, k), dtype)), int(even is not None)
+    part, width = size >> halves, max(size >> halves, own >> halves, rank)
     grams = (children[0].gram, children[1].gram) if children else (stacks.first.D,) * 2
     counts = np.array([run.count]) if run.kinds is None else run.kinds.counts
 
     def eliminate(start: int, stop: int) -> tuple[float, float]:
         outcome, logdet, bound = _eliminate_each(
             stacks, lineage, grams, counts, mirror, most, start, stop, remainder, out,
-            np.empty((8, width, width), dtype), np.empty((size, 2 * size), dtype),
+            np.empty((8, width, width), dtype), np.empty((part, 2 * part), dtype),
             np.empty(size * staged, np.int64), rotate.workspace(width, dtype),
         )  # fmt: skip
         if outcome != _DONE:

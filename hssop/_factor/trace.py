@@ -81,7 +81,10 @@ def _on_one_tree(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:
         pair.append(matrix)
     a, b = pair
     alike = a.form.levels[0][0].size == b.form.levels[0][0].size and a.form.n == b.form.n
-    return (a, b) if alike and np.array_equal(a.keep, b.keep) else (gathered(a), gathered(b))  # type: ignore[arg-type]
+    if not (alike and np.array_equal(a.keep, b.keep)):  # type: ignore[arg-type]
+        a, b = gathered(a), gathered(b)
+    # A last leaf with as many rows as the others may be a run of its own in just one of them.
+    return (a, b) if len(a.form.levels[0]) == len(b.form.levels[0]) else None
 
 
 def _layout(matrix: Matrix, depth: int) -> Array:

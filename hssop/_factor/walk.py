@@ -76,7 +76,8 @@ def walk(system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]) -> Wa
 
 
 def _own(run: Run) -> Block:
-    return Block(*map(np.ascontiguousarray, (run.D, run.U, run.V)))
+    """Contiguous and writable, as all stacks of one type must be for a jitted loop."""
+    return Block(*[a if a.flags.carray else a.copy() for a in (run.D, run.U, run.V)])
 
 
 def form_of(levels: Walked[Kept], make: Callable[[Run, Kept], Run]) -> Form:

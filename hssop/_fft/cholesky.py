@@ -23,7 +23,7 @@ from hssop._fft import lattice, schur
 from hssop._fft.lattice import Group
 from hssop._fft.synthesis import Synthesis
 
-_TAME = 30  # the most growth in a transfer that is applied by FFT
+_MOST_GROWTH = 30  # the most growth in a transfer that is applied by FFT
 
 
 class _Stage(NamedTuple):
@@ -70,7 +70,7 @@ class Cholesky:
         while remaining := series.shape[2]:
             count, transfer, growth = self._stage(steps, series, start)
             stop = start + count
-            if not growth <= _TAME:
+            if not growth <= _MOST_GROWTH:
                 # The coefficients must be those of this very arithmetic, to the last bit.
                 found = self.reflections[start:stop], steps.pivots[start + 1 : stop + 1]
                 series = lattice.stepped(np.ascontiguousarray(series), *found)
@@ -90,7 +90,7 @@ class Cholesky:
             raise not_definite(first + int(positive.argmin()) + 1)
 
     def _stage(self, steps: schur.Steps, series: Array, start: int) -> _Stage:
-        """Run a leaf, and double it for as long as it stays tame."""
+        """Run a leaf, and double it for as long as its growth stays low."""
 
         def measured(transfer: Array, length: int) -> _Stage:
             spectra = schur.transform_for(length, series).forward(transfer)
@@ -100,10 +100,10 @@ class Cholesky:
             return _Stage(len(pivots) - 1, spectra, growth if definite else np.inf)
 
         stage = measured(steps.run(series[:, :, : steps.leaf], start), steps.leaf)
-        while stage.steps < series.shape[2] and stage.growth <= _TAME:
+        while stage.steps < series.shape[2] and stage.growth <= _MOST_GROWTH:
             later = lattice.advanced(series[:, :, : 2 * stage.steps], stage.transfer, stage.steps)
             transfer = steps.run_on(stage.transfer, later, start, stage.steps)
-            if not (longer := measured(transfer, 2 * stage.steps)).growth <= _TAME:
+            if not (longer := measured(transfer, 2 * stage.steps)).growth <= _MOST_GROWTH:
                 break
             stage = longer
         return stage
