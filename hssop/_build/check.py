@@ -43,17 +43,15 @@ class Checker:
         self._lags, self._n = lags, lags.n
         if lags.table.shape[1] < lags.n:  # the first node that spans the tabulated lags
             self._n = leaf_size << ((TABULATED - 1) // leaf_size).bit_length()
-        self._exact: _FFTMatrix | None = None
+        sides = np.empty((len(lags.table), self._n), lags.dtype)
+        lags.fill(sides, 0)
+        self._exact = _FFTMatrix(sides)
 
     def check(self, form: Form, enough: float = 0.0, sharp: bool = False) -> Verdict:
         """An upper estimate of the error: within a factor of two, unless it is below ``enough``.
 
         A ``sharp`` one takes ten times as long, and is within a few percent on the tabulated lags.
         """
-        if self._exact is None:
-            sides = np.empty((len(self._lags.table), self._n), self._lags.dtype)
-            self._lags.fill(sides, 0)
-            self._exact = _FFTMatrix(sides)
         verdicts = [check_samples(form, self._lags, self._n)] if self._n < form.n else []
         leading = _leading(form, self._n)
         times = Sweeper(leading).apply

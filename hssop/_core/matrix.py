@@ -62,9 +62,7 @@ class Matrix:
 
     def mask(self) -> Array:
         """Whether each of the form's indices is kept."""
-        mask = np.zeros(self.form.n, bool)
-        mask[slice(None) if self.keep is None else self.keep] = True
-        return mask
+        return self.spread(np.ones(self.n, bool))
 
     def kept(self, values: Array) -> Array:
         return values if self.keep is None else values.take(self.keep, 0)

@@ -5,7 +5,8 @@ node is two nodes of half the size, the even and the odd, each with a single chi
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from hssop._factor.assemble import (
 from hssop._factor.system import System
 from hssop._factor.walk import Nodes, form_of, in_slabs, walk
 
+T = TypeVar("T")
 _DONE, _INDEFINITE, _UNSTABLE = range(3)
 
 
@@ -69,6 +71,14 @@ class _Mirror(NamedTuple):
     remainder: int
 
 
+def stably(eliminate: Callable[[Nodes, float, bool], T], nodes: Nodes, most_growth: float) -> T:
+    """``eliminate(nodes, most_growth, staged)``: folded, or in stages if that is unstable."""
+    try:
+        return eliminate(nodes, most_growth, False)
+    except UnstableError:
+        return eliminate(nodes, math.inf, True)
+
+
 def inverse(system: System, most_growth: float) -> Inverse:
     """Folding a node's substitutions into its bases makes a solve half again as fast.
 
@@ -78,10 +88,7 @@ def inverse(system: System, most_growth: float) -> Inverse:
     logdets, terms = [system.logdet], []
 
     def eliminate(nodes: Nodes) -> tuple[Block, _Inverted]:
-        try:
-            remainder, kept, figures = _eliminate(nodes, most_growth**2, staged=False)
-        except UnstableError:
-            remainder, kept, figures = _eliminate(nodes, math.inf, staged=True)
+        remainder, kept, figures = stably(_eliminate, nodes, most_growth)
         own, bounds = zip(*figures, strict=True)
         logdets.extend(own)
         terms.append(max(bounds))
@@ -92,7 +99,7 @@ def inverse(system: System, most_growth: float) -> Inverse:
 
 
 def _eliminate(
-    nodes: Nodes, most: float, staged: bool
+    nodes: Nodes, most_growth: float, staged: bool
 ) -> tuple[Block, _Inverted, list[tuple[float, float]]]:
     """Also gives, for each slab, its log-determinant and a bound on its term of the inverse."""
     run, stacks, lineage, children, size, bases = nodes
@@ -113,7 +120,7 @@ def _eliminate(
 
     def eliminate(start: int, stop: int) -> tuple[float, float]:
         outcome, logdet, bound = _eliminate_each(
-            stacks, lineage, grams, counts, mirror, most, start, stop, remainder, out,
+            stacks, lineage, grams, counts, mirror, most_growth**2, start, stop, remainder, out,
             np.empty((8, width, width), dtype), np.empty((part, 2 * part), dtype),
             np.empty(size * staged, np.int64), rotate.workspace(width, dtype),
         )  # fmt: skip

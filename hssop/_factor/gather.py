@@ -12,10 +12,11 @@ _WORTH = 7 / 8  # leaves that could not shrink to this share of their rows are l
 
 
 def rows_kept(matrix: Matrix, height: int = 0) -> Array:
-    """By each node, some levels above the leaves."""
+    """By each node of a matrix with gaps, some levels above the leaves."""
+    assert matrix.keep is not None
     size, n = matrix.form.levels[0][0].size << height, matrix.form.n
     edges = np.append(np.arange(0, n, size), n)
-    return np.diff(edges if matrix.keep is None else matrix.keep.searchsorted(edges))
+    return np.diff(matrix.keep.searchsorted(edges))
 
 
 def compact(matrix: Matrix) -> Matrix:
@@ -24,9 +25,7 @@ def compact(matrix: Matrix) -> Matrix:
     A leaf that is no larger than its basis has nothing to eliminate.
     """
     size = matrix.form.levels[0][0].size
-    if matrix.keep is None or not size:
-        return matrix
-    if matrix.n > _WORTH * matrix.form.n:
+    if matrix.keep is None or not size or matrix.n > _WORTH * matrix.form.n:
         return matrix
     counts = rows_kept(matrix)
     while len(matrix.form.levels) > 1:

@@ -13,7 +13,7 @@ from hssop._dense.definite import eliminate_rotated
 from hssop._dense.rotate import lq
 from hssop._dense.views import entry
 from hssop._factor.assemble import Block
-from hssop._factor.cholesky import NotDefiniteError, UnstableError
+from hssop._factor.cholesky import NotDefiniteError, UnstableError, stably
 from hssop._factor.system import System
 from hssop._factor.walk import Nodes, assembled, form_of, in_slabs, walk
 
@@ -45,18 +45,12 @@ def root(system: System, most_growth: float) -> Root:
     if leaf.size and not above and all(rows is None for rows in system.leaves[0]):
         return _dense_root(leaf.D[0])
 
-    def eliminate(nodes: Nodes) -> tuple[Block, _Rooted]:
-        try:
-            return _eliminate_run(nodes, most_growth, staged=False)
-        except UnstableError:
-            return _eliminate_run(nodes, math.inf, staged=True)
-
     def backward(run: Run, e: _Rooted) -> Run:
         if e.G.size:
             return run.holding(adjoint(e.done), adjoint(e.kept), e.V, e.E, e.G)
         return run.holding(adjoint(e.done) @ e.E, adjoint(e.kept), e.V)
 
-    levels = walk(system, eliminate)
+    levels = walk(system, lambda nodes: stably(_eliminate_run, nodes, most_growth))
     runs = [each for level in levels for each in level]
     logdet = math.fsum([*(sum_over_nodes(run, e.logdet) for run, e in runs), system.logdet]) / 2
     angle = -math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)
