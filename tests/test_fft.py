@@ -324,3 +324,15 @@ def test_nbytes_counts_what_factoring_adds_and_a_pickle_leaves_it_behind():
     T.slogdet()
     assert 10 * MEASURED.nbytes < T.nbytes < 30 * MEASURED.nbytes
     assert len(pickle.dumps(T)) < 2 * MEASURED.nbytes
+
+
+@pytest.mark.parametrize("phase", [0, 0.3j])
+@pytest.mark.parametrize(
+    ("n", "width"),
+    [(1, 1), (2047, 2047), (4099, 4099), (4099, 900), (100_003, 40_000), (2**18, 2**18)],
+)
+def test_hermitian_products_from_half_of_the_spectra(n, width, phase, rng):
+    c = np.zeros(n, type(1.0 + phase))
+    c[:width] = rng.standard_normal(width) * np.exp(phase * np.arange(width))
+    T, x = fft(c), rng.standard_normal((n, 2))
+    assert relative(T @ x, scipy.linalg.matmul_toeplitz(c, x)) < 1e-14

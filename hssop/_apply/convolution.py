@@ -6,15 +6,14 @@ into a few blocks each way, and each of its block diagonals is one *piece* to mu
 """
 
 import itertools
-from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
 
+from hssop._apply.spectra import multiply_spectra
 from hssop._apply.transform import Transform
 from hssop._core.form import Array
-from hssop._core.jit import jit
 from hssop._core.norm import Product
 from hssop._core.threads import for_each
 
@@ -24,39 +23,49 @@ _WHOLE = 2048  # an order up to which one block is faster
 _STRIDE = 6  # a band's transforms are this many times its width,
 _SHORTEST = 512  # and at least this long
 _JOB = 1 << 16  # entries transformed in one call, where there is a choice: they stay in L2
-_STRIP = 256  # frequencies multiplied together, so that their sums stay in L1
-_SHARE = 64 * _STRIP  # frequencies in one thread's turn: whole strips, so that none overlap
 
 
 class Convolution:
     """A block matrix of Toeplitz matrices of order ``n``.
 
     ``diagonals[i, j, k]`` is the entry of block ``(i, j)`` at lag ``first + k``, where a lag is the
-    row less the column. Those not given are zero.
+    row less the column. Those not given are zero. If each block is ``hermitian``, half of its
+    pieces are conjugates of the rest, and are not kept.
     """
 
-    def __init__(self, diagonals: Array, first: int, n: int) -> None:
-        nonzero = np.asarray(diagonals.any(axis=(0, 1)))
-        start, stop = int(nonzero.argmax()), len(nonzero) - int(nonzero[::-1].argmax())
-        diagonals, first, width = diagonals[..., start:stop], first + start, stop - start
-        self.n, self.dtype, real = n, diagonals.dtype, diagonals.dtype.kind != "c"
+    def __init__(self, diagonals: Array, first: int, n: int, hermitian: bool = False) -> None:
+        if not (diagonals[0, 0, 0] and diagonals[0, 0, -1]):
+            nonzero = np.asarray(diagonals.any(axis=(0, 1)))
+            start, stop = int(nonzero.argmax()), len(nonzero) - int(nonzero[::-1].argmax())
+            diagonals, first = diagonals[..., start:stop], first + start
+        self.n, self.dtype, width = n, diagonals.dtype, diagonals.shape[2]
+        real, self.hermitian = self.dtype.kind != "c", hermitian
         step = n if n <= _WHOLE else -(-n // min(max(n // _BLOCK, _FEWEST), _MOST))
         if _STRIDE * width <= 2 * step:
             size = min(1 << (max(_STRIDE * width, _SHORTEST) - 1).bit_length(), n + width - 1)
             size = scipy.fft.next_fast_len(size, real)
             self._step, self._overlap = size - width + 1, width - 1
             self._window, self._lowest = range(1 - first - width, self._step - first), 0
-            pieces = diagonals[:, :, None]
+            pieces, self._mirrored = diagonals[:, :, None], False
         else:
             size = scipy.fft.next_fast_len(2 * step - 1, real)
-            self._step, self._overlap, self._window = step, step - 1, range(step)
-            most = (n - 1) // step
-            self._lowest = max(first // step, -most)
+            self._step, self._overlap, self._window = step, 0, range(step)
+            most, self._mirrored = (n - 1) // step, hermitian
+            self._lowest = 0 if hermitian else max(first // step, -most)
             count = min(-(-(first + width - 1) // step), most) - self._lowest + 1
-            origin = (self._lowest - 1) * step + 1 - first
-            pieces = _cut(diagonals, origin, step, count, 2 * step - 1, size)
+            origin, wrapped = self._lowest * step - first, size - step + 1
+            pieces = np.empty((*diagonals.shape[:2], count, size), self.dtype)
+            _cut(diagonals, origin, step, step, pieces[..., :wrapped])
+            _cut(diagonals, origin - step + 1, step, step - 1, pieces[..., wrapped:])
         self._fft = Transform(size, real)
         self.spectra = self._fft.forward(pieces)
+
+    @classmethod
+    def of(cls, sides: Array) -> Self:
+        """The one matrix with the column ``sides[0]`` and the conjugate row ``sides[-1]``."""
+        n, hermitian = sides.shape[1], len(sides) == 1 and not sides[0, 0].imag
+        diagonals = np.concatenate([sides[-1, :0:-1].conj(), sides[0]])
+        return cls(diagonals[None, None], 1 - n, n, hermitian)
 
     @property
     def arrays(self) -> list[Array]:
@@ -76,59 +85,33 @@ class Convolution:
 
         def run(job: tuple[int, int]) -> None:
             chosen, count = slice(job[0], job[0] + batch), min(span, blocks - job[1])
-            start = job[1] * step
-            windows = _cut(
-                x[:, chosen], start + self._window.start, step, count, len(self._window), fft.size
-            )
-            spectra = fft.forward(windows, len(jobs) == 1)
-            del windows
-            sums = np.empty((outputs, *spectra.shape[1:]), spectra.dtype)
-            share = _SHARE if len(jobs) == 1 else fft.size
-            multiply = partial(_multiply, self.spectra, self._lowest, spectra, sums, share)
-            for_each(multiply, range(0, sums.shape[3], share))
-            del spectra, multiply
-            _join(fft.back(sums, len(jobs) == 1), self._overlap, step, y[:, chosen, start:])
+            start, threads, part = job[1] * step, len(jobs) == 1, x[:, chosen]
+            work = np.empty((inputs, part.shape[1], count, fft.size), self.dtype)
+            _cut(part, start + self._window.start, step, len(self._window), work)
+            work = fft.forward(work, threads)
+            work = multiply_spectra(self.spectra, self._lowest, self._mirrored, work, threads)
+            _join(fft.back(work, threads), self._overlap, step, y[:, chosen, start:])
 
         for_each(run, jobs)
         return y
 
 
-def _cut(x: Array, start: int, step: int, count: int, length: int, size: int) -> Array:
-    """Windows on the last axis, ``step`` apart, with zeros beyond its ends and up to ``size``."""
-    windows = np.empty((*x.shape[:2], count, size), x.dtype)
-    for i in range(count):
-        at = start + i * step
+def _cut(x: Array, start: int, step: int, length: int, windows: Array) -> None:
+    """Windows on the last axis, ``step`` apart, with zeros beyond its ends and past ``length``."""
+    for i in range(windows.shape[2]):
+        at, window = start + i * step, windows[:, :, i]
         low, high = min(max(-at, 0), length), max(min(x.shape[2] - at, length), 0)
-        windows[:, :, i, :low] = windows[:, :, i, high:] = 0
-        windows[:, :, i, low:high] = x[:, :, at + low : at + high]
-    return windows
+        window[..., low:high] = x[..., at + low : at + high]
+        if low:
+            window[..., :low] = 0
+        if high < window.shape[2]:
+            window[..., high:] = 0
 
 
 def _join(blocks: Array, overlap: int, step: int, y: Array) -> None:
     for i in range(blocks.shape[2]):
         part = y[:, :, i * step : (i + 1) * step]
         part[:] = blocks[:, :, i, overlap : overlap + part.shape[2]]
-
-
-@jit
-def _multiply(
-    pieces: Array, lowest: int, spectra: Array, sums: Array, count: int, first: int
-) -> None:
-    """``sums[o, c, i] = Σ pieces[o, s, i - j - lowest] * spectra[s, c, j]`` at some frequencies."""
-    outputs, columns, blocks, length = sums.shape
-    for c in range(columns):
-        for f in range(first, min(first + count, length), _STRIP):
-            for o in range(outputs):
-                for i in range(blocks):
-                    total = sums[o, c, i, f : f + _STRIP]
-                    for k in range(len(total)):
-                        total[k] = 0
-                    last = i - lowest
-                    for s in range(len(spectra)):
-                        for j in range(max(0, last - pieces.shape[2] + 1), min(blocks, last + 1)):
-                            h, x = pieces[o, s, last - j, f:], spectra[s, c, j, f:]
-                            for k in range(len(total)):
-                                total[k] += h[k] * x[k]
 
 
 def by_rows(function: Product, x: Array, dtype: np.dtype[Any]) -> Array:

@@ -40,11 +40,10 @@ class Checker:
     """Checks forms whose leaves are ``leaf_size`` times a power of two."""
 
     def __init__(self, lags: Lags, leaf_size: int) -> None:
-        self._lags, self._n = lags, lags.n
-        if lags.table.shape[1] < lags.n:  # the first node that spans the tabulated lags
+        self._lags, self._n, sides = lags, lags.n, lags.table
+        if sides.shape[1] < lags.n:  # the first node that spans so many lags
             self._n = leaf_size << ((TABULATED - 1) // leaf_size).bit_length()
-        sides = np.empty((len(lags.table), self._n), lags.dtype)
-        lags.fill(sides, 0)
+            lags.fill(sides := np.empty((len(sides), self._n), lags.dtype), 0)
         self._exact = _FFTMatrix(sides)
 
     def check(self, form: Form, enough: float = 0.0, sharp: bool = False) -> Verdict:
@@ -98,12 +97,13 @@ class _FFTMatrix:
 
     def __init__(self, sides: Array) -> None:
         self.n = sides.shape[1]
-        diagonals = np.concatenate([sides[-1, :0:-1].conj(), sides[0]])
-        self._convolution = Convolution(diagonals[None, None], 1 - self.n, self.n)
-        self.probed = self.times(fixed_noise(self.n), False)
+        self._convolution, self.probe = Convolution.of(sides), fixed_noise(self.n)
+        self.probed = self.times(self.probe, False)
 
     def times(self, x: Array, adjoint: bool) -> Array:
-        if adjoint:  # reversing its rows and its columns transposes it
+        if (
+            adjoint and not self._convolution.hermitian
+        ):  # reversing its rows and its columns transposes it
             return self.times(x[::-1].conj(), False)[::-1].conj()
         return by_rows(lambda x: self._convolution.times(x[None])[0], x, self._convolution.dtype)
 
@@ -115,10 +115,10 @@ def _check_in_full(
     """Check a square block with ``lag`` on its diagonal. ``back`` makes its adjoint's product."""
 
     def difference(product: Product, adjoint: bool) -> Product:
-        return lambda x: exact.times(x, adjoint) - product(x)
+        return lambda x: np.subtract(y := exact.times(x, adjoint), product(x), out=y)
 
     n, forward = exact.n, difference(times, False)
-    witness = exact.probed - times(fixed_noise(n))
+    witness = exact.probed - times(exact.probe)
     error = _UNLUCKY * norm2(witness)
     if not error < enough:
         backward = difference(back(), True)

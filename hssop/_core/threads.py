@@ -99,6 +99,9 @@ def start_in_background(function: Callable[[], T]) -> Callable[[], T]:
 
 def for_each(function: Callable[[T], None], items: Sequence[T]) -> None:
     """Call ``function`` on each item, on all threads. The first error stops the rest."""
+    if len(items) == 1:
+        function(items[0])
+        return
     queue = list(reversed(items))
 
     def drain() -> None:

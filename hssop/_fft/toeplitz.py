@@ -100,9 +100,7 @@ class Toeplitz(Refined):
         return np.concatenate([self._sides[-1, :0:-1].conj(), self._sides[0]])
 
     def _convolution(self) -> Convolution:
-        return self.memo.get(
-            "convolution", lambda: Convolution(self._diagonals[None, None], 1 - self.n, self.n)
-        )
+        return self.memo.get("convolution", lambda: Convolution.of(self._sides))
 
     def times(self, x: Array) -> Array:
         return by_rows(lambda rows: self._convolution().times(rows[None])[0], x, self.dtype)
