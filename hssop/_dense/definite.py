@@ -113,23 +113,20 @@ def choose_pivots(A: Array, count: int, order: Array, work: Array, left: Array) 
 
 @inlined
 def eliminate_rotated(
-    rows: Array, D: Array, P: Array, turned: Array, count: int, order: Array, work: Array,
-    left: Array,
-) -> tuple[float, float]:  # fmt: skip
-    """`eliminate` on ``[P D Pᴴ, P]``, given ``turned = Pᴴ``. It pivots if ``order`` is not empty.
+    rows: Array, half: Array, P: Array, count: int, order: Array, left: Array
+) -> tuple[float, float]:
+    """`eliminate` on ``[P half, P]``, spoiling ``half = D Pᴴ``. It pivots if ``order`` has room.
 
     With pivots, the factor is well conditioned but for a diagonal scaling, so that its inverse is
     safe to use. Also returns the square of the growth ``max ‖E[i]‖ ‖inv(E)[:, i]‖``, which scales
     the rounding error of a solve with the map ``E`` that ``P`` becomes.
     """
-    size = len(D)
+    size = len(P)
     T = block(rows, 0, 0, size, size)
     X = block(rows, 0, size, size, size)
-    half = block(work, 0, 0, size, size)
     if count == size:  # then P is the identity
-        assign(T, 1.0, D)
+        assign(T, 1.0, half)
     else:
-        product(half, SET, D, turned)
         product(T, SET, P, half)
     assign(X, 1.0, P)
     if len(order):

@@ -167,11 +167,11 @@ def times_diagonal(C: Array, A: Array, first: Array, second: Array) -> None:
 
 
 @inlined
-def diagonal_times(C: Array, first: Array, second: Array, A: Array) -> None:
-    """``C = diag(first, second) A``."""
+def diagonal_times(C: Array, first: Array, second: Array, A: Array, sign: int = SET) -> None:
+    """As `product`, for ``diag(first, second) A``."""
     columns, (split, depth), (rows, rest) = C.shape[1], first.shape, second.shape
-    product(block(C, 0, 0, split, columns), SET, first, block(A, 0, 0, depth, columns))
-    product(block(C, split, 0, rows, columns), SET, second, block(A, depth, 0, rest, columns))
+    product(block(C, 0, 0, split, columns), sign, first, block(A, 0, 0, depth, columns))
+    product(block(C, split, 0, rows, columns), sign, second, block(A, depth, 0, rest, columns))
 
 
 @subroutine

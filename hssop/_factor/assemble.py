@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hssop._core.form import Array
 from hssop._core.jit import inlined, subroutine
-from hssop._dense.small import add, assign, diagonal_times, times_diagonal
+from hssop._dense.small import ADD, add, assign, diagonal_times, times_diagonal
 from hssop._dense.views import block, entry, row
 
 
@@ -68,19 +68,44 @@ def weigh_rows(A: Array, weights: Array) -> None:
 
 
 @inlined
-def assemble_block(D: Array, node: Node, work: Array) -> None:
-    """The node's reduced ``D``. ``work`` is as wide as that, and as tall as the node's own."""
+def assemble_own(D: Array, node: Node, work: Array) -> None:
+    """The form's share of the reduced ``D``. ``work`` is as wide as that, and as tall as its own.
+
+    Kinds often have this in common, and differ in the *rest*: a diagonal, or the children's blocks.
+    """
     if node.leaf:
         assign(D, 1.0, node.own.D)
         weigh_rows(D, node.weights)
         weigh_columns(D, node.weights)
-        for i in range(len(node.extra)):
-            D[i, i] += node.extra[i]
-        return
-    half = block(work, 0, 0, len(node.own.D), len(D))
+    else:
+        half = block(work, 0, 0, len(node.own.D), len(D))
+        times_diagonal(half, node.own.D, node.first.V, node.second.V)
+        diagonal_times(D, node.first.U, node.second.U, half)
+
+
+@inlined
+def add_rest_times(C: Array, node: Node, A: Array) -> None:
+    """Add to ``C`` the product of the rest of the reduced ``D`` with ``A``."""
+    for i in range(len(node.extra)):
+        values, given, factor = row(C, i), row(A, i), node.extra[i]
+        for j in range(len(values)):
+            values[j] += factor * given[j]
+    if not node.leaf:
+        diagonal_times(C, node.first.D, node.second.D, A, ADD)
+
+
+@inlined
+def assemble_block(D: Array, node: Node, work: Array) -> None:
+    """The node's reduced ``D``. ``work`` is as for `assemble_own`."""
+    assemble_own(D, node, work)
+    add_rest(D, node)
+
+
+@inlined
+def add_rest(D: Array, node: Node) -> None:
+    for i in range(len(node.extra)):
+        D[i, i] += node.extra[i]
     split, rest = len(node.first.D), len(node.second.D)
-    times_diagonal(half, node.own.D, node.first.V, node.second.V)
-    diagonal_times(D, node.first.U, node.second.U, half)
     add(block(D, 0, 0, split, split), 1.0, node.first.D)
     add(block(D, split, split, rest, rest), 1.0, node.second.D)
 

@@ -21,8 +21,10 @@ from hssop._factor.assemble import (
     Block,
     Lineage,
     Node,
-    assemble_block,
+    add_rest,
+    add_rest_times,
     assemble_columns,
+    assemble_own,
     entries,
     kind_of,
     node_of,
@@ -145,6 +147,9 @@ def _eliminate_each(
     D, P = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
     turned, rows = block(entry(work, 4), 0, 0, size, size), block(rows, 0, 0, size, 2 * size)
     X, Y = block(rows, 0, size, size, size), block(entry(work, 5), 0, 0, size, size)
+    # Kinds that differ in the rest of their blocks alone rotate what they share just once.
+    alone = len(counts) == 1 or len(remainder.U) > 1 or len(stacks.own.D) > 1
+    shared = Y if alone else block(entry(work, 6), 0, 0, size, size)
     for kind in range(start, stop):
         whole = node_of(stacks, lineage, kind)
         left = entries(remainder, kind)
@@ -160,8 +165,16 @@ def _eliminate_each(
             if kind == start or len(remainder.U) > 1:
                 L = block(left.V, top, at, rank, k)
                 _rotate(node, P, turned, L, block(left.U, at, top, k, rank), work, spare)
-            assemble_block(D, node, entry(work, 5))
-            logdet, growth = eliminate_rotated(rows, D, P, turned, done, order, Y, spare.reals)
+            if kind == start or alone:
+                assemble_own(D if k else shared, node, entry(work, 7))
+                if alone:
+                    add_rest(D if k else shared, node)
+                if k:  # else P is the identity
+                    product(shared, SET, D, turned)
+            if not alone:
+                assign(Y, 1.0, shared)
+                add_rest_times(Y, node, turned)
+            logdet, growth = eliminate_rotated(rows, Y, P, done, order, spare.reals)
             if not (abs(logdet) < math.inf and growth < math.inf):
                 return _INDEFINITE, total, bound
             if growth > most:

@@ -98,8 +98,8 @@ def _eliminate(
     k = L.shape[2]
     done, P = size - k, np.roll(P @ shuffle, -k, axis=1)
     rows, order = np.empty((count, size, 2 * size), D.dtype), np.empty((count, size * staged), int)
-    figures, turned = np.empty((2, count)), np.ascontiguousarray(adjoint(P))
-    _eliminate_each(rows, D, P, turned, done, order, np.empty_like(D[0]), np.empty(size), figures)
+    figures = np.empty((2, count))
+    _eliminate_each(rows, D @ adjoint(P), P, done, order, np.empty(size), figures)
     if not np.isfinite(figures).all():
         raise NotDefiniteError
     if figures[1].max() > most_growth**2:
@@ -123,10 +123,9 @@ def _eliminate(
 
 @jit
 def _eliminate_each(
-    rows: Array, D: Array, P: Array, turned: Array, done: int, order: Array, work: Array,
-    left: Array, figures: Array,
-) -> None:  # fmt: skip
+    rows: Array, half: Array, P: Array, done: int, order: Array, left: Array, figures: Array
+) -> None:
     for i in range(len(rows)):
         figures[0, i], figures[1, i] = eliminate_rotated(
-            rows[i], D[i], entry(P, i), entry(turned, i), done, order[i], work, left
+            rows[i], half[i], entry(P, i), done, order[i], left
         )
