@@ -3,6 +3,7 @@
 Each maps a flat array of real lags to a new array, with NaN wherever the kernel is not defined.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -86,12 +87,16 @@ def _even_series(k: Array, coefficients: Array) -> Array:
     return total
 
 
+@functools.lru_cache(16)
+def _even_binomials(power: float) -> Array:
+    j = np.arange(56, dtype=np.float64)
+    return np.cumprod((power - j) / (j + 1))[1::2]
+
+
 def fgn(k: Array, power: float) -> Array:
     """The second difference of ``|k|**power / 2``, by its binomial series."""
-    k, j = np.abs(k), np.arange(56, dtype=np.float64)
-    binomials = np.cumprod((power - j) / (j + 1))[1::2]
-    far = np.maximum(k, 2)
-    values: Array = far**power / (far * far) * _even_series(far, binomials)
+    far = np.maximum(k := np.abs(k), 2)
+    values: Array = far**power / (far * far) * _even_series(far, _even_binomials(power))
     if (near := k < 2).any():
         # Taking |x| out of |x|**power spares the cancellation near a power of 1.
         excess = _second_difference(lambda x: x * np.expm1((power - 1) * np.log(x)), k[near])

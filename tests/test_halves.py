@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import assert_close, backward_error, dense, norm
+from oracles import FFTMatrix, assert_close, backward_error, dense, norm
 from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import floats, tree
 
-from hssop import kernels
+from hssop import ToeplitzHSSOperator, kernels
 from hssop._build import search
 from hssop._build.check import check_samples
 from hssop._build.lags import Lags
@@ -82,6 +82,16 @@ def test_random_entries_do_not_understate_a_tame_kernels_error(first, second, po
     kernel = first * second + 10**power * second
     T, M = tree(kernel, n, rtol=rtol), dense(kernel, n)
     assert norm(T.toarray() - M) <= min(2 * T.error_estimate + 1e-14, rtol) * norm(M)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"leaf_size": 4096}, {"method": "fft"}, {"rtol": 1e-14}], ids=str
+)
+@pytest.mark.parametrize("n", [65_536, 65_537, 150_001])
+def test_a_tame_kernel_past_its_short_table(n, options):
+    kernel = kernels.gaussian(20_000) + kernels.fgn(0.7)
+    T, exact = ToeplitzHSSOperator(kernel, n, **options), FFTMatrix(kernel, n)
+    assert exact.norm(minus=T) <= options.get("rtol", 1e-12) * exact.norm()
 
 
 @pytest.mark.parametrize("height", range(1, 6))

@@ -85,7 +85,7 @@ class Band:
         workspace = self._outputs + self._saved * unsaved
         work = self._work[way] + self._work[UP] * (unsaved and way == DOWN)
         arrays = x, top, y, x[:0] if saved is None else saved
-        buffers = np.array([(a.ctypes.data, a.strides[1], a.strides[0], len(a)) for a in arrays])
+        buffers = np.array([(len(a) and a.ctypes.data, *a.strides[::-1], len(a)) for a in arrays])
         fit = _CHUNK // max(self.width["x"], 1)
         block = min(columns, _COLUMNS, max(2 * ROWS, fit, _COLUMNS * (self.height == 1)))
         chunk = min(len(roots), max(1, fit // block))

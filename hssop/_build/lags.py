@@ -8,11 +8,12 @@ import numpy as np
 from hssop._core import checks
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit
-from hssop._core.kernel import evaluate, is_exact, is_tame, peaks_of
+from hssop._core.kernel import evaluate, evaluate_exact, is_exact, is_tame, peaks_of
 from hssop._core.norm import max_abs
 
 MAX_N = 2**50
-TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this
+TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this,
+_TAME = 8192  # or up to the largest leaf, if it is tame and goes further: few lags are ever read
 _AT_ONCE = 16_384  # lags to a call, so that a kernel's temporaries stay in cache and are reused
 _STEPS = np.arange(float(_AT_ONCE))
 
@@ -42,7 +43,9 @@ class Lags:
         self.n = _order(n, arrays)
         self.exact = all(map(is_exact, given.values()))
         self.tame = all(map(is_tame, given.values()))
-        known = self.n if arrays else min(self.n, TABULATED + 1)
+        known = self.n
+        if known > TABULATED and not arrays:
+            known = 1 + (_TAME if self.tame else TABULATED)
 
         sides = []
         for name in given:
@@ -149,6 +152,8 @@ class Lags:
         return checks.as_numbers(array, name)
 
     def _evaluate(self, name: str, lags: Array) -> Array:
+        if self.exact:  # so it is our own code, which needs no watching
+            return evaluate_exact(self._kernels[name], lags)
         values = evaluate(self._kernels[name], lags, name)
         return self._read(values, f"the result of the kernel {name}")
 

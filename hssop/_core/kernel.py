@@ -238,6 +238,13 @@ def is_tame(function: Function) -> bool:
     return isinstance(function, Kernel) and function._tame
 
 
+def evaluate_exact(kernel: Any, lags: Array) -> Array:
+    """As `evaluate`, for a kernel that `is_exact`. Its values are float64."""
+    with np.errstate(all="ignore"):
+        values: Array = kernel._values(np.asarray(lags, np.float64))
+    return values
+
+
 def evaluate(function: Function, lags: Array, name: str) -> Array:
     """A callable's values at flat lags, in the type it gives. It may take only one at a time."""
     label = f"the result of the kernel {name}"

@@ -9,8 +9,12 @@ from hssop._core.form import Array
 
 Product = Callable[[Array], Array]
 
+_SHORT = 1 << 15  # entries for which a temporary costs less than a second pass
+
 
 def max_abs(values: Array) -> float:
+    if values.dtype.kind == "f" and values.size > _SHORT:
+        return float(np.maximum(values.max(), -values.min()))
     return float(np.abs(values).max(initial=0.0))
 
 
