@@ -15,7 +15,8 @@ _FFT_IS_QUICK = 8192  # up to this order, a tree's speed is not worth the loss o
 
 def choose(lags: Lags, options: Options) -> Backend:
     """The tree where a low rank will do; else FFTs if they fit; else the tree at any rank."""
-    if not fft_fits(lags):
+    # Reading the memory limit is slow, and a tame kernel seldom needs the answer.
+    if not (lags.tame or fft_fits(lags)):
         return Tree.build(lags, options)
     noise_allowed = lags.n > _FFT_IS_QUICK
     with serial_blas():
@@ -23,7 +24,7 @@ def choose(lags: Lags, options: Options) -> Backend:
         search.at_low_rank(noise_allowed)
         if search.error <= search.rtol or (noise_allowed and search.stopped_at_noise):
             return Tree.from_search(search)
-    return Toeplitz.build(lags, options)
+    return (Toeplitz if fft_fits(lags) else Tree).build(lags, options)
 
 
 METHODS: dict[str, Callable[[Lags, Options], Backend]] = {

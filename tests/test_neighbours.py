@@ -158,11 +158,9 @@ def container(tmp_path, monkeypatch):
         monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 64)
         machine._quota.cache_clear()
-        machine._memory.cache_clear()
 
     yield enter
     machine._quota.cache_clear()
-    machine._memory.cache_clear()
 
 
 V1 = "5:memory:/docker/a\n3:cpu,cpuacct:/docker/a\n0::/"

@@ -80,7 +80,8 @@ class Lags:
             for side, name in zip(values, self._kernels, strict=True):
                 for start in range(0, count, _AT_ONCE):
                     piece = slice(start, min(start + _AT_ONCE, count))
-                    side[places[piece]] = self._beyond_table(name, far[piece]) / self.scale
+                    found = self._beyond_table(name, far[piece])
+                    side[places[piece]] = found if self.scale == 1 else found / self.scale
         return values.reshape(len(values), *lags.shape)
 
     def fill(self, sides: Array, start: int) -> None:

@@ -5,7 +5,6 @@ import functools
 import math
 import os
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,12 +20,7 @@ def cores() -> int:
 
 
 def memory() -> int:
-    """In bytes, without swap. The limits are slow to read, so they may be a second old."""
-    return _memory(int(time.monotonic()))
-
-
-@functools.lru_cache(1)
-def _memory(second: int) -> int:
+    """In bytes, without swap."""
     try:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # Windows commits memory, so NumPy fails at once
@@ -38,7 +32,7 @@ def _memory(second: int) -> int:
 @functools.cache
 def _quota() -> int:
     limits = *_limits("cpu", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-    return min((math.ceil(share / period) for share, period in limits), default=sys.maxsize)
+    return min((math.ceil(time / period) for time, period in limits), default=sys.maxsize)
 
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:
