@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.linalg
 from oracles import assert_close
 
 from hssop._core.jit import jit
-from hssop._dense import definite, small, views
+from hssop._dense import definite, pivoting, small, views
 
 
 @jit
@@ -65,3 +66,28 @@ def test_elimination_refuses_any_pivot_that_is_not_positive(place, pivot):
     rows = np.eye(7)
     rows[place, place] = pivot
     assert np.isnan(eliminate(rows, 7))
+
+
+SPECTRA = {
+    "flat": np.ones(30),
+    "slow": 0.7 ** np.arange(41),
+    "fast": 0.03 ** np.arange(12),
+    "cliffs": np.repeat([1, 1e-6, 1e-12], [1, 9, 10]),
+    "zero": np.zeros(1),
+}
+
+
+@pytest.mark.parametrize("imaginary", [0, 1j])
+@pytest.mark.parametrize("floor", [1e-5, 1e-14])
+@pytest.mark.parametrize("name", SPECTRA)
+def test_pivoting_finds_the_rank_that_lapack_does(name, floor, imaginary, rng):
+    sizes = SPECTRA[name]
+    left, right = (
+        np.linalg.qr(rng.standard_normal((m, len(sizes), 2)) @ [1, imaginary])[0] for m in (41, 70)
+    )
+    A = np.tile(left * sizes @ right.T, 2)
+    Q, pivots = pivoting.pivoted_basis(A, floor, 41)
+    triangle = scipy.linalg.qr(A, mode="r", pivoting=True)[0]
+    assert len(set(pivots % 70)) == Q.shape[1] == (abs(triangle.diagonal()) > floor).sum()
+    assert_close(Q.conj().T @ Q, np.eye(len(pivots)), 1e-14)
+    assert np.linalg.norm(A - Q @ (Q.conj().T @ A), axis=0).max() <= floor

@@ -6,11 +6,21 @@ import numpy as np
 
 from hssop._core.form import EPS, Array, adjoint
 from hssop._core.jit import jit, never_inline, squared, subroutine
-from hssop._dense.small import SET, SUBTRACT, assign, assign_adjoint, inner, product
+from hssop._dense.small import (
+    SET,
+    SUBTRACT,
+    adjoint_product,
+    assign,
+    assign_adjoint,
+    inner,
+    product,
+)
 from hssop._dense.views import block, entry, row
 
 _IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
 _BLOCK = 96
+_PENDING = 8  # vectors taken out at a time
+_TRUSTED = 1e-11  # a squared norm that subtraction has cut to this share is measured again
 
 
 @subroutine
@@ -39,45 +49,55 @@ def _gram_schmidt(
 ) -> int:
     """Pivot on columns of ``A``, in place, until none is longer than ``floor`` or ``Q`` is full.
 
-    The columns of ``turned`` receive the basis, and ``Q`` its adjoint. The long loops run along
-    rows of ``A``.
+    The columns of ``turned`` receive the basis, and ``Q`` its adjoint. A few vectors are taken out
+    of ``A`` at a time. Meanwhile ``work`` has their overlaps with it, which come off its norms.
     """
     never_inline()
-    (rows, columns), dots = A.shape, row(work, 0)
-    for j in range(columns):
-        norms[j] = 0.0
-    for i in range(rows):
-        a = row(A, i)
-        for j in range(columns):
-            norms[j] += squared(a[j])
-    rank = 0
+    (rows, columns), rank, pending, measured = A.shape, 0, 0, _measure(A, norms)
+    spare = block(work, _PENDING, 0, 1, columns)
     while rank < len(Q):
         pivot, longest = 0, 0.0
         for j in range(columns):
             if norms[j] > longest:
                 pivot, longest = j, norms[j]
-        if not longest > floor * floor:
+        overlaps, done = block(work, 0, 0, pending, columns), not longest > floor * floor
+        if pending and (done or pending == _PENDING or longest < _TRUSTED * measured):
+            product(A, SUBTRACT, block(turned, 0, rank - pending, rows, pending), overlaps)
+            measured, pending = _measure(A, norms), 0
+            continue
+        if done:
             break
-        q = row(Q, rank)
-        for i in range(rows):
-            q[i] = A[i, pivot].conjugate()
-        if not _orthonormalize(Q, turned, rank, longest, work):
+        q, own = block(Q, rank, 0, 1, rows), block(overlaps, 0, pivot, pending, 1)
+        assign_adjoint(q, block(A, 0, pivot, rows, 1))
+        adjoint_product(q, SUBTRACT, own, block(Q, rank - pending, 0, pending, rows))
+        if not _orthonormalize(Q, turned, rank, longest, spare):
             for i in range(rows):
                 A[i, pivot] = 0
+            assign(own, 0.0, own)
             norms[pivot] = 0
             continue
-        pivots[rank] = pivot
-        product(work, SET, block(Q, rank, 0, 1, rows), A)
-        rank += 1
+        product(block(work, pending, 0, 1, columns), SET, q, A)
+        pivots[rank], dots = pivot, row(work, pending)
+        rank, pending = rank + 1, pending + 1
         for j in range(columns):
-            norms[j] = 0.0
-        for i in range(0, rows, 2):
-            a, b, w, x = row(A, i), row(A, i + 1), turned[i, rank - 1], turned[i + 1, rank - 1]
-            for j in range(columns):
-                first, second = a[j] - w * dots[j], b[j] - x * dots[j]
-                a[j], b[j] = first, second
-                norms[j] += squared(first) + squared(second)
+            norms[j] -= squared(dots[j])
     return rank
+
+
+@subroutine
+def _measure(A: Array, norms: Array) -> float:
+    """Find the squared length of each column, and return the largest."""
+    never_inline()
+    columns, largest = A.shape[1], 0.0
+    for j in range(columns):
+        norms[j] = 0.0
+    for i in range(0, len(A), 2):
+        a, b = row(A, i), row(A, i + 1)
+        for j in range(columns):
+            norms[j] += squared(a[j]) + squared(b[j])
+    for j in range(columns):
+        largest = max(largest, norms[j])
+    return largest
 
 
 @jit
@@ -110,7 +130,11 @@ def pivoted_bases(A: Array, floor: float, most: int) -> Bases:
     most, dtype = min(most, columns), A.dtype
     bases, pivots = np.empty((count, rows, most), dtype), np.empty((count, most), np.int64)
     if rows * columns <= _IN_CACHE or columns <= 2 * _BLOCK:
-        scratch = np.empty((most, rows), dtype), np.empty(columns), np.empty((1, columns), dtype)
+        scratch = (
+            np.empty((most, rows), dtype),
+            np.empty(columns),
+            np.empty((_PENDING + 1, columns), dtype),
+        )
         return Bases(bases, pivots, _pivot_each(A, floor, bases, pivots, *scratch)[:count])
     ranks = []
     for matrix, basis, chosen in zip(A, bases, pivots, strict=True):
