@@ -178,6 +178,9 @@ def test_many_harmonics_are_not_taken_for_noise(rng):
     assert_close(T.block(rows, 0), kernel(rows), 1e-9)
 
 
-def test_a_difference_of_exact_kernels_may_be_noisy():
+@pytest.mark.parametrize("length", [3e3, 1e4, 2e4])
+@pytest.mark.parametrize("step", [1e-2, 1e-3])
+def test_a_difference_of_exact_kernels_may_be_noisy(length, step):
     with pytest.warns(AccuracyWarning, match="noisy"):
-        tree(kernels.matern(1.5, 1e4) - kernels.matern(1.5, 1e4 + 1e-3), 10**6)
+        T = tree(kernels.matern(1.5, length) - kernels.matern(1.5, length + step), 10**6)
+    assert T.error_estimate < 2e-14 * length / step

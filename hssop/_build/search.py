@@ -33,7 +33,8 @@ _EXHAUSTIVE = 8192  # up to this order, the late attempts of a thorough search r
 _SHARES, _FEW = 6, 4  # of the tolerance, one to an octave: the errors of so few octaves add up
 _FAR_OFF = 30  # an error this many tolerances wide comes from a missed feature, not a loose cut
 _TIGHTEST = 1 / 16  # the most that one attempt tightens the cut by
-_AMPLIFIED = 30  # interpolating between sampled rows can multiply noise by this
+_AMPLIFIED = 30  # interpolating between sampled rows can multiply noise by this,
+_EXTRAPOLATED = 300  # and by this with no row to spare
 _HALFWAY = 1e-8  # a goal to try between the default rtol and USABLE
 _HOPELESS = 100  # with this many tolerances left when the rank ran out, a goal is not tried
 
@@ -241,6 +242,9 @@ class Search:
                 return
             missed = built.error > _FAR_OFF * goal or (bool(worst) and worst[0] <= rank)
             missed &= not self.lags.tame
+            if missed and density == 1 and verdict.error <= _EXTRAPOLATED * coherent.sum():
+                effort = replace(effort, density=2)  # spare rows tell noise from a feature
+                continue
             if missed:  # periodic kernels are singular at the far corner, too
                 denser = density if worst else min(2 * density, densities[-1])
                 effort = replace(effort, focus=(*self._focus, n - 1), density=denser)
