@@ -46,13 +46,8 @@ def _multiply(
             _split(pieces[o, s, abs(d), 2 * start :], width, -1.0 if d < 0 else 1.0, work, place)
         for c in range(columns):
             for place in range(inputs * blocks):
-                _split(
-                    x[place // blocks, c, place % blocks, 2 * start :],
-                    width,
-                    1.0,
-                    work,
-                    held + place,
-                )
+                s, j = divmod(place, blocks)
+                _split(x[s, c, j, 2 * start :], width, 1.0, work, held + place)
             for place in range(outputs * blocks):
                 o, i = divmod(place, blocks)
                 for k in range(width):

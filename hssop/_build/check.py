@@ -101,9 +101,8 @@ class _FFTMatrix:
         self.probed = self.times(self.probe, False)
 
     def times(self, x: Array, adjoint: bool) -> Array:
-        if (
-            adjoint and not self._convolution.hermitian
-        ):  # reversing its rows and its columns transposes it
+        if adjoint and not self._convolution.hermitian:
+            # Reversing its rows and its columns transposes it.
             return self.times(x[::-1].conj(), False)[::-1].conj()
         return by_rows(lambda x: self._convolution.times(x[None])[0], x, self._convolution.dtype)
 

@@ -57,10 +57,9 @@ def as_numbers(value: Any, name: str) -> Array:
 def first_not_finite(array: Array) -> tuple[int, ...] | None:
     if array.size > _SHORT:
         with np.errstate(all="ignore"):
-            if np.isfinite(
-                np.einsum(array, range(array.ndim), [])
-            ):  # the usual case, with no temporary
-                return None
+            total = np.einsum(array, range(array.ndim), [])
+        if np.isfinite(total):  # the usual case, with no temporary
+            return None
     finite = np.isfinite(array)
     if np.count_nonzero(finite) == array.size:
         return None

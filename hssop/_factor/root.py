@@ -50,7 +50,7 @@ def root(system: System, most_growth: float) -> Root:
             return run.holding(adjoint(e.done), adjoint(e.kept), e.V, e.E, e.G)
         return run.holding(adjoint(e.done) @ e.E, adjoint(e.kept), e.V)
 
-    levels = walk(system, lambda nodes: stably(_eliminate_run, nodes, most_growth))
+    levels = list(walk(system, lambda nodes: stably(_eliminate_run, nodes, most_growth)))
     runs = [each for level in levels for each in level]
     logdet = math.fsum([*(sum_over_nodes(run, e.logdet) for run, e in runs), system.logdet]) / 2
     angle = -math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)

@@ -54,7 +54,7 @@ def inverse(system: System) -> tuple[Form, float, float]:
         done = e.E.shape[1]
         return run.holding(e.Z[:, :, :done], e.Z[:, :, done:], e.V, e.E, e.G)
 
-    levels = walk(system, lambda nodes: _eliminate(nodes, system.scale))
+    levels = list(walk(system, lambda nodes: _eliminate(nodes, system.scale)))
     form, runs = form_of(levels, inverted), [each for level in levels for each in level]
     if not all(np.isfinite(e.logdet).all() for _, e in runs):
         return form, -np.inf, 0.0

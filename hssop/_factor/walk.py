@@ -4,7 +4,7 @@ A node eliminates what it can and passes the *remainder* to its parent. One node
 its kind. Where the kinds are many they go in slabs, on all threads.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -41,10 +41,12 @@ class Nodes(NamedTuple):
 
 
 Kept = TypeVar("Kept")
-Walked = list[list[tuple[Run, Kept]]]
+Walked = list[tuple[Run, Kept]]  # a level
 
 
-def walk(system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]) -> Walked[Kept]:
+def walk(
+    system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]
+) -> Iterator[Walked[Kept]]:
     """For each run of each level, what ``eliminate`` gave besides its contiguous remainder."""
     dtype, (below, *above) = system.form.dtype, system.form.levels
     none = np.empty((1, 0, 0), dtype)
@@ -57,7 +59,7 @@ def walk(system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]) -> Wa
         extra = no_extra if extra is None else np.require(extra, dtype, ["C", "W"])
         stacks = Node(_own(run), nothing, nothing, weights, extra, True)
         results.append(eliminate(Nodes(run, stacks, Lineage(ALIKE, ALIKE), (), run.size, bases)))
-    walked = [[(run, kept) for run, (_, kept) in zip(below, results, strict=True)]]
+    yield [(run, kept) for run, (_, kept) in zip(below, results, strict=True)]
     for level in above:
         children, results, own = results, [], []
         for run, family in zip(level, families(below), strict=True):
@@ -70,9 +72,8 @@ def walk(system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]) -> Wa
             bases = 1 if len(run.U) == len(first.U) == len(second.U) == 1 else run.distinct
             results.append(eliminate(Nodes(run, stacks, lineage, (elder, younger), size, bases)))
             own.append((run, results[-1][1]))
-        walked.append(own)
+        yield own
         below = level
-    return walked
 
 
 def _own(run: Run) -> Block:
@@ -80,7 +81,7 @@ def _own(run: Run) -> Block:
     return Block(*[a if a.flags.carray else a.copy() for a in (run.D, run.U, run.V)])
 
 
-def form_of(levels: Walked[Kept], make: Callable[[Run, Kept], Run]) -> Form:
+def form_of(levels: Iterable[Walked[Kept]], make: Callable[[Run, Kept], Run]) -> Form:
     return Form(tuple(tuple(make(*each) for each in level) for level in levels))
 
 
