@@ -80,7 +80,7 @@ def _even_series(k: Array, coefficients: Array) -> Array:
     for coefficient in reversed(middle):
         total += coefficient
         total *= step
-    if len(near := np.flatnonzero(k < _NEAR)):
+    if len(near := (k < _NEAR).nonzero()[0]):
         powers = step[near, None] ** np.arange(len(coefficients) - 1, 0, -1)
         total[near] = (powers * coefficients[:0:-1]).sum(axis=1)
     total += first
@@ -97,7 +97,7 @@ def fgn(k: Array, power: float) -> Array:
     """The second difference of ``|k|**power / 2``, by its binomial series."""
     far = np.maximum(k := np.abs(k), 2)
     values: Array = far**power / (far * far) * _even_series(far, _even_binomials(power))
-    if (near := k < 2).any():
+    if np.count_nonzero(near := k < 2):
         # Taking |x| out of |x|**power spares the cancellation near a power of 1.
         excess = _second_difference(lambda x: x * np.expm1((power - 1) * np.log(x)), k[near])
         values[near] = np.maximum(1 - k[near], 0) + excess / 2

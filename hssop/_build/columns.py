@@ -47,11 +47,9 @@ class Columns:
         Also returns how many are on the left.
         """
         first = int(self._distances.searchsorted(left)) + 1 if left else 0
-        rest = int(self._distances.searchsorted(right)) + 1 if right else 0
-        chosen = np.concatenate([self._distances[:first], self._distances[:rest]])
-        chosen[first - 1 : first] = left
-        chosen[first + rest - 1 : first + rest] = right or left
-        return chosen, first
+        chosen = self._distances[:first].copy()
+        chosen[-1:] = left
+        return np.append(chosen, self.within(right, 0)[0]) if right else chosen, first
 
     def cover(self, reach: int) -> None:
         """Sample every distance up to ``reach``."""

@@ -111,7 +111,7 @@ class Formula(Kernel):
 
     def _values(self, k: Array) -> Array:
         values = self.function(k, *self.parameters)
-        if np.isnan(values.sum()) and (undefined := np.isnan(values)).any():
+        if np.count_nonzero(undefined := np.isnan(values)):
             raise ValueError(f"{self} is not defined at lag {k[undefined.argmax()]}")
         return values
 
