@@ -10,14 +10,22 @@ import numpy as np
 
 from hssop._build.columns import Columns
 from hssop._build.lags import Lags
-from hssop._build.node import Node, invert, skeletonize, whole
+from hssop._build.node import Node, invert, skeletonize, skeletonize_in_pairs, whole
 from hssop._build.sample import couple, list_lags, project
 from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Level, Run, adjoint, parentage
-from hssop._core.jit import jit
-from hssop._dense.mirror import unfold_basis
+from hssop._core.jit import jit, keep_small, subroutine
+from hssop._dense.mirror import assign_image, unfold_basis
 from hssop._dense.pivoting import Bases, padded, pivoted_bases, residual_norm
-from hssop._dense.small import SET, adjoint_product, assign, product, spectral_norm
-from hssop._dense.views import block, entry
+from hssop._dense.small import (
+    SET,
+    add,
+    adjoint_product,
+    assign,
+    assign_identity,
+    product,
+    spectral_norm,
+)
+from hssop._dense.views import block, entry, row
 
 _ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
 _NOISE = 3  # nor within this many standard deviations of their noise
@@ -85,7 +93,8 @@ class _Compressor:
             self._columns.cover(max(near) + max(near) // 8)
         self._far = [lag for lag in effort.focus if lag > effort.max_rank]
         margin = _NOISE if effort.density <= 4 else _NOISE / 2
-        noise = margin * effort.noise if effort.noise.any() else effort.noise[:0]
+        self._noisy = bool(effort.noise.any())
+        noise = margin * effort.noise if self._noisy else effort.noise[:0]
         self._tolerances = effort.allowed, noise, _ROUNDING * lags.precision
 
     def parent(
@@ -100,7 +109,9 @@ class _Compressor:
         rank, width = sum(ranks), len(first.projector) + len(second.projector)
         count = len(first.rows) + len(second.rows)
         spare = density**2 * (min(rank, 64) // 4 + 4) if density > 1 and rank else 0
-        kept = min(count, rank + spare)
+        # Pairs have no rows to spare, amplify noise more, and cost a nonsymmetric matrix accuracy.
+        paired = mirrored and density == 1 and len(values) == 1 and not self._noisy
+        kept = 2 * max(ranks) if paired else min(count, rank + spare)
         D = self._lags.diagonal_block(size)[None] if leaf else np.zeros((1, width, width), dtype)
         U = np.empty((1, width, rank), dtype)
         node = Node(
@@ -109,8 +120,8 @@ class _Compressor:
             np.empty((rank, rank), dtype),
         )  # fmt: skip
         norm = _make(
-            first, second, node, leaf, values, bases, D, U, np.empty((2, count), np.int64),
-            np.empty((2 * count + 2, count + rank), dtype), np.empty(count),
+            first, second, node, leaf, paired, values, bases, D, U, np.empty((2, count), np.int64),
+            np.empty((2 * count + 2, count + rank), dtype), np.empty((2, count)),
         )  # fmt: skip
         self.norm = max(self.norm, norm)
         return D, U, node
@@ -145,8 +156,8 @@ class _Compressor:
 
 @jit
 def _make(
-    first: Node, second: Node, node: Node, leaf: bool, values: Array, bases: Array, D: Array,
-    U: Array, integers: Array, work: Array, reals: Array,
+    first: Node, second: Node, node: Node, leaf: bool, paired: bool, values: Array, bases: Array,
+    D: Array, U: Array, integers: Array, work: Array, reals: Array,
 ) -> float:  # fmt: skip
     """Fill in ``D``, ``U`` and the arrays of the parent ``node``; return the norm of its block."""
     own, transfer, (width, rank) = entry(D, 0), entry(U, 0), U.shape[1:]
@@ -157,14 +168,40 @@ def _make(
         unfold_basis(transfer, bases, node.even, children)
     if not leaf:
         couple(first.projector, second.projector, values, children, own, work)
-    skeletonize(first, second, transfer, node, work, integers, reals)
-    invert(node.rows, node.size, node.basis, node.projector, work)
+    if paired:
+        skeletonize_in_pairs(first, transfer, node, work, reals)
+    else:
+        skeletonize(first, second, transfer, node, work, integers, row(reals, 0))
+        invert(node.rows, node.size, node.basis, node.projector, work)
+    return _restrict(first.block, second.block, own, transfer, node, paired, children, work)
 
-    full, image = block(work, 0, 0, width, width), block(work, width, 0, width, rank)
-    split, rest = len(first.block), len(second.block)
-    assign(full, 1.0, own)
-    assign(block(full, 0, 0, split, split), 1.0, first.block)
-    assign(block(full, split, split, rest, rest), 1.0, second.block)
-    product(image, SET, full, transfer)
-    adjoint_product(node.block, SET, transfer, image)
-    return spectral_norm(full, block(work, width, 0, 1, width))
+
+@subroutine
+def _restrict(
+    first: Array, second: Array, D: Array, U: Array, node: Node, halves: bool, children: int,
+    work: Array,
+) -> float:  # fmt: skip
+    """Find the node's ``block`` from its children's, and return its norm in their bases.
+
+    A symmetric block of a mirrored node keeps even and odd apart, so it can go by ``halves``.
+    """
+    keep_small()
+    size, split, rest = len(D) >> halves, len(first), 0 if halves else len(second)
+    full, norm = block(work, 0, 0, size, size), 0.0
+    assign_identity(node.block, 0.0)
+    for odd in range(1 + halves):
+        at = odd * node.even
+        rank = node.even if halves and not odd else U.shape[1] - at
+        basis, image = block(U, 0, at, size, rank), block(work, size, 0, size, rank)
+        if halves:
+            assign_image(full, 1.0 - 2 * odd, block(D, 0, size, size, size), children)
+            add(full, 1.0, block(D, 0, 0, size, size))
+        else:
+            assign(full, 1.0, D)
+        add(block(full, 0, 0, split, split), 1.0, first)
+        add(block(full, split, split, rest, rest), 1.0, block(second, 0, 0, rest, rest))
+        product(image, SET, full, basis)
+        assign(image, 1.0 + halves, image)
+        adjoint_product(block(node.block, at, at, rank, rank), SET, basis, image)
+        norm = max(norm, spectral_norm(full, block(work, size, 0, 1, size)))
+    return norm

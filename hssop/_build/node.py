@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._core.form import EPS, NOT_MIRRORED, Array
+from hssop._core.form import EPS, NOT_MIRRORED, REVERSED, Array
 from hssop._core.jit import keep_small, subroutine
-from hssop._dense.definite import choose_pivots, eliminate
+from hssop._dense.definite import choose_pivots, eliminate, take_pivot
+from hssop._dense.mirror import assign_image
 from hssop._dense.small import (
     ADD,
     SET,
@@ -49,6 +50,18 @@ def _stands_for(rows: Array, i: int, size: int, leverage: float) -> float:
 
 
 @subroutine
+def _weigh(rows: Array, size: int, basis: Array, weighted: Array, turned: Array) -> None:
+    """The basis with each row scaled to the rows that it stands for, and the adjoint of that."""
+    keep_small()
+    count, rank = basis.shape
+    for i in range(count):
+        own = block(basis, i, 0, 1, rank)
+        weight = math.sqrt(_stands_for(rows, i, size, inner(own, own)))
+        assign(block(weighted, i, 0, 1, rank), weight, own)
+    assign_adjoint(turned, weighted)
+
+
+@subroutine
 def skeletonize(
     first: Node, second: Node, U: Array, parent: Node, work: Array, integers: Array, left: Array
 ) -> None:
@@ -64,11 +77,7 @@ def skeletonize(
     gram, known = block(work, 0, 0, count, count), block(work, 0, count, count, rank)
     turned, weighted = block(work, count, 0, rank, count), block(work, count, count, count, rank)
     diagonal_times(known, first.basis, second.basis, U)
-    for i in range(count):
-        own = block(known, i, 0, 1, rank)
-        weight = math.sqrt(_stands_for(rows, i, parent.size, inner(own, own)))
-        assign(block(weighted, i, 0, 1, rank), weight, own)
-    assign_adjoint(turned, weighted)
+    _weigh(rows, parent.size, known, weighted, turned)
     product(gram, SET, weighted, turned)
     choose_pivots(gram, rank, order, turned, left)
     taken, spare, due = 0, len(parent.rows) - rank, (count - rank) // 2
@@ -81,6 +90,57 @@ def skeletonize(
         parent.rows[taken] = rows[i]
         assign(block(parent.basis, taken, 0, 1, rank), 1.0, block(known, i, 0, 1, rank))
         taken += 1
+
+
+@subroutine
+def skeletonize_in_pairs(first: Node, U: Array, parent: Node, work: Array, left: Array) -> None:
+    """For a mirrored parent: rows of its first child and their mirror images, and its projector.
+
+    Sums and differences on those determine the even and the odd vectors apart, for a quarter of the
+    work. Each pair is the one that adds most to both volumes.
+    """
+    keep_small()
+    top, (width, rank), pairs = len(first.rows), U.shape, len(parent.rows) // 2
+    known, weighted = block(work, 0, 0, top, rank), block(work, top, 0, top, rank)
+    turned, sorts = block(work, 2 * top, 0, rank, top), (parent.even, rank - parent.even)
+    product(known, SET, first.basis, block(U, 0, 0, width // 2, rank))
+    _weigh(first.rows, first.size, known, weighted, turned)
+    for odd in range(2):
+        gram, at = block(work, odd * top, rank, top, top), odd * parent.even
+        own = block(weighted, 0, at, top, sorts[odd])
+        product(gram, SET, own, block(turned, at, 0, sorts[odd], top))
+        for j in range(top):
+            left[odd, j] = gram[j, j].real
+    larger = int(sorts[1] > sorts[0])
+    mine, other = row(left, larger), row(left, 1 - larger)
+    for i in range(pairs):
+        pivot, most = 0, -1.0
+        for j in range(top):
+            gain = mine[j] * (other[j] if i < sorts[1 - larger] else 1.0)
+            if mine[j] != -math.inf and not gain <= most:  # even NaN must take a new row
+                pivot, most = j, gain
+        for odd in range(2):
+            if i < sorts[odd]:
+                gram = block(work, odd * top, rank, top, top)
+                factor = block(work, odd * top, rank + top, pairs, top)
+                take_pivot(gram, i, pivot, factor, row(left, odd))
+    taken = 0
+    for j in range(top):
+        if mine[j] == -math.inf:
+            image = 2 * pairs - 1 - taken
+            parent.rows[taken], parent.rows[image] = first.rows[j], parent.size - 1 - first.rows[j]
+            for k in range(rank):
+                parent.basis[taken, k] = known[j, k]
+                parent.basis[image, k] = known[j, k] if k < parent.even else -known[j, k]
+            taken += 1
+    for odd in range(2):
+        at, count = odd * parent.even, sorts[odd]
+        half = block(parent.projector, at, 0, count, pairs)
+        rest = block(parent.projector, at, pairs, count, pairs)
+        basis = block(parent.basis, 0, at, pairs, count)
+        invert(parent.rows[:pairs], first.size, basis, half, work)
+        assign(half, 0.5, half)
+        assign_image(rest, 1.0 - 2 * odd, half, REVERSED)
 
 
 @subroutine

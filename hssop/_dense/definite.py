@@ -96,19 +96,27 @@ def choose_pivots(A: Array, count: int, order: Array, work: Array, left: Array) 
         for j in range(size):
             if left[j] > largest:
                 pivot, largest = j, left[j]
-        own = block(work, i, 0, 1, size)
         if pivot < 0:  # nothing is left but rounding, so any row that is not taken will do
             pivot = 0
             while left[pivot] == -math.inf and pivot < size - 1:
                 pivot += 1
         order[i] = pivot
-        assign(own, 1.0, block(A, pivot, 0, 1, size))
-        adjoint_product(own, SUBTRACT, block(work, 0, pivot, i, 1), block(work, 0, 0, i, size))
-        values, scale = row(own, 0), 1 / math.sqrt(largest) if largest > 0 else 0.0
-        for j in range(size):
-            values[j] *= scale
-            left[j] = max(left[j] - squared(values[j]), 0.0) if left[j] > 0 else left[j]
-        left[pivot] = -math.inf
+        take_pivot(A, i, pivot, work, left)
+
+
+@subroutine
+def take_pivot(A: Array, i: int, pivot: int, work: Array, left: Array) -> None:
+    """Find the factor's row ``i``, and what is ``left`` of the diagonal: ``-inf`` at a pivot."""
+    never_inline()
+    size = A.shape[1]
+    own = block(work, i, 0, 1, size)
+    assign(own, 1.0, block(A, pivot, 0, 1, size))
+    adjoint_product(own, SUBTRACT, block(work, 0, pivot, i, 1), block(work, 0, 0, i, size))
+    values, scale = row(own, 0), 1 / math.sqrt(left[pivot]) if left[pivot] > 0 else 0.0
+    for j in range(size):
+        values[j] *= scale
+        left[j] = max(left[j] - squared(values[j]), 0.0) if left[j] > 0 else left[j]
+    left[pivot] = -math.inf
 
 
 @inlined

@@ -1,5 +1,6 @@
 """A matrix as it is eliminated: a form, with its gaps and its diagonal worked into the leaves."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -77,5 +78,5 @@ def prepare(matrix: Matrix, form: Form, norm: float) -> System:
             extra = scale * (1 - kept) + (0 if extra is None else extra)
         return Leaves(weights, extra)
 
-    logdet -= (form.n - matrix.n) * float(np.log(scale))
+    logdet -= (form.n - matrix.n) * math.log(scale)
     return System(form, scale, tuple(worked_in(*own) for own in leaves), matrix.keep, logdet)
