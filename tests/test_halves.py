@@ -9,6 +9,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import floats, tree
 
 from hssop import ToeplitzHSSOperator, kernels
+from hssop._apply.sweep import Sweeper
 from hssop._build import search
 from hssop._build.check import check_samples
 from hssop._build.lags import Lags
@@ -66,6 +67,24 @@ def test_the_bound_from_elimination_hides_no_ill_conditioning(length):
         tree(kernel, n, t0=1 + 1e-7 * size, rtol=1e-3, leaf_size=16).solve(np.ones(n))
     with pytest.raises(LinAlgError, match="singular"):
         tree(np.ones_like, n, t0=1 + n * 2.0**-52).solve(np.ones(n))
+
+
+@pytest.mark.parametrize("n", [1024, 1500])
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        np.ones_like,
+        lambda k: (-1.0) ** k,
+        kernels.fgn(0.8),
+        kernels.matern(0.5, 300) * kernels.cosine(4),
+        kernels.matern(1.5, 300) * kernels.cosine(3),
+        lambda k: (k % 3 == 0) * 0.99**k,
+    ],
+)
+def test_mirrored_pairs_of_rows_need_no_second_attempt(kernel, n):
+    form = search.Search(lags := Lags(kernel, n, None), search.Options(1e-12, 16)).unchecked()
+    M = dense(kernel, n) / lags.scale
+    assert norm(Sweeper(form).apply(np.eye(n)) - M) < 1e-11 * norm(M)
 
 
 TAME = st.one_of(
