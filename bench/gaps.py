@@ -47,7 +47,7 @@ def solves(report):
         x = np.zeros(n)
         x[keep] = solution
         errors.append(error(product(x)[keep], b))
-    for row, beside, within in (1, 0, 3), (2, 0, None), (3, 0, None), (4, 3, 0.33):
+    for row, beside, within in (1, 0, 3), (2, 0, 3), (3, 0, None), (4, 3, 0.33):
         ours, theirs = (names[row].capitalize(), times[row]), (names[beside], times[beside])
         report.compare(*ours, *theirs, within=within, errors=[errors[row]])
     many, few = (peak_memory(name, n) for name in names[3:])
