@@ -24,7 +24,9 @@ def choose(lags: Lags, options: Options) -> Backend:
         search.at_low_rank(noise_allowed)
         if search.error <= search.rtol or (noise_allowed and search.stopped_at_noise):
             return Tree.from_search(search)
-    return (Toeplitz if fft_fits(lags) else Tree).build(lags, options)
+    if lags.tame and not fft_fits(lags):
+        return Tree.build(lags, options)
+    return Toeplitz.build(lags, options)
 
 
 METHODS: dict[str, Callable[[Lags, Options], Backend]] = {

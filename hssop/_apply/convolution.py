@@ -64,8 +64,7 @@ class Convolution:
     def of(cls, sides: Array) -> Self:
         """The one matrix with the column ``sides[0]`` and the conjugate row ``sides[-1]``."""
         n, hermitian = sides.shape[1], len(sides) == 1 and not sides[0, 0].imag
-        diagonals = np.concatenate([sides[-1, :0:-1].conj(), sides[0]])
-        return cls(diagonals[None, None], 1 - n, n, hermitian)
+        return cls(diagonals_of(sides)[None, None], 1 - n, n, hermitian)
 
     @property
     def arrays(self) -> list[Array]:
@@ -94,6 +93,11 @@ class Convolution:
 
         for_each(run, jobs)
         return y
+
+
+def diagonals_of(sides: Array) -> Array:
+    """The entries at each lag from ``1 - n`` to ``n - 1``."""
+    return np.concatenate([sides[-1, :0:-1].conj(), sides[0]])
 
 
 def _cut(x: Array, start: int, step: int, length: int, windows: Array) -> None:

@@ -46,10 +46,8 @@ class Columns:
 
         Also returns how many are on the left.
         """
-        first = int(self._distances.searchsorted(left)) + 1 if left else 0
-        chosen = self._distances[:first].copy()
-        chosen[-1:] = left
-        return np.append(chosen, self.within(right, 0)[0]) if right else chosen, first
+        first = self._up_to(left)
+        return (np.concatenate([first, self._up_to(right)]) if right else first), len(first)
 
     def cover(self, reach: int) -> None:
         """Sample every distance up to ``reach``."""
@@ -81,6 +79,12 @@ class Columns:
         if spent := _count(self._edges, distances, left, found.pivots, first, last, counts):
             self._split(counts.max(axis=1) >= _SPENT, 4)
         return spent
+
+    def _up_to(self, reach: int) -> Array:
+        """The sampled distances below ``reach``, and ``reach`` itself unless it is 0."""
+        chosen = self._distances[: self._distances.searchsorted(reach) + (reach > 0)].copy()
+        chosen[-1:] = reach
+        return chosen
 
     def _split(self, which: Array, parts: int) -> None:
         starts, widths = self._edges[:-1][which, None], np.diff(self._edges)[which, None]

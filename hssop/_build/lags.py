@@ -77,11 +77,11 @@ class Lags:
         values, flat = np.empty((len(self.table), lags.size), self.dtype), lags.ravel()
         places, far = np.empty(lags.size, np.int64), np.empty(lags.size)
         if count := _look_up(self.table, flat, values, places, far):
-            for side, name in enumerate(self._kernels):
+            for side, name in zip(values, self._kernels, strict=True):
                 for start in range(0, count, _AT_ONCE):
                     piece = slice(start, min(start + _AT_ONCE, count))
                     found = self._beyond_table(name, far[piece])
-                    values[side][places[piece]] = found if self.scale == 1 else found / self.scale
+                    side[places[piece]] = found if self.scale == 1 else found / self.scale
         return values.reshape(len(values), *lags.shape)
 
     def fill(self, sides: Array, start: int) -> None:

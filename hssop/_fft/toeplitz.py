@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from hssop._apply.convolution import Convolution, by_rows
+from hssop._apply.convolution import Convolution, by_rows, diagonals_of
 from hssop._backend import Backend
 from hssop._build.lags import Lags
 from hssop._build.outcome import FFT_VECTORS
@@ -94,11 +94,6 @@ class Toeplitz(Refined):
             if key in self.memo.values:
                 yield from self.memo.values[key].arrays
 
-    @property
-    def _diagonals(self) -> Array:
-        """The entries at each lag from ``1 - n`` to ``n - 1``."""
-        return np.concatenate([self._sides[-1, :0:-1].conj(), self._sides[0]])
-
     def _convolution(self) -> Convolution:
         return self.memo.get("convolution", lambda: Convolution.of(self._sides))
 
@@ -121,7 +116,7 @@ class Toeplitz(Refined):
         def product(rows: Selection) -> Array:
             if len(rows.indices) > _FEW_ROWS:
                 return whole(x, once)(rows)
-            mirrored, n = self._diagonals[::-1].copy(), self.n
+            mirrored, n = diagonals_of(self._sides)[::-1].copy(), self.n
             y = [mirrored[n - 1 - i : 2 * n - 1 - i] @ x for i in rows.indices]
             return np.array(y, np.result_type(self.dtype, x.dtype)).reshape(len(y), x.shape[1])
 
