@@ -25,6 +25,11 @@ def eliminate(rows, count):
     return definite.eliminate(rows, count)
 
 
+@jit
+def assign_adjoint(C, A):
+    small.assign_adjoint(views.block(C, 1, 1, len(C) - 2, C.shape[1] - 2), A)
+
+
 def draw(rng, dtype, *shape):
     parts = rng.standard_normal((2, *shape))
     return parts[0] + 1j * parts[1] if dtype is complex else parts[0]
@@ -41,6 +46,16 @@ def test_a_product_is_right_and_stays_in_its_block(dtype, sign, rng):
         expected[1:-1, 1:-1] = C[1:-1, 1:-1] + sign * A @ B if sign else A @ B
         product(C, sign, A.conj().T.copy() if turned else A, B, turned)
         assert_close(C, expected, 1e-12)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_an_adjoint_is_right_and_stays_in_its_block(dtype, rng):
+    for rows, columns in itertools.product(range(14), repeat=2):
+        A, C = draw(rng, dtype, rows, columns), draw(rng, dtype, columns + 2, rows + 2)
+        expected = C.copy()
+        expected[1:-1, 1:-1] = A.conj().T
+        assign_adjoint(C, A)
+        assert np.array_equal(C, expected)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

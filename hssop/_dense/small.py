@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils
 
 from hssop._core.form import Array
@@ -21,6 +22,7 @@ from hssop._dense.vectors import INT, LANES, REAL, VECTOR, Emitter, routine
 from hssop._dense.views import block, row
 
 SET, ADD, SUBTRACT = 0, 1, -1  # what a product does to its target
+_SQUARE = 4  # the side of a block that is transposed in registers
 _TILED = 160**2  # entries of the right factor past which BLAS, which blocks for the cache, wins
 
 
@@ -75,6 +77,22 @@ def _emit_largest_pair(emit: Emitter, *args: Any) -> Any:
     return builder.load(largest)
 
 
+def _emit_transpose(emit: Emitter, *args: Any) -> None:
+    """By squares, of which the last each way overlaps the one before it."""
+    (a, a_row, c, c_row, rows, columns), kind = args, ir.VectorType(REAL, _SQUARE)
+    with emit.loop(0, rows, _SQUARE) as top, emit.loop(0, columns, _SQUARE) as left:
+        i, j = (
+            emit.least(top, emit.sum(rows, -_SQUARE)),
+            emit.least(left, emit.sum(columns, -_SQUARE)),
+        )
+        sources = (emit.sum(a, (emit.sum(i, k), a_row), (j, 8)) for k in range(_SQUARE))
+        square = [emit.builder.load(emit.pointer(at, kind), align=8) for at in sources]
+        for k, column in enumerate(emit.transposed(square)):
+            target = emit.sum(c, (emit.sum(j, k), c_row), (i, 8))
+            emit.builder.store(column, emit.pointer(target, kind), align=8)
+
+
+_transpose = routine(_emit_transpose, 6)
 _largest_pair = routine(_emit_largest_pair, 7, True)
 _assign = routine(_emit_assign, 7)
 _add = routine(_emit_add, 7)
@@ -119,10 +137,15 @@ def largest_pair(A: Array, B: Array) -> float:
 
 @subroutine
 def assign_adjoint(C: Array, A: Array) -> None:
+    """``C = Aᴴ``. The two must not overlap."""
     keep_small()
-    for j in range(A.shape[1]):
+    rows, columns = A.shape
+    if C.itemsize == 8 and min(rows, columns) >= _SQUARE:
+        _transpose(address_of(A), A.strides[0], address_of(C), C.strides[0], rows, columns)
+        return
+    for j in range(columns):
         values = row(C, j)
-        for i in range(A.shape[0]):
+        for i in range(rows):
             values[i] = row(A, i)[j].conjugate()
 
 

@@ -89,6 +89,13 @@ class Emitter:
     def reversed(self, vector: Any) -> Any:
         return self._pick(vector, vector, range(LANES)[::-1])
 
+    def transposed(self, rows: Sequence[Any]) -> list[Any]:
+        """Four vectors of four."""
+        a, b, c, d = rows
+        low, high = (0, 4, 2, 6), (1, 5, 3, 7)
+        pairs = [(self._pick(a, b, lanes), self._pick(c, d, lanes)) for lanes in (low, high)]
+        return [self._pick(*pair, half) for half in ((0, 1, 4, 5), (2, 3, 6, 7)) for pair in pairs]
+
     def first_lanes(self, count: Any) -> Any:
         """The mask of the lanes below ``count``."""
         lanes = ir.VectorType(INT, LANES)(list(range(LANES)))
