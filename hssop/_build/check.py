@@ -20,6 +20,7 @@ from hssop._core.form import Array, Form
 from hssop._core.norm import Product, fixed_noise, lanczos_norm, norm2, power_iteration
 
 _UNLUCKY = 20  # one product gives about the Frobenius norm; this is room for an unlucky vector
+_AMPLE = 10  # an error this far below what is allowed is not worth a closer estimate
 _MARGIN = 2  # short power iterations estimate from below, by up to about half,
 _SHARP_STEPS, _SHARP_MARGIN = 40, 1.05  # and this many steps of Lanczos by at most this
 PEAKS = 8  # the most that are located; an error with as many is spread out
@@ -46,8 +47,8 @@ class Checker:
             lags.fill(sides := np.empty((len(sides), self._n), lags.dtype), 0)
         self._exact = _FFTMatrix(sides)
 
-    def check(self, form: Form, enough: float = 0.0, sharp: bool = False) -> Verdict:
-        """An upper estimate of the error: within a factor of two, unless it is below ``enough``.
+    def check(self, form: Form, allowed: float = 0.0, sharp: bool = False) -> Verdict:
+        """An upper estimate of the error: within a factor of two, unless far below ``allowed``.
 
         A ``sharp`` one takes ten times as long, and is within a few percent on the tabulated lags.
         """
@@ -59,12 +60,12 @@ class Checker:
             if len(self._lags.table) == 1
             else lambda: Sweeper(leading.adjoint()).apply
         )
-        verdicts.append(_check_in_full(times, back, self._exact, enough, sharp))
+        verdicts.append(_check_in_full(times, back, self._exact, allowed, sharp))
         worst = max(verdicts, key=lambda verdict: verdict.error)
         return Verdict(norm2(np.array([v.error for v in verdicts])), worst.worst_lags)
 
 
-def check_corners(sides: list[Form], lags: Lags, size: int, enough: float) -> Verdict:
+def check_corners(sides: list[Form], lags: Lags, size: int, allowed: float) -> Verdict:
     """As `Checker.check`, for the lower left block of a form and, if that differs, its adjoint."""
     first, last = np.arange(size), np.arange(lags.n - size, lags.n)
     values = np.empty((len(sides), 2 * size - 1), lags.dtype)
@@ -77,7 +78,7 @@ def check_corners(sides: list[Form], lags: Lags, size: int, enough: float) -> Ve
         )
         times = product_of_block(sweepers[side], last, first)
         back = functools.partial(product_of_block, sweepers[-1 - side], first, last)
-        return _check_in_full(times, back, exact, enough, lag=int(last[0]))
+        return _check_in_full(times, back, exact, allowed, lag=int(last[0]))
 
     return max(map(check, range(len(sides))), key=lambda verdict: verdict.error)
 
@@ -108,7 +109,7 @@ class _FFTMatrix:
 
 
 def _check_in_full(
-    times: Product, back: Callable[[], Product], exact: _FFTMatrix, enough: float,
+    times: Product, back: Callable[[], Product], exact: _FFTMatrix, allowed: float,
     sharp: bool = False, lag: int = 0,
 ) -> Verdict:  # fmt: skip
     """Check a square block with ``lag`` on its diagonal. ``back`` makes its adjoint's product."""
@@ -119,12 +120,10 @@ def _check_in_full(
     n, forward = exact.n, difference(times, False)
     witness = exact.probed - times(exact.probe)
     error = _UNLUCKY * norm2(witness)
-    if not error < enough:
+    if not error < allowed / _AMPLE:
         backward = difference(back(), True)
-        # After s steps in all, one singular value hides under n others by n**(1 / (2 s)) at most.
-        steps = max(3, -(-(n - 1).bit_length() // 6))
-        error, witness = power_iteration(backward, forward, witness, steps - 1)
-        error *= _MARGIN
+        gain, witness = _iterate((forward, backward), witness, allowed)
+        error = _MARGIN * gain
         if sharp:
             error = _SHARP_MARGIN * lanczos_norm(backward, forward, witness, _SHARP_STEPS)
 
@@ -143,3 +142,20 @@ def _check_in_full(
         return found
 
     return Verdict(error, worst_lags)
+
+
+def _iterate(maps: tuple[Product, Product], witness: Array, allowed: float) -> tuple[float, Array]:
+    """Power iteration, on from the first map's image of the probe.
+
+    After ``s`` steps in all, one singular value hides under ``n`` others by ``n**(1 / (2 s))`` at
+    most, so a long vector takes more than three. But the product of the gains bounds the norm's
+    ``s``-th power, and may show sooner that nothing above ``allowed`` is hiding.
+    """
+    gain = norm2(witness)
+    bound = _UNLUCKY * gain
+    for steps in range(2, max(3, -(-(len(witness) - 1).bit_length() // 6)) + 1):
+        before, (gain, witness) = gain, power_iteration(maps[1], maps[0], witness, 1)
+        bound, maps = bound * gain, (maps[1], maps[0])
+        if steps > 2 and gain < _MARGIN * before and bound ** (1 / steps) < allowed:
+            break
+    return gain, witness

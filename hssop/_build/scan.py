@@ -23,15 +23,15 @@ _CORNER = 1 << 14
 _COLUMN = 10_125
 
 
-def scan(form: Form, lags: Lags, check_lags: int, enough: float = 0.0) -> Verdict:
-    """An estimate of the error that a feature leaves, or an upper one that is below ``enough``."""
+def scan(form: Form, lags: Lags, check_lags: int, allowed: float = 0.0) -> Verdict:
+    """An estimate of the error that a feature leaves, or an upper one far below ``allowed``."""
     spans = lags.suspect(check_lags)
     if not any(spans):
         return Verdict(0.0, list)
     while form.levels[0][0].size < _LEAF:
         form = form.coarsened()
     sides = [form] if len(lags.table) == 1 else [form, form.adjoint()]
-    verdicts = _check_column(sides, lags, spans), check_corners(sides, lags, _CORNER, enough)
+    verdicts = _check_column(sides, lags, spans), check_corners(sides, lags, _CORNER, allowed)
     return max(verdicts, key=lambda verdict: verdict.error)
 
 

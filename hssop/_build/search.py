@@ -277,7 +277,7 @@ class Search:
         # A tame kernel's errors are smooth too, so random entries can vouch for its tree.
         verdict = check_samples(form, self.lags) if self.lags.tame else None
         if verdict is None or not verdict.error <= goal * norm:
-            verdict = self._checker.check(form, min(goal, 1e-12) * norm / 10)
+            verdict = self._checker.check(form, min(goal, 1e-12) * norm)
         if verdict.error <= goal * norm:
             verdict = max(verdict, self._scan(form, norm), key=lambda verdict: verdict.error)
         built = Built(form, norm, verdict.error / (norm or 1.0))
@@ -292,8 +292,8 @@ class Search:
     def _scan(self, form: Form, norm: float) -> Verdict:
         """It calls the kernel at every lag, so it is only for a tree that may be the last."""
         if form not in self._scans:
-            enough = min(self.rtol, 1e-12) * norm / 10
-            self._scans[form] = scan(form, self.lags, self.options.check_lags, enough)
+            allowed = min(self.rtol, 1e-12) * norm
+            self._scans[form] = scan(form, self.lags, self.options.check_lags, allowed)
         return self._scans[form]
 
     def _norm(self, estimate: float) -> float:
