@@ -7,6 +7,7 @@ import numpy as np
 from hssop._apply import plan
 from hssop._core.form import REVERSED, Array, Form, Run, families
 from hssop._core.jit import address_of, floats_at, jit, subroutine
+from hssop._dense.places import PLACE, SHAPE, STRIDES, locate
 from hssop._dense.scratch import aligned_empty
 from hssop._dense.tile import PACKED, pack
 from hssop._dense.vectors import LANES
@@ -17,8 +18,8 @@ KINDS = 7  # the address of each node's kind, or 0
 SCATTERED = 8  # whether its kinds are so many that their matrices are read where they lie
 EVEN = 9  # each child's, or `REVERSED`
 WORK = 10  # the multiply-adds for a node, on each way
-_STACKS = 12  # then for each stack: its address, its shape and its strides
-_FIELDS = _STACKS + 6 * 7
+_STACKS = 12  # then the place of each stack
+_FIELDS = _STACKS + 6 * PLACE
 
 _REUSE = 8  # nodes to a kind that repay packing its matrices
 _UNPACKED = 8  # how much dearer a multiply-add is without
@@ -65,15 +66,8 @@ class Packed:
             dearer * own.work[0], dearer * own.work[1],
         )  # fmt: skip
         for which, stack in enumerate(stacks):
-            _locate(stack, fields, _STACKS + 7 * which)
+            locate(stack, fields, _STACKS + PLACE * which)
         return floats
-
-
-@jit
-def _locate(stack: Array, fields: Array, at: int) -> None:
-    fields[at] = address_of(stack)
-    for axis in range(3):
-        fields[at + 1 + axis], fields[at + 4 + axis] = stack.shape[axis], stack.strides[axis]
 
 
 def _as_real(stack: Array) -> Array:
@@ -95,9 +89,11 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
             step = steps[index, place // plan.MOST_STEPS, place % plan.MOST_STEPS]
             if step[plan.ACTION] != plan.MULTIPLY:
                 continue
-            at, width, depth = _STACKS + 7 * step[plan.STACK], step[plan.WIDTH], step[plan.DEPTH]
-            entries, kind_step, down, across = run[at + 1], run[at + 4], run[at + 5], run[at + 6]
-            outside = step[plan.TOP] + width > run[at + 2] or step[plan.LEFT] + depth > run[at + 3]
+            at = _STACKS + PLACE * step[plan.STACK]
+            entries, rows, columns = run[at + SHAPE], run[at + SHAPE + 1], run[at + SHAPE + 2]
+            kind_step, down = run[at + STRIDES], run[at + STRIDES + 1]
+            across, width, depth = run[at + STRIDES + 2], step[plan.WIDTH], step[plan.DEPTH]
+            outside = step[plan.TOP] + width > rows or step[plan.LEFT] + depth > columns
             if outside or (entries != 1 and entries != run[DISTINCT]):
                 raise AssertionError("a run's matrices do not fit each other")
             address = run[at] + step[plan.TOP] * down + step[plan.LEFT] * across

@@ -10,9 +10,8 @@ import numpy as np
 
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array
-from hssop._core.jit import jit
+from hssop._core.jit import jit, keep_small, subroutine
 from hssop._core.norm import fixed_uniform
-from hssop._dense.pivoting import Bases
 
 _PER_SHELL = 8
 _JITTER = 0.8 / _PER_SHELL  # of a shell, so that no period can hide between its points
@@ -34,20 +33,12 @@ class Columns:
 
     def __init__(self, n: int, density: int) -> None:
         self._n, self._drawn = n, 1000 * min(density, 4)
-        self._edges = np.array([1, *(1 << j for j in range(3, (n - 1).bit_length())), n])
-        self._graded = self._edges[:0]
+        self.edges = np.array([1, *(1 << j for j in range(3, (n - 1).bit_length())), n])
+        self._graded = self.edges[:0]
         if density > 1:
-            self._split(np.diff(self._edges) > 0, density)
+            self._split(np.diff(self.edges) > 0, density)
         else:
             self._draw()
-
-    def within(self, left: int, right: int) -> tuple[Array, int]:
-        """The distances to sample for a node with so many columns on each side, the left first.
-
-        Also returns how many are on the left.
-        """
-        first = self._up_to(left)
-        return (np.concatenate([first, self._up_to(right)]) if right else first), len(first)
 
     def cover(self, reach: int) -> None:
         """Sample every distance up to ``reach``."""
@@ -61,44 +52,28 @@ class Columns:
         if lags:
             steps = np.append([0, 1], 8 << np.arange(0, self._n.bit_length(), 2))
             ends = np.array([(lag - size + 1, lag) for lag in lags]).reshape(-1, 1)
-            self._edges = np.setdiff1d(self._edges, self._graded)
+            self.edges = np.setdiff1d(self.edges, self._graded)
             cuts = np.hstack([ends - steps, ends + steps]).clip(1, self._n)
-            self._graded = np.setdiff1d(cuts, self._edges)
+            self._graded = np.setdiff1d(cuts, self.edges)
             self._cut(cuts)
 
-    def refine(self, distances: Array, left: int, found: Bases) -> bool:
-        """Split the shells that gave so many pivots that they may hide more; say if any did.
-
-        The pivots index ``distances``, repeated for each side of the matrix. The bases, the sides,
-        and the first ``left`` distances and the rest, all count apart.
-        """
-        if max(found.ranks) < _SPENT:
-            return False
-        counts = np.zeros((len(self._edges) - 1, 8), np.int64)
-        first, last = found.ranks[0], found.ranks[-1]
-        if spent := _count(self._edges, distances, left, found.pivots, first, last, counts):
-            self._split(counts.max(axis=1) >= _SPENT, 4)
-        return spent
-
-    def _up_to(self, reach: int) -> Array:
-        """The sampled distances below ``reach``, and ``reach`` itself unless it is 0."""
-        chosen = self._distances[: self._distances.searchsorted(reach) + (reach > 0)].copy()
-        chosen[-1:] = reach
-        return chosen
+    def refine(self, counts: Array) -> None:
+        """Split the shells that gave so many pivots that they may hide more."""
+        self._split(counts.max(axis=1) >= _SPENT, 4)
 
     def _split(self, which: Array, parts: int) -> None:
-        starts, widths = self._edges[:-1][which, None], np.diff(self._edges)[which, None]
+        starts, widths = self.edges[:-1][which, None], np.diff(self.edges)[which, None]
         step = np.maximum(widths // parts, _PER_SHELL)
         self._cut(starts + np.minimum(step * np.arange(1, parts), widths))
 
     def _cut(self, cuts: Array) -> None:
-        self._edges = np.union1d(self._edges, cuts)
+        self.edges = np.union1d(self.edges, cuts)
         self._draw()
 
     def _draw(self) -> None:
-        distances = np.empty(_PER_SHELL * len(self._edges), np.int64)
-        self._distances = distances[
-            : _draw(self._edges, _pattern(), fixed_uniform(), self._drawn, distances)
+        distances = np.empty(_PER_SHELL * len(self.edges), np.int64)
+        self.distances = distances[
+            : _draw(self.edges, _pattern(), fixed_uniform(), self._drawn, distances)
         ]
         self._drawn += len(distances)
 
@@ -125,11 +100,34 @@ def _draw(edges: Array, pattern: Array, luck: Array, drawn: int, distances: Arra
     return count + 1
 
 
-@jit
-def _count(
+@subroutine
+def count_within(distances: Array, reach: int) -> int:
+    """How many are sampled on a side with ``reach`` columns: those below it, and the last."""
+    keep_small()
+    count = 0
+    while distances[count] < reach:
+        count += 1
+    return count + (reach > 0)
+
+
+@subroutine
+def choose_distances(distances: Array, left: int, right: int, on_left: int, chosen: Array) -> None:
+    """Those for a node with so many columns on each side, the ``on_left`` first."""
+    keep_small()
+    for j in range(len(chosen)):
+        chosen[j] = min(distances[j], left) if j < on_left else min(distances[j - on_left], right)
+
+
+@subroutine
+def count_pivots(
     edges: Array, distances: Array, left: int, pivots: Array, first: int, last: int, counts: Array
 ) -> bool:
-    """Count the pivots in each shell that is not sampled in full; say if one has too many."""
+    """Count the pivots in each shell that is not sampled in full; say if one has too many.
+
+    The pivots index ``distances``, repeated for each side of the matrix. The bases, the sides, and
+    the first ``left`` distances and the rest, all count apart.
+    """
+    keep_small()
     spent = False
     for basis in range(len(pivots)):
         for i in range(last if basis else first):

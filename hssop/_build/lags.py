@@ -76,13 +76,18 @@ class Lags:
         """Each side at integer lags from 1 to ``n - 1``; the sides are the first axis."""
         values, flat = np.empty((len(self.table), lags.size), self.dtype), lags.ravel()
         places, far = np.empty(lags.size, np.int64), np.empty(lags.size)
-        if count := _look_up(self.table, flat, values, places, far):
-            for side, name in zip(values, self._kernels, strict=True):
-                for start in range(0, count, _AT_ONCE):
-                    piece = slice(start, min(start + _AT_ONCE, count))
-                    found = self._beyond_table(name, far[piece])
-                    side[places[piece]] = found if self.scale == 1 else found / self.scale
+        if count := look_up(self.table, flat, values, places, far):
+            self.look_beyond(values, places[:count], far[:count])
         return values.reshape(len(values), *lags.shape)
+
+    def look_beyond(self, values: Array, places: Array, far: Array) -> None:
+        """Fill in the values that `look_up` has listed."""
+        for side, name in zip(values, self._kernels, strict=True):
+            for start in range(0, len(far), _AT_ONCE):
+                found = self._beyond_table(name, far[start : start + _AT_ONCE])
+                side[places[start : start + _AT_ONCE]] = (
+                    found if self.scale == 1 else found / self.scale
+                )
 
     def fill(self, sides: Array, start: int) -> None:
         """Write each side, from the lag ``start`` on, into the rows of ``sides``."""
@@ -160,7 +165,7 @@ class Lags:
 
 
 @jit
-def _look_up(table: Array, lags: Array, values: Array, places: Array, far: Array) -> int:
+def look_up(table: Array, lags: Array, values: Array, places: Array, far: Array) -> int:
     """Copy the values that the table has. List the other lags, and return how many they are."""
     count, known = 0, np.uint64(table.shape[1])
     for side in range(len(table)):

@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from hssop._core.form import EPS, NOT_MIRRORED, REVERSED, Array
+from hssop._core.form import EPS, REVERSED, Array
 from hssop._core.jit import keep_small, subroutine
 from hssop._dense.definite import choose_pivots, eliminate, take_pivot
 from hssop._dense.mirror import assign_image
@@ -13,6 +11,7 @@ from hssop._dense.small import (
     ADD,
     SET,
     SUBTRACT,
+    add,
     adjoint_product,
     assign,
     assign_adjoint,
@@ -20,6 +19,7 @@ from hssop._dense.small import (
     diagonal_times,
     inner,
     product,
+    spectral_norm,
 )
 from hssop._dense.views import block, row
 
@@ -33,12 +33,6 @@ class Node(NamedTuple):
     basis: Array  # on those rows
     projector: Array  # from values on those rows to coordinates in the basis
     block: Array  # its diagonal block of the matrix, in those coordinates
-
-
-def whole(size: int, dtype: np.dtype[np.generic], even: int = NOT_MIRRORED) -> Node:
-    """Rows that have not been compressed. Their diagonal block is left to the leaf."""
-    identity = np.eye(size, dtype=dtype)
-    return Node(size, even, np.arange(size), identity, identity, identity[:0, :0])
 
 
 @subroutine
@@ -173,3 +167,34 @@ def invert(rows: Array, size: int, basis: Array, projector: Array, work: Array) 
         product(projector, ADD, gram, turned)
         if inner(gram, gram) < EPS:
             break
+
+
+@subroutine
+def restrict_block(
+    first: Array, second: Array, D: Array, U: Array, node: Node, halves: bool, children: int,
+    work: Array,
+) -> float:  # fmt: skip
+    """Find the node's ``block`` from its children's, and return its norm in their bases.
+
+    A symmetric block of a mirrored node keeps even and odd apart, so it can go by ``halves``.
+    """
+    keep_small()
+    size, split, rest = len(D) >> halves, len(first), 0 if halves else len(second)
+    full, norm = block(work, 0, 0, size, size), 0.0
+    assign_identity(node.block, 0.0)
+    for odd in range(1 + halves):
+        at = odd * node.even
+        rank = node.even if halves and not odd else U.shape[1] - at
+        basis, image = block(U, 0, at, size, rank), block(work, size, 0, size, rank)
+        if halves:
+            assign_image(full, 1.0 - 2 * odd, block(D, 0, size, size, size), children)
+            add(full, 1.0, block(D, 0, 0, size, size))
+        else:
+            assign(full, 1.0, D)
+        add(block(full, 0, 0, split, split), 1.0, first)
+        add(block(full, split, split, rest, rest), 1.0, block(second, 0, 0, rest, rest))
+        product(image, SET, full, basis)
+        assign(image, 1.0 + halves, image)
+        adjoint_product(block(node.block, at, at, rank, rank), SET, basis, image)
+        norm = max(norm, spectral_norm(full, block(work, size, 0, 1, size)))
+    return norm

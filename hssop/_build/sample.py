@@ -11,12 +11,12 @@ to the left and then to the right. Any others are the first child's rows, for th
 import math
 
 from hssop._core.form import Array
-from hssop._core.jit import bit_length, jit, keep_small, squared, subroutine
+from hssop._core.jit import bit_length, keep_small, squared, subroutine
 from hssop._dense.small import SET, assign_adjoint, product
 from hssop._dense.views import block, entry, row
 
 
-@jit
+@subroutine
 def list_lags(
     first: Array, second: Array, split: int, size: int, mirrored: bool, distances: Array,
     left: int, at: Array,
@@ -35,7 +35,7 @@ def list_lags(
             lags[count + j] = start + step * first[j]
 
 
-@jit
+@subroutine
 def project(
     first: Array, second: Array, values: Array, at: Array, distances: Array, left: int, size: int,
     allowed: Array, noise: Array, rounding: float, A: Array, scale: Array,

@@ -4,16 +4,17 @@ Each node carries a few random rows, how many rows each stands for, and its basi
 """
 
 import functools
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hssop._build.lags import Lags
-from hssop._core.form import Array, Form, families, parentage
+from hssop._build.outline import outline
+from hssop._core.form import Array, Form
 from hssop._core.jit import jit
 from hssop._core.norm import fixed_uniform
+from hssop._dense.places import PLACE, found, locate
 from hssop._dense.small import SET, assign, assign_adjoint, diagonal_times, product, spectral_norm
 from hssop._dense.views import block, entry, row
 
@@ -21,47 +22,43 @@ _OVERLAPPING = 6  # blocks whose errors add up; the rest differ from them in pla
 _ENDS = 16  # rows at each end of a node that are all read: a short kernel errs at single entries
 
 
-class _Block(NamedTuple):
-    """The rows drawn from two siblings, the first one's first."""
-
-    chosen: Array  # among those that each child has
-    roots: Array  # of how many rows each stands for
-    split: int
-    entries: slice  # of all the blocks' entries
-    whole: int  # the parent's rows if the two are alike, and else 0
+# The fields of a run: its children's rows in the table, or -1; where the rows drawn from them
+# start, how many are the first one's, and how many there are; and where its block's entries start.
+# Then come the places of its D and U, and of its basis on those rows.
+_FIRST, _SECOND, _ROWS, _SPLIT, _COUNT, _ENTRIES = range(6)
+_D, _U, _BASIS, _FIELDS = range(6, 6 + 4 * PLACE, PLACE)
 
 
 class _Draw(NamedTuple):
-    blocks: list[_Block]  # for each run with two children, from the leaves up
+    table: Array  # with no places. Never write to it
+    chosen: Array  # for each row drawn, its number among those that its child has,
+    roots: Array  # and the root of how many rows it stands for
     lags: Array
 
 
 @functools.lru_cache(4)
 def _drawn(n: int, leaf: int) -> _Draw:
     """It depends on the shape of the tree alone, which an optimizer's loop keeps."""
-    counts = [(count, size) for count, size in ((n // leaf, leaf), (1, n % leaf)) if count and size]
-    below = [(size, np.arange(size), np.ones(size)) for _, size in counts]
-    count, blocks, lags, stop = counts[0][0], [], [np.empty(0, np.int64)], 0
-    while below[0][0] < n:
-        runs, nodes = parentage(count, len(below) > 1), []
-        for _, family in runs:
-            left, right = below[family[0].run], below[family[-1].run]
-            if len(family) == 1:
-                nodes.append(left)
-                continue
-            most, size = len(left[1]) + len(right[1]), left[0] + right[0]
-            chosen = np.empty(most, np.int64)
-            rows = np.empty(most, np.int64)
-            weights = np.empty(most)
-            split, end = _draw(left, right, fixed_uniform(), stop, chosen, rows, weights)
-            lags.append((rows[split:end, None] - rows[:split]).ravel())
-            entries = slice(stop, stop := stop + len(lags[-1]))
-            blocks.append(
-                _Block(chosen[:end], weights[:end] ** 0.5, split, entries, size * (left is right))
-            )
-            nodes.append((size, rows[:end], weights[:end]))
-        count, below = runs[0][0], nodes
-    return _Draw(blocks, np.concatenate(lags))
+    branches, none = outline(n, leaf), np.empty(0, np.int64)
+    table = np.full((len(branches), _FIELDS), -1)
+    nodes: list[tuple[int, Array, Array]] = []
+    chosen, roots, lags, drawn, stop = [none], [np.empty(0)], [none], 0, 0
+    for fields, (_, _, size, _, children) in zip(table, branches, strict=True):
+        fields[_FIRST : _FIRST + len(children)] = children
+        if len(children) < 2:
+            nodes.append(nodes[children[0]] if children else (size, np.arange(size), np.ones(size)))
+            continue
+        left, right = nodes[children[0]], nodes[children[1]]
+        most = len(left[1]) + len(right[1])
+        own, rows, weights = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
+        split, end = _draw(left, right, fixed_uniform(), stop, own, rows, weights)
+        fields[_ROWS:_D] = drawn, split, end, stop
+        nodes.append((size, rows[:end], weights[:end]))
+        chosen.append(own[:end])
+        roots.append(weights[:end] ** 0.5)
+        lags.append((rows[split:end, None] - rows[:split]).ravel())
+        drawn, stop = drawn + end, stop + len(lags[-1])
+    return _Draw(table, np.concatenate(chosen), np.concatenate(roots), np.concatenate(lags))
 
 
 def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
@@ -69,31 +66,38 @@ def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
 
     The blocks inside the first run's nodes of at most ``checked`` rows are left out.
     """
-    blocks, at = _drawn(lags.n, form.levels[0][0].size)
-    values, queue, found = lags(at), iter(blocks), []
-    bases, dtype = [np.ascontiguousarray(run.U[0]) for run in form.levels[0]], lags.dtype
-    for below, level in itertools.pairwise(form.levels):
-        children, bases = bases, []
-        for run, family in zip(level, families(below), strict=True):
-            first, second = children[family[0].run], children[family[-1].run]
-            if len(family) == 1:
-                bases.append(first @ run.U[0])
-                continue
-            chosen, roots, split, entries, whole = next(queue)
-            bases.append(np.empty((len(chosen), run.rank), dtype))
-            width = max(split, len(chosen) - split, run.size)
-            error = _compare(
-                first, second, chosen, roots, split, values, entries.start,
-                np.ascontiguousarray(run.D), np.ascontiguousarray(run.U), bases[-1],
-                np.empty((6, width, width), dtype),
-            )  # fmt: skip
-            if not 0 < whole <= checked:
-                found.append((error, entries.start, entries.stop))
-    if not found:
+    branches = outline(lags.n, leaf := form.levels[0][0].size)
+    blank, chosen, roots, at = _drawn(lags.n, leaf)
+    table, values, width = blank.copy(), lags(at), 1
+    held, counts = list[Array](), list[int]()
+    for fields, run, branch, count in zip(
+        table, form.runs(), branches, blank[:, _COUNT].tolist(), strict=True
+    ):
+        D, U = np.ascontiguousarray(run.D), np.ascontiguousarray(run.U)
+        (_, size, rank), children = U.shape, branch.children
+        counts.append(count if len(children) == 2 else counts[children[0]] if children else size)
+        basis = np.empty((1, counts[-1], rank), U.dtype) if children else U
+        locate(D, fields, _D)
+        locate(U, fields, _U)
+        locate(basis, fields, _BASIS)
+        held += D, U, basis
+        if children:
+            width = max(width, count, size)
+    errors = np.zeros(len(table))
+    _compare(table, chosen, roots, values, errors, np.empty((6, width, width), lags.dtype))
+    blocks = [
+        (error, index)
+        for index, (error, (_, _, size, _, children)) in enumerate(
+            zip(errors.tolist(), branches, strict=True)
+        )
+        if len(children) == 2 and (size > checked or children[0] != children[1])
+    ]
+    if not blocks:
         return 0.0, 0
-    errors, starts, stops = zip(*sorted(found, reverse=True)[:_OVERLAPPING], strict=True)
-    peak = np.abs(values[:, starts[0] : stops[0]]).max(axis=0).argmax()
-    return math.hypot(*errors), int(at[starts[0] + peak])
+    largest, indices = zip(*sorted(blocks, reverse=True)[:_OVERLAPPING], strict=True)
+    split, count, start = blank[indices[0], _SPLIT:_D].tolist()
+    peak = np.abs(values[:, start : start + split * (count - split)]).max(axis=0).argmax()
+    return math.hypot(*largest), int(at[start + peak])
 
 
 @jit
@@ -123,35 +127,50 @@ def _draw(
 
 @jit
 def _compare(
-    first: Array, second: Array, chosen: Array, roots: Array, columns: int, values: Array,
-    start: int, D: Array, U: Array, basis: Array, work: Array,
-) -> float:  # fmt: skip
-    """Find the parent's basis on the rows drawn, and the norm of the error between its children.
+    table: Array, chosen: Array, roots: Array, values: Array, norms: Array, work: Array
+) -> None:
+    """Find each run's basis on the rows drawn, and the norm of the error between its children.
 
-    The block's ``values``, from ``start`` on, are replaced by its weighted errors.
+    The ``values`` are replaced by their weighted errors.
     """
-    rows, k, other = len(chosen) - columns, first.shape[1], second.shape[1]
-    left, right = block(entry(work, 0), 0, 0, columns, k), block(entry(work, 1), 0, 0, rows, other)
-    for i in range(columns):
-        assign(block(left, i, 0, 1, k), 1.0, block(first, chosen[i], 0, 1, k))
-    for i in range(rows):
-        assign(block(right, i, 0, 1, other), 1.0, block(second, chosen[columns + i], 0, 1, other))
-    diagonal_times(basis, left, right, entry(U, 0))
-    turned, B = block(entry(work, 2), 0, 0, k, columns), block(entry(work, 3), 0, 0, other, k)
-    half, own = block(entry(work, 4), 0, 0, other, columns), entry(D, 0)
-    errors, error = block(entry(work, 5), 0, 0, rows, columns), 0.0
-    assign_adjoint(turned, left)
-    for side in range(len(values)):
-        if side:
-            assign_adjoint(B, block(own, 0, k, k, other))
-        else:
-            assign(B, 1.0, block(own, k, 0, other, k))
-        product(half, SET, B, turned)
-        product(errors, SET, right, half)
+    for index in range(len(table)):
+        fields = row(table, index)
+        if fields[_FIRST] < 0:
+            continue
+        D, U = entry(found(fields, _D, work, 3), 0), entry(found(fields, _U, work, 3), 0)
+        basis = entry(found(fields, _BASIS, work, 3), 0)
+        first = entry(found(row(table, fields[_FIRST]), _BASIS, work, 3), 0)
+        if fields[_SECOND] < 0:
+            product(basis, SET, first, U)
+            continue
+        second = entry(found(row(table, fields[_SECOND]), _BASIS, work, 3), 0)
+        top, columns, rows = fields[_ROWS], fields[_SPLIT], fields[_COUNT] - fields[_SPLIT]
+        k, other = first.shape[1], second.shape[1]
+        left, right = (
+            block(entry(work, 0), 0, 0, columns, k),
+            block(entry(work, 1), 0, 0, rows, other),
+        )
+        for i in range(columns):
+            assign(block(left, i, 0, 1, k), 1.0, block(first, chosen[top + i], 0, 1, k))
         for i in range(rows):
-            line = row(errors, i)
-            exact = row(block(values, side, start + i * columns, 1, columns), 0)
-            for j in range(columns):
-                line[j] = exact[j] = (exact[j] - line[j]) * roots[j] * roots[columns + i]
-        error = max(error, spectral_norm(errors, block(entry(work, 0), 0, 0, 1, columns)))
-    return error
+            own = block(second, chosen[top + columns + i], 0, 1, other)
+            assign(block(right, i, 0, 1, other), 1.0, own)
+        diagonal_times(basis, left, right, U)
+        turned, B = block(entry(work, 2), 0, 0, k, columns), block(entry(work, 3), 0, 0, other, k)
+        half, scales = block(entry(work, 4), 0, 0, other, columns), roots[top:]
+        errors = block(entry(work, 5), 0, 0, rows, columns)
+        assign_adjoint(turned, left)
+        for side in range(len(values)):
+            if side:
+                assign_adjoint(B, block(D, 0, k, k, other))
+            else:
+                assign(B, 1.0, block(D, k, 0, other, k))
+            product(half, SET, B, turned)
+            product(errors, SET, right, half)
+            for i in range(rows):
+                line, scale = row(errors, i), scales[columns + i]
+                exact = row(block(values, side, fields[_ENTRIES] + i * columns, 1, columns), 0)
+                for j in range(columns):
+                    line[j] = exact[j] = (exact[j] - line[j]) * scales[j] * scale
+            norm = spectral_norm(errors, block(entry(work, 0), 0, 0, 1, columns))
+            norms[index] = max(norms[index], norm)

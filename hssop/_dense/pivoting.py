@@ -1,7 +1,5 @@
 """Rank-revealing QR: truncated column pivoting, and Gu and Eisenstat's strong variant."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from hssop._core.form import EPS, Array, adjoint
@@ -15,11 +13,11 @@ from hssop._dense.small import (
     inner,
     product,
 )
-from hssop._dense.views import block, entry, row
+from hssop._dense.views import block, row
 
 _IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
 _BLOCK = 96
-_PENDING = 8  # vectors taken out at a time
+PENDING = 8  # vectors taken out at a time
 _TRUSTED = 1e-11  # a squared norm that subtraction has cut to this share is measured again
 
 
@@ -44,7 +42,7 @@ def _orthonormalize(Q: Array, turned: Array, rank: int, square: float, overlaps:
 
 
 @subroutine
-def _gram_schmidt(
+def gram_schmidt(
     A: Array, floor: float, Q: Array, turned: Array, pivots: Array, norms: Array, work: Array
 ) -> int:
     """Pivot on columns of ``A``, in place, until none is longer than ``floor`` or ``Q`` is full.
@@ -54,14 +52,14 @@ def _gram_schmidt(
     """
     never_inline()
     (rows, columns), rank, pending, measured = A.shape, 0, 0, _measure(A, norms)
-    spare = block(work, _PENDING, 0, 1, columns)
+    spare = block(work, PENDING, 0, 1, columns)
     while rank < len(Q):
         pivot, longest = 0, 0.0
         for j in range(columns):
             if norms[j] > longest:
                 pivot, longest = j, norms[j]
         overlaps, done = block(work, 0, 0, pending, columns), not longest > floor * floor
-        if pending and (done or pending == _PENDING or longest < _TRUSTED * measured):
+        if pending and (done or pending == PENDING or longest < _TRUSTED * measured):
             product(A, SUBTRACT, block(turned, 0, rank - pending, rows, pending), overlaps)
             measured, pending = _measure(A, norms), 0
             continue
@@ -101,22 +99,10 @@ def _measure(A: Array, norms: Array) -> float:
 
 
 @jit
-def _pivot_each(
-    A: Array, floor: float, bases: Array, pivots: Array, Q: Array, norms: Array, work: Array
-) -> tuple[int, int]:
-    first = last = 0
-    for i in range(len(A)):
-        last = _gram_schmidt(entry(A, i), floor, Q, entry(bases, i), row(pivots, i), norms, work)
-        first = last if i == 0 else first
-    return first, last
-
-
-class Bases(NamedTuple):
-    """For each of one or two matrices, a basis and the columns that span it, as far as its rank."""
-
-    bases: Array
-    pivots: Array
-    ranks: tuple[int, ...]
+def _pivot(
+    A: Array, floor: float, Q: Array, turned: Array, pivots: Array, norms: Array, work: Array
+) -> int:
+    return gram_schmidt(A, floor, Q, turned, pivots, norms, work)
 
 
 def padded(rows: int, columns: int) -> tuple[int, int]:
@@ -124,24 +110,9 @@ def padded(rows: int, columns: int) -> tuple[int, int]:
     return rows + rows % 2, -(-columns // 16) * 16
 
 
-def pivoted_bases(A: Array, floor: float, most: int) -> Bases:
-    """As `pivoted_basis`, for a stack that zeros fill out to a `padded` shape; it is spoiled."""
-    count, rows, columns = A.shape
-    most, dtype = min(most, columns), A.dtype
-    bases, pivots = np.empty((count, rows, most), dtype), np.empty((count, most), np.int64)
-    if rows * columns <= _IN_CACHE or columns <= 2 * _BLOCK:
-        scratch = (
-            np.empty((most, rows), dtype),
-            np.empty(columns),
-            np.empty((_PENDING + 1, columns), dtype),
-        )
-        return Bases(bases, pivots, _pivot_each(A, floor, bases, pivots, *scratch)[:count])
-    ranks = []
-    for matrix, basis, chosen in zip(A, bases, pivots, strict=True):
-        Q, found = _in_blocks(matrix, floor, most)
-        basis[:, : len(found)], chosen[: len(found)] = Q, found
-        ranks.append(len(found))
-    return Bases(bases, pivots, tuple(ranks))
+def fits_in_cache(rows: int, columns: int) -> bool:
+    """Whether a `padded` matrix is one for `gram_schmidt`, and not for `pivot_in_blocks`."""
+    return rows * columns <= _IN_CACHE or columns <= 2 * _BLOCK
 
 
 def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
@@ -149,14 +120,20 @@ def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
 
     Returns the basis, cut short at ``most`` vectors, and the columns that span it.
     """
-    rows, columns = A.shape
-    stack = np.zeros((1, *padded(rows, columns)), A.dtype)
-    stack[0, :rows, :columns] = A
-    bases, pivots, (rank,) = pivoted_bases(stack, float(floor), min(most, rows, columns))
-    return bases[0, :rows, :rank], pivots[0, :rank]
+    (rows, columns), most, dtype = A.shape, min(most, *A.shape), A.dtype
+    height, width = padded(rows, columns)
+    if not fits_in_cache(height, width):
+        return pivot_in_blocks(A.copy(), floor, most)
+    whole, basis = np.zeros((height, width), dtype), np.empty((height, most), dtype)
+    whole[:rows, :columns], pivots = A, np.empty(most, np.int64)
+    rank = _pivot(
+        whole, float(floor), np.empty((most, height), dtype), basis, pivots, np.empty(width),
+        np.empty((PENDING + 1, width), dtype),
+    )  # fmt: skip
+    return basis[:rows, :rank], pivots[:rank]
 
 
-def _in_blocks(A: Array, floor: float, most: int) -> tuple[Array, Array]:
+def pivot_in_blocks(A: Array, floor: float, most: int) -> tuple[Array, Array]:
     """Pivot within a sample of the longest columns, then update the rest by matrix products."""
     Q, pivots, columns = A[:, :0], np.empty(0, np.int64), np.arange(A.shape[1])
     while len(pivots) < most:

@@ -28,7 +28,7 @@ class Node(NamedTuple):
 
 
 class Lineage(NamedTuple):
-    """For each kind of a run, the kind of each child; or just one, if its run has no others."""
+    """For each kind of a run, the kind of each child; or none, if its run has just one."""
 
     first: Array
     second: Array
@@ -36,7 +36,7 @@ class Lineage(NamedTuple):
 
 @subroutine
 def kind_of(kinds: Array, parent: int) -> int:
-    return int(kinds[parent if len(kinds) > 1 else 0])
+    return int(kinds[parent]) if len(kinds) else 0
 
 
 @inlined

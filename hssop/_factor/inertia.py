@@ -20,7 +20,7 @@ def _count_negative(system: System) -> int:
     """How many eigenvalues of a Hermitian system with ``V = Uᴴ`` are negative."""
     scale = system.scale
 
-    def eliminate(nodes: Nodes) -> tuple[Block, Array]:
+    def eliminate(nodes: Nodes) -> Array:
         D, U, _ = assembled(nodes, 0, nodes.run.distinct)  # at once, since the kinds set the sizes
         rotation = lq(adjoint(U))
         k = rotation.L.shape[2]
@@ -40,7 +40,8 @@ def _count_negative(system: System) -> int:
         S[:, k:, k:] = pivots[:, :waiting, None] * np.eye(waiting)
         V = np.zeros((*rotation.L.shape[:2], k + waiting), T.dtype)
         V[:, :, :k] = rotation.L
-        return Block(S, np.ascontiguousarray(adjoint(V)), V), (pivots[:, waiting:] < 0).sum(axis=1)
+        nodes.leave(Block(S, np.ascontiguousarray(adjoint(V)), V))
+        return np.asarray((pivots[:, waiting:] < 0).sum(axis=1))
 
     with np.errstate(all="ignore"):
         return sum(

@@ -13,9 +13,13 @@ from hssop._dense.definite import eliminate_rotated
 from hssop._dense.rotate import lq
 from hssop._dense.views import entry
 from hssop._factor.assemble import Block
-from hssop._factor.cholesky import NotDefiniteError, UnstableError, stably
+from hssop._factor.cholesky import NotDefiniteError
 from hssop._factor.system import System
 from hssop._factor.walk import Nodes, assembled, form_of, in_slabs, walk
+
+
+class _UnstableError(Exception):
+    """Without pivots and a third stage, solves would lose digits on these nodes."""
 
 
 class Root(NamedTuple):
@@ -50,7 +54,13 @@ def root(system: System, most_growth: float) -> Root:
             return run.holding(adjoint(e.done), adjoint(e.kept), e.V, e.E, e.G)
         return run.holding(adjoint(e.done) @ e.E, adjoint(e.kept), e.V)
 
-    levels = list(walk(system, lambda nodes: stably(_eliminate_run, nodes, most_growth)))
+    def eliminate(nodes: Nodes) -> _Rooted:
+        try:
+            return _eliminate_run(nodes, most_growth, staged=False)
+        except _UnstableError:
+            return _eliminate_run(nodes, math.inf, staged=True)
+
+    levels = list(walk(system, eliminate))
     runs = [each for level in levels for each in level]
     logdet = math.fsum([*(sum_over_nodes(run, e.logdet) for run, e in runs), system.logdet]) / 2
     angle = -math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)
@@ -68,7 +78,7 @@ def _dense_root(matrix: Array) -> Root:
     return Root(Form.dense(L), Form.dense(inverse), float(np.log(L.diagonal().real).sum()), 0.0)
 
 
-def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Block, _Rooted]:
+def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> _Rooted:
     # Two kinds show the shape of each result, and whether the kinds share it.
     count = nodes.run.distinct
     results = _eliminate(nodes, 0, min(count, 2), most_growth, staged)
@@ -82,7 +92,8 @@ def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> tuple[Bloc
                     output[start:stop] = values
 
         in_slabs(nodes, fill)
-    return Block(*results[:3]), _Rooted(*results[3:])
+    nodes.leave(Block(*results[:3]))
+    return _Rooted(*results[3:])
 
 
 def _eliminate(
@@ -103,7 +114,7 @@ def _eliminate(
     if not np.isfinite(figures).all():
         raise NotDefiniteError
     if figures[1].max() > most_growth**2:
-        raise UnstableError
+        raise _UnstableError
 
     # The root's columns take the same order as its rows, so its determinant keeps its sign.
     picks, kept = shuffle[:, k:], P[:, done:]
@@ -113,7 +124,8 @@ def _eliminate(
     with np.errstate(all="ignore"):  # a singular matrix overflows, and is refused afterwards
         Q, W = adjoint(kept), adjoint(np.triu(rows[:, :done, :size]) @ P)
         V, E = kept if staged else rows[:, done:, size:], rows[:, :done, size:]
-        if (weights := nodes.stacks.weights[start:stop]).size:
+        if nodes.weights is not None:
+            weights = nodes.weights[start:stop]
             undo = np.where(weights > 0, 1 / weights, 0)[:, :, None]
             Q, W, V, E = Q * undo, W * undo, V * weights[:, None], E * weights[:, None]
     G = -adjoint(rows[:, :done, done:size]) if staged else rows[:1, :0, :0]

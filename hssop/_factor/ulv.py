@@ -22,7 +22,6 @@ from hssop._dense.small import SET, assign, assign_adjoint, assign_identity, dia
 from hssop._dense.views import block, entry
 from hssop._factor.assemble import (
     Block,
-    Lineage,
     Node,
     assemble_block,
     assemble_columns,
@@ -33,7 +32,7 @@ from hssop._factor.assemble import (
     weigh_rows,
 )
 from hssop._factor.system import System
-from hssop._factor.walk import Nodes, form_of, in_slabs, walk
+from hssop._factor.walk import Nodes, form_of, in_slabs, stacks_at, walk
 
 
 class _Eliminated(NamedTuple):
@@ -62,8 +61,8 @@ def inverse(system: System) -> tuple[Form, float, float]:
     return form, logdet, math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)
 
 
-def _eliminate(nodes: Nodes, scale: float) -> tuple[Block, _Eliminated]:
-    run, size, count, leaf = nodes.run, nodes.size, nodes.run.distinct, nodes.stacks.leaf
+def _eliminate(nodes: Nodes, scale: float) -> _Eliminated:
+    run, size, count, leaf = nodes.run, nodes.size, nodes.run.distinct, not nodes.kept
     k, (sent, heard) = min(run.rank, size), run.V.shape[1:]
     done, length = size - k, size if leaf else size + heard
     width, dtype = max(size, run.size, run.rank, sent, heard), run.D.dtype
@@ -79,17 +78,19 @@ def _eliminate(nodes: Nodes, scale: float) -> tuple[Block, _Eliminated]:
 
     def eliminate(start: int, stop: int) -> None:
         work = new(7, width, width | 7), rotate.workspace(width, dtype)
-        _eliminate_each(nodes.stacks, nodes.lineage, scale, start, stop, remainder, out, *work)
+        _eliminate_each(nodes.table, nodes.at, scale, start, stop, remainder, out, *work)
 
     in_slabs(nodes, eliminate)
-    return remainder, out
+    nodes.leave(remainder)
+    return out
 
 
 @jit
 def _eliminate_each(
-    stacks: Node, lineage: Lineage, scale: float, start: int, stop: int, remainder: Block,
+    table: Array, at: int, scale: float, start: int, stop: int, remainder: Block,
     out: _Eliminated, work: Array, spare: rotate.Workspace,
 ) -> None:  # fmt: skip
+    stacks, lineage = stacks_at(table, at, work)
     (k, rank), sent, size = remainder.U.shape[1:], remainder.V.shape[1], out.Z.shape[1]
     done, length, turned, spill = size - k, out.V.shape[2], 0.0, entry(work, 6)
     P, D = block(entry(work, 0), 0, 0, size, size), block(entry(work, 1), 0, 0, size, size)

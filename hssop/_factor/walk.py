@@ -1,7 +1,8 @@
 """The walk that every elimination takes: up the tree, handing each run what its children left.
 
 A node eliminates what it can and passes the *remainder* to its parent. One node stands for all of
-its kind. Where the kinds are many they go in slabs, on all threads.
+its kind. Where the kinds are many they go in slabs, on all threads. Jitted loops find the runs in a
+table, so that one call can take several.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -9,10 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hssop._core.form import ALIKE, Array, Form, Run, families
-from hssop._core.jit import jit
+from hssop._core.form import Array, Form, Level, Run, families
+from hssop._core.jit import inlined, jit, keep_small, subroutine
 from hssop._core.threads import for_each
-from hssop._dense.views import entry
+from hssop._dense.places import PLACE, found, locate
+from hssop._dense.views import entry, row
 from hssop._factor.assemble import (
     Block,
     Lineage,
@@ -24,20 +26,37 @@ from hssop._factor.assemble import (
 )
 from hssop._factor.system import System
 
-_SLAB = 1 << 23  # of a node's size cubed, in a slab: about a millisecond's work
+SLAB = 1 << 23  # of `Nodes.work`: about a millisecond's
 _MOST_SLABS = 32  # in shorter ones, threads would fault in the same huge pages at once
 _OVERHEAD = 12  # rows that a node's calls cost as much as
+
+# The fields of a run: its children's rows in the table, and then places. The first row has no run,
+# and stands for a child that is not there.
+FIRST, SECOND = range(2)
+_WEIGHTS, _EXTRA, _KINDS = range(2, 2 + 3 * PLACE, PLACE)  # the last has one for each child
+_OWN, REMAINDER, SPARE = range(_KINDS + 2 * PLACE, _KINDS + 9 * PLACE, 3 * PLACE)
 
 
 class Nodes(NamedTuple):
     """A run, ready to eliminate."""
 
     run: Run
-    stacks: Node
-    lineage: Lineage
-    kept: tuple[Any, ...]  # what each child's elimination gave besides its remainder
+    table: Array
+    at: int  # its row there
+    kept: list[Any]  # what each child's elimination gave besides its remainder
     size: int  # how many unknowns each has left
     bases: int  # how many reduced ``U`` there are: one, or one to a kind
+    weights: Array | None  # as in `Leaves`
+    held: list[Any]  # all that its row leads to; in the end, its remainder last
+
+    @property
+    def work(self) -> int:
+        return self.run.distinct * (self.size + _OVERHEAD) ** 3
+
+    def leave(self, remainder: Block) -> None:
+        """Give the contiguous stacks that its parents read, which may be filled later."""
+        _enter(remainder, self.table[self.at], REMAINDER)
+        self.held.append(remainder)
 
 
 Kept = TypeVar("Kept")
@@ -45,40 +64,73 @@ Walked = list[tuple[Run, Kept]]  # a level
 
 
 def walk(
-    system: System, eliminate: Callable[[Nodes], tuple[Block, Kept]]
+    system: System, eliminate: Callable[[Nodes], Kept], width: int = SPARE
 ) -> Iterator[Walked[Kept]]:
-    """For each run of each level, what ``eliminate`` gave besides its contiguous remainder."""
-    dtype, (below, *above) = system.form.dtype, system.form.levels
-    none = np.empty((1, 0, 0), dtype)
-    no_weights = np.empty((1, 0))
-    no_extra = np.empty((1, 0), dtype)
-    nothing, results = Block(none, none, none), []
-    for run, (weights, extra) in zip(below, system.leaves, strict=False):
-        bases = len(run.U) if weights is None else run.distinct
-        weights = no_weights if weights is None else weights
-        extra = no_extra if extra is None else np.require(extra, dtype, ["C", "W"])
-        stacks = Node(_own(run), nothing, nothing, weights, extra, True)
-        results.append(eliminate(Nodes(run, stacks, Lineage(ALIKE, ALIKE), (), run.size, bases)))
-    yield [(run, kept) for run, (_, kept) in zip(below, results, strict=True)]
-    for level in above:
-        children, results, own = results, [], []
-        for run, family in zip(level, families(below), strict=True):
-            left, right = family[0], family[-1]
-            (first, elder), (second, younger) = children[left.run], children[right.run]
-            second = nothing if len(family) == 1 else second
-            stacks = Node(_own(run), first, second, no_weights, no_extra, False)
-            lineage = Lineage(left.kinds(below, run), right.kinds(below, run))
-            size = first.D.shape[1] + second.D.shape[1]
-            bases = 1 if len(run.U) == len(first.U) == len(second.U) == 1 else run.distinct
-            results.append(eliminate(Nodes(run, stacks, lineage, (elder, younger), size, bases)))
-            own.append((run, results[-1][1]))
-        yield own
+    """For each run of each level, what ``eliminate`` gave. That must `Nodes.leave` a remainder.
+
+    It may use the table's fields from `SPARE` up to ``width``.
+    """
+    form, at = system.form, 0
+    table = np.zeros((1 + 2 * len(form.levels), width), np.int64)
+    below: Level = ()
+    results: list[tuple[int, Block, Kept]] = []
+    for level in form.levels:
+        children, results = results, []
+        parents = families(below) if below else [()] * len(level)
+        for run, family in zip(level, parents, strict=True):
+            fields, size, shared, weights = table[at := at + 1], 0, len(run.U) == 1, None
+            held: list[Any] = [a if a.flags.carray else a.copy() for a in (run.D, run.U, run.V)]
+            _enter(held, fields, _OWN)
+            if not family:
+                size, (weights, extra) = run.size, system.leaves[at - 1]
+                shared = shared and weights is None
+                _hold(weights, np.float64, held, fields, _WEIGHTS)
+                _hold(extra, form.dtype, held, fields, _EXTRA)
+            kept = []
+            for side, child in enumerate(family):
+                fields[FIRST + side], remainder, own = children[child.run]
+                size, shared = size + remainder.D.shape[1], shared and len(remainder.U) == 1
+                held.append(remainder)
+                kept.append(own)
+                if below[child.run].kinds is not None:
+                    _hold(child.kinds(below, run), np.int64, held, fields, _KINDS + side * PLACE)
+            bases = 1 if shared else run.distinct
+            result = eliminate(Nodes(run, table, at, kept, size, bases, weights, held))
+            results.append((at, held[-1], result))
+        yield [(run, result[2]) for run, result in zip(level, results, strict=True)]
         below = level
 
 
-def _own(run: Run) -> Block:
-    """Contiguous and writable, as all stacks of one type must be for a jitted loop."""
-    return Block(*[a if a.flags.carray else a.copy() for a in (run.D, run.U, run.V)])
+def _hold(values: Array | None, dtype: Any, held: list[Any], fields: Array, at: int) -> None:
+    if values is not None:
+        held.append(np.require(values, dtype, ["C", "W"]))
+        locate(held[-1], fields, at)
+
+
+def _enter(stacks: Iterable[Array], fields: Array, at: int) -> None:
+    for stack in stacks:
+        locate(stack, fields, at)
+        at += PLACE
+
+
+@subroutine
+def block_at(table: Array, at: int, place: int, like: Array) -> Block:
+    keep_small()
+    fields = row(table, at)
+    D, U = found(fields, place, like, 3), found(fields, place + PLACE, like, 3)
+    return Block(D, U, found(fields, place + 2 * PLACE, like, 3))
+
+
+@inlined
+def stacks_at(table: Array, at: int, like: Array) -> tuple[Node, Lineage]:
+    """Of a run, in the dtype of the stack ``like``."""
+    fields = row(table, at)
+    first = block_at(table, fields[FIRST], REMAINDER, like)
+    second = block_at(table, fields[SECOND], REMAINDER, like)
+    weights, extra = found(fields, _WEIGHTS, np.float64, 2), found(fields, _EXTRA, like, 2)
+    stacks = Node(block_at(table, at, _OWN, like), first, second, weights, extra, not fields[FIRST])
+    kinds = found(fields, _KINDS, table, 1), found(fields, _KINDS + PLACE, table, 1)
+    return stacks, Lineage(*kinds)
 
 
 def form_of(levels: Iterable[Walked[Kept]], make: Callable[[Run, Kept], Run]) -> Form:
@@ -87,10 +139,8 @@ def form_of(levels: Iterable[Walked[Kept]], make: Callable[[Run, Kept], Run]) ->
 
 def in_slabs(nodes: Nodes, function: Callable[[int, int], Kept]) -> list[Kept]:
     """The results, in any order, of ``function(start, stop)`` on ranges that cover the kinds."""
-    count = nodes.run.distinct
-    if count == 1:
-        return [function(0, 1)]
-    step, results = max(1, _SLAB // (nodes.size + _OVERHEAD) ** 3, count // _MOST_SLABS), []
+    count, results = nodes.run.distinct, []
+    step = max(1, SLAB * count // nodes.work, count // _MOST_SLABS)
     for_each(lambda at: results.append(function(at, min(at + step, count))), range(0, count, step))
     return results
 
@@ -103,12 +153,13 @@ def assembled(nodes: Nodes, start: int, stop: int) -> Block:
         np.empty((min(nodes.bases, count), size, run.rank), dtype),
         np.empty((count, run.V.shape[1], size), dtype),
     )
-    _assemble_each(nodes.stacks, nodes.lineage, start, out, np.empty((run.size, size), dtype))
+    _assemble_each(nodes.table, nodes.at, start, out, np.empty((run.size, size), dtype))
     return out
 
 
 @jit
-def _assemble_each(stacks: Node, lineage: Lineage, start: int, out: Block, work: Array) -> None:
+def _assemble_each(table: Array, at: int, start: int, out: Block, work: Array) -> None:
+    stacks, lineage = stacks_at(table, at, out.D)
     for i in range(len(out.D)):
         node = node_of(stacks, lineage, start + i)
         assemble_block(entry(out.D, i), node, work)
