@@ -50,25 +50,35 @@ def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) ->
             emit.add_product(sums[i, j], emit.splat(left[i]), right[j])
 
     offsets.append(0 if vectors == 1 else emit.sum((p.width, 8), -8 * LANES))
-    targets = {(i, j): emit.sum(p.c, (emit.sum(first, i), p.c_row), offsets[j]) for i, j in tile}
-    with builder.if_then(emit.compare(p.sign, "!=", 0)):
-        sign = emit.splat(builder.sitofp(p.sign, REAL))
-        for place, target in targets.items():
-            total = emit.fma(sign, builder.load(sums[place]), emit.load(target, mask))
-            builder.store(total, sums[place])
 
-    def store(mask: Any) -> None:
-        for place, target in targets.items():
-            emit.store(builder.load(sums[place]), target, mask)
+    def finish(sign: Any, mask: Any) -> None:
+        """Row by row, so that few addresses need registers. Vectors that overlap are read first."""
+        start = emit.sum(p.c, (first, p.c_row))
+        for i in range(rows):
+            targets = [emit.sum(start, offset) for offset in offsets]
+            totals = [builder.load(sums[i, j]) for j in range(vectors)]
+            if sign is not None:
+                pairs = zip(totals, targets, strict=True)
+                totals = [emit.fma(sign, total, emit.load(at, mask)) for total, at in pairs]
+            for total, target in zip(totals, targets, strict=True):
+                emit.store(total, target, mask)
+            start = emit.sum(start, p.c_row)
+
+    def finish_either_way(mask: Any) -> None:
+        with builder.if_else(emit.compare(p.sign, "==", 0)) as (setting, adding):
+            with setting:
+                finish(None, mask)
+            with adding:
+                finish(emit.splat(builder.sitofp(p.sign, REAL)), mask)
 
     if mask is None:
-        store(None)
+        finish_either_way(None)
         return
     with builder.if_else(emit.compare(p.width, "==", LANES)) as (whole, part):
         with whole:  # a masked store is slow on AMD's processors
-            store(None)
+            finish_either_way(None)
         with part:
-            store(mask)
+            finish_either_way(mask)
 
 
 def _emit_prefetch(emit: Emitter, stream: Any) -> None:
