@@ -33,7 +33,7 @@ class Band:
         places = np.empty((self.height + 1, 2, 3), np.int64)
         self._tables = runs, packed.steps[2 * start : 2 * stop], places
         *self._work, self._saved, self._outputs, widest = _lay_out(runs, places)
-        self._scratch = engine.SLOTS * engine.STRIP * -(-widest // 8) * 8
+        self._scratch = engine.scratch_length(widest)
         ends = runs[[0, 1, -2, -1], : packing.COUNT + 1].tolist()
         self.count = ends[2][packing.COUNT] + ends[3][packing.COUNT]
         self.width: dict[str, int] = {}  # entries for each root but the last

@@ -28,8 +28,9 @@ from hssop._dense.views import entry, row
 # address, column stride, entry stride and length. TOP has the roots' u or g.
 INPUT, TOP, OUTPUT, SAVED, WORK = range(5)
 
-STRIP = 48  # vectors that go through a run's steps together, so that they stay in L1
-SLOTS = 5  # in a thread's scratch, each of STRIP vectors: s, two folded, and two made contiguous
+_STRIP = 48  # vectors that go through a run's steps together, so that they stay in cache;
+_SHORT = 64  # or if they are shorter than this, as many times more, so that calls are fewer
+_SLOTS = 5  # in a thread's scratch, each for a strip: s, two folded, and two made contiguous
 _FETCH_UP, _FETCH_DOWN = 768, 256  # bytes for each tile, so as to last about as long as a strip
 _STAGED_X, _STAGED_Y = plan.FOLDED_Y + 1, plan.FOLDED_Y + 2
 
@@ -37,7 +38,12 @@ _STAGED_X, _STAGED_Y = plan.FOLDED_Y + 1, plan.FOLDED_Y + 2
 _ENDS = 2 * (_STAGED_Y + 1)  # the run's x, u and y: address, and node, column and entry strides
 _STREAM = _ENDS + 4 * 3  # what to fetch, as `multiply` takes it
 _KINDS = _STREAM + 4  # the kind of each of the strip's nodes
-INTEGERS = _KINDS + STRIP
+INTEGERS = _KINDS + _STRIP * _SHORT // 8
+
+
+def scratch_length(widest: int) -> int:
+    """The floats that a thread needs past its workspace, given the longest vector of a node."""
+    return _SLOTS * _STRIP * max(widest + 7 & -8, _SHORT)
 
 
 @intrinsic
@@ -129,15 +135,16 @@ def _sweep_run(
     """Take ``nodes`` that lie ``depth`` levels below ``roots`` one way."""
     keep_small()
     at, slot = integers_at(integers), 8 * (run[packing.WIDEST] + 7 & -8)
+    strip = _STRIP * max(1, 8 * _SHORT // max(slot, 64))
     for vector in range(plan.S, _STAGED_Y + 1):
-        at[2 * vector], at[2 * vector + 1] = scratch + (vector - plan.S) * STRIP * slot, slot
+        at[2 * vector], at[2 * vector + 1] = scratch + (vector - plan.S) * strip * slot, slot
     # The vectors of one product are the nodes or the columns, whichever run faster.
     strided = (columns >= ROWS) & (at[_ENDS + 4 * plan.X + 3] != 8)
     across = int((columns > nodes) | strided | (columns > 1) & (run[packing.SCATTERED] > 0))
     outer, inner = (nodes, columns) if across else (columns, nodes)
     for i in range(outer):
-        for start in range(0, inner, STRIP):
-            count = min(STRIP, inner - start)
+        for start in range(0, inner, strip):
+            count = min(strip, inner - start)
             for vector in range(plan.Y + 1):
                 end = _ENDS + 4 * vector
                 at[2 * vector + 1] = at[end + 1 + across]
@@ -146,7 +153,7 @@ def _sweep_run(
                 node = i if across else start + j
                 node = (roots[node >> depth] << depth) + (node & (1 << depth) - 1)
                 at[_KINDS + j] = integers_at(run[packing.KINDS])[node]
-            ahead = min(STRIP, inner - start - count) * (1 - across)
+            ahead = min(strip, inner - start - count) * (1 - across)
             _sweep_strip(run, steps, way, integers, count, ahead)
 
 
