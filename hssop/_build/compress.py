@@ -140,7 +140,8 @@ class _Tree:
 
     def _leave_whole(self, index: int, size: int, even: int) -> None:
         """Rows that have not been compressed. Their diagonal block is left to the leaf."""
-        rows, identity = self._homes[index] = np.arange(size), np.eye(size, dtype=self._dtype)[None]
+        rows, identity = np.arange(size, dtype=np.int64), np.eye(size, dtype=self._dtype)[None]
+        self._homes[index] = rows, identity
         fields = self.nodes[index]
         fields[layout.SIZE], fields[layout.EVEN] = size, even
         locate(rows, fields, layout.ROWS)

@@ -84,10 +84,9 @@ class Lags:
         """Fill in the values that `look_up` has listed."""
         for side, name in zip(values, self._kernels, strict=True):
             for start in range(0, len(far), _AT_ONCE):
-                found = self._beyond_table(name, far[start : start + _AT_ONCE])
-                side[places[start : start + _AT_ONCE]] = (
-                    found if self.scale == 1 else found / self.scale
-                )
+                piece = slice(start, start + _AT_ONCE)
+                found = self._beyond_table(name, far[piece])
+                side[places[piece]] = found if self.scale == 1 else found / self.scale
 
     def fill(self, sides: Array, start: int) -> None:
         """Write each side, from the lag ``start`` on, into the rows of ``sides``."""

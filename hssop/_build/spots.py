@@ -21,7 +21,6 @@ from hssop._dense.views import block, entry, row
 _OVERLAPPING = 6  # blocks whose errors add up; the rest differ from them in place or in scale
 _ENDS = 16  # rows at each end of a node that are all read: a short kernel errs at single entries
 
-
 # The fields of a run: its children's rows in the table, or -1; where the rows drawn from them
 # start, how many are the first one's, and how many there are; and where its block's entries start.
 # Then come the places of its D and U, and of its basis on those rows.
@@ -40,7 +39,7 @@ class _Draw(NamedTuple):
 def _drawn(n: int, leaf: int) -> _Draw:
     """It depends on the shape of the tree alone, which an optimizer's loop keeps."""
     branches, none = outline(n, leaf), np.empty(0, np.int64)
-    table = np.full((len(branches), _FIELDS), -1)
+    table = np.full((len(branches), _FIELDS), -1, np.int64)
     nodes: list[tuple[int, Array, Array]] = []
     chosen, roots, lags, drawn, stop = [none], [np.empty(0)], [none], 0, 0
     for fields, (_, _, size, _, children) in zip(table, branches, strict=True):
@@ -70,11 +69,11 @@ def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
     blank, chosen, roots, at = _drawn(lags.n, leaf)
     table, values, width = blank.copy(), lags(at), 1
     held, counts = list[Array](), list[int]()
-    for fields, run, branch, count in zip(
-        table, form.runs(), branches, blank[:, _COUNT].tolist(), strict=True
-    ):
+    for fields, run, (*_, children) in zip(table, form.runs(), branches, strict=True):
         D, U = np.ascontiguousarray(run.D), np.ascontiguousarray(run.U)
-        (_, size, rank), children = U.shape, branch.children
+        if not D.dtype == U.dtype == lags.dtype:
+            raise AssertionError("a form does not fit its lags")
+        (_, size, rank), count = U.shape, int(fields[_COUNT])
         counts.append(count if len(children) == 2 else counts[children[0]] if children else size)
         basis = np.empty((1, counts[-1], rank), U.dtype) if children else U
         locate(D, fields, _D)
@@ -86,10 +85,8 @@ def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
     errors = np.zeros(len(table))
     _compare(table, chosen, roots, values, errors, np.empty((6, width, width), lags.dtype))
     blocks = [
-        (error, index)
-        for index, (error, (_, _, size, _, children)) in enumerate(
-            zip(errors.tolist(), branches, strict=True)
-        )
+        (errors[index], index)
+        for index, (_, _, size, _, children) in enumerate(branches)
         if len(children) == 2 and (size > checked or children[0] != children[1])
     ]
     if not blocks:
@@ -146,10 +143,8 @@ def _compare(
         second = entry(found(row(table, fields[_SECOND]), _BASIS, work, 3), 0)
         top, columns, rows = fields[_ROWS], fields[_SPLIT], fields[_COUNT] - fields[_SPLIT]
         k, other = first.shape[1], second.shape[1]
-        left, right = (
-            block(entry(work, 0), 0, 0, columns, k),
-            block(entry(work, 1), 0, 0, rows, other),
-        )
+        left = block(entry(work, 0), 0, 0, columns, k)
+        right = block(entry(work, 1), 0, 0, rows, other)
         for i in range(columns):
             assign(block(left, i, 0, 1, k), 1.0, block(first, chosen[top + i], 0, 1, k))
         for i in range(rows):

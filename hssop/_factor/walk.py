@@ -55,7 +55,7 @@ class Nodes(NamedTuple):
 
     def leave(self, remainder: Block) -> None:
         """Give the contiguous stacks that its parents read, which may be filled later."""
-        _enter(remainder, self.table[self.at], REMAINDER)
+        _enter(remainder, self.run.D.dtype, self.table[self.at], REMAINDER)
         self.held.append(remainder)
 
 
@@ -70,7 +70,7 @@ def walk(
 
     It may use the table's fields from `SPARE` up to ``width``.
     """
-    form, at = system.form, 0
+    form, dtype, at = system.form, system.form.dtype, 0
     table = np.zeros((1 + 2 * len(form.levels), width), np.int64)
     below: Level = ()
     results: list[tuple[int, Block, Kept]] = []
@@ -80,12 +80,12 @@ def walk(
         for run, family in zip(level, parents, strict=True):
             fields, size, shared, weights = table[at := at + 1], 0, len(run.U) == 1, None
             held: list[Any] = [a if a.flags.carray else a.copy() for a in (run.D, run.U, run.V)]
-            _enter(held, fields, _OWN)
+            _enter(held, dtype, fields, _OWN)
             if not family:
                 size, (weights, extra) = run.size, system.leaves[at - 1]
                 shared = shared and weights is None
                 _hold(weights, np.float64, held, fields, _WEIGHTS)
-                _hold(extra, form.dtype, held, fields, _EXTRA)
+                _hold(extra, dtype, held, fields, _EXTRA)
             kept = []
             for side, child in enumerate(family):
                 fields[FIRST + side], remainder, own = children[child.run]
@@ -107,8 +107,10 @@ def _hold(values: Array | None, dtype: Any, held: list[Any], fields: Array, at: 
         locate(held[-1], fields, at)
 
 
-def _enter(stacks: Iterable[Array], fields: Array, at: int) -> None:
+def _enter(stacks: Iterable[Array], dtype: np.dtype[Any], fields: Array, at: int) -> None:
     for stack in stacks:
+        if stack.dtype != dtype or not stack.flags.c_contiguous:
+            raise AssertionError("a stack does not fit its walk")
         locate(stack, fields, at)
         at += PLACE
 
