@@ -87,6 +87,14 @@ def test_mirrored_pairs_of_rows_need_no_second_attempt(kernel, n):
     assert norm(Sweeper(form).apply(np.eye(n)) - M) < 1e-11 * norm(M)
 
 
+def test_the_middle_of_a_node_is_read_when_its_halves_have_one_rank():
+    n, kernel = 2048, kernels.fgn(0.8)
+    form = search.Search(Lags(kernel, n, None), search.Options(1e-12)).unchecked()
+    assert any(2 * run.even == run.rank > 0 for run in form.levels[-2])
+    M = dense(kernel, n)
+    assert norm(Sweeper(form).apply(np.eye(n)) - M) < 2e-13 * norm(M)
+
+
 TAME = st.one_of(
     floats(0.05, 0.99).map(kernels.fgn),
     floats(0.1, 4).map(kernels.fractional_laplacian),

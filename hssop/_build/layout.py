@@ -98,7 +98,8 @@ def lay_out_node(
     rank, width = even + odd, len(first.projector) + len(second.projector)
     count = len(first.rows) + len(second.rows)
     spare = density * density * (min(rank, 64) // 4 + 4) if density > 1 and rank else 0
-    kept = 2 * max(even, odd) if paired else min(count, rank + spare)
+    pairs = max(even, odd + (odd > 0))  # see `skeletonize_in_pairs`
+    kept = min(count, 2 * pairs if paired else rank + spare)
     rows, end = take(state[STORE_START], state, (kept,))
     note(rows, fields, ROWS)
     shapes = (kept, rank), (rank, kept), (rank, rank), (width, width), (width, rank)

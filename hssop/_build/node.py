@@ -91,7 +91,8 @@ def skeletonize_in_pairs(first: Node, U: Array, parent: Node, work: Array, left:
     """For a mirrored parent: rows of its first child and their mirror images, and its projector.
 
     Sums and differences on those determine the even and the odd vectors apart, for a quarter of the
-    work. Each pair is the one that adds most to both volumes.
+    work. Each pair is the one that adds most to both volumes. That keeps it from the middle, where
+    odd vectors vanish; so unless the even ones have a pair to themselves, one is added there.
     """
     keep_small()
     top, (width, rank), pairs = len(first.rows), U.shape, len(parent.rows) // 2
@@ -107,7 +108,7 @@ def skeletonize_in_pairs(first: Node, U: Array, parent: Node, work: Array, left:
             left[odd, j] = gram[j, j].real
     larger = int(sorts[1] > sorts[0])
     mine, other = row(left, larger), row(left, 1 - larger)
-    for i in range(pairs):
+    for i in range(sorts[larger]):
         pivot, most = 0, -1.0
         for j in range(top):
             gain = mine[j] * (other[j] if i < sorts[1 - larger] else 1.0)
@@ -118,6 +119,11 @@ def skeletonize_in_pairs(first: Node, U: Array, parent: Node, work: Array, left:
                 gram = block(work, odd * top, rank, top, top)
                 factor = block(work, odd * top, rank + top, pairs, top)
                 take_pivot(gram, i, pivot, factor, row(left, odd))
+    if pairs > sorts[larger]:
+        middle = top - 1
+        while mine[middle] == -math.inf:
+            middle -= 1
+        mine[middle] = -math.inf
     taken = 0
     for j in range(top):
         if mine[j] == -math.inf:
