@@ -149,13 +149,15 @@ def _iterate(maps: tuple[Product, Product], witness: Array, allowed: float) -> t
 
     After ``s`` steps in all, one singular value hides under ``n`` others by ``n**(1 / (2 s))`` at
     most, so a long vector takes more than three. But the product of the gains bounds the norm's
-    ``s``-th power, and may show sooner that nothing above ``allowed`` is hiding.
+    ``s``-th power, and may show sooner that nothing above ``allowed`` is hiding. The gain is then
+    taken to grow once more as it last did.
     """
-    gain = norm2(witness)
+    gain, most = norm2(witness), max(3, -(-(len(witness) - 1).bit_length() // 6))
     bound = _UNLUCKY * gain
-    for steps in range(2, max(3, -(-(len(witness) - 1).bit_length() // 6)) + 1):
+    for steps in range(2, most + 1):
         before, (gain, witness) = gain, power_iteration(maps[1], maps[0], witness, 1)
         bound, maps = bound * gain, (maps[1], maps[0])
-        if steps > 2 and gain < _MARGIN * before and bound ** (1 / steps) < allowed:
-            break
+        ahead = gain * (gain / (before or 1.0))
+        if 2 < steps < most and bound ** (1 / steps) < allowed and _MARGIN * ahead < allowed:
+            return ahead, witness
     return gain, witness
