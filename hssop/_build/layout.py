@@ -25,6 +25,8 @@ ROWS, BASIS, PROJECTOR, BLOCK, OWN, TRANSFER, FIELDS = range(7, 7 + 7 * PLACE, P
 ROOM_START, ROOM_STOP, STORE_START, STORE_STOP, WANTED, RANKS = range(6)
 SAMPLED, WHERE, FAR, MATRICES, BASES, CHOSEN, COUNTS, STATE = range(7, 7 + 8 * PLACE, PLACE)
 
+_FEW = 4  # so few odd vectors are likely to be exact, and a spare pair would only add rounding
+
 _padded = inlined(padded)
 
 
@@ -98,7 +100,7 @@ def lay_out_node(
     rank, width = even + odd, len(first.projector) + len(second.projector)
     count = len(first.rows) + len(second.rows)
     spare = density * density * (min(rank, 64) // 4 + 4) if density > 1 and rank else 0
-    pairs = max(even, odd + (odd > 0))  # see `skeletonize_in_pairs`
+    pairs = max(even, odd + (odd > _FEW))  # see `skeletonize_in_pairs`
     kept = min(count, 2 * pairs if paired else rank + spare)
     rows, end = take(state[STORE_START], state, (kept,))
     note(rows, fields, ROWS)

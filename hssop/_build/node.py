@@ -92,7 +92,7 @@ def skeletonize_in_pairs(first: Node, U: Array, parent: Node, work: Array, left:
 
     Sums and differences on those determine the even and the odd vectors apart, for a quarter of the
     work. Each pair is the one that adds most to both volumes. That keeps it from the middle, where
-    odd vectors vanish; so unless the even ones have a pair to themselves, one is added there.
+    odd vectors vanish; so unless the even ones have a pair to themselves, a spare one goes there.
     """
     keep_small()
     top, (width, rank), pairs = len(first.rows), U.shape, len(parent.rows) // 2
