@@ -14,7 +14,7 @@ from hssop._build.outline import outline
 from hssop._core.form import Array, Form
 from hssop._core.jit import jit
 from hssop._core.norm import fixed_uniform
-from hssop._dense.places import PLACE, found, locate
+from hssop._dense.places import PLACE, found, locate_each
 from hssop._dense.small import SET, assign, assign_adjoint, diagonal_times, product, spectral_norm
 from hssop._dense.views import block, entry, row
 
@@ -71,15 +71,11 @@ def spot_error(form: Form, lags: Lags, checked: int) -> tuple[float, int]:
     held, counts = list[Array](), list[int]()
     for fields, run, (*_, children) in zip(table, form.runs(), branches, strict=True):
         D, U = np.ascontiguousarray(run.D), np.ascontiguousarray(run.U)
-        if not D.dtype == U.dtype == lags.dtype:
-            raise AssertionError("a form does not fit its lags")
         (_, size, rank), count = U.shape, int(fields[_COUNT])
         counts.append(count if len(children) == 2 else counts[children[0]] if children else size)
         basis = np.empty((1, counts[-1], rank), U.dtype) if children else U
-        locate(D, fields, _D)
-        locate(U, fields, _U)
-        locate(basis, fields, _BASIS)
         held += D, U, basis
+        locate_each(held[-3:], lags.dtype, fields, _D)
         if children:
             width = max(width, count, size)
     errors = np.zeros(len(table))

@@ -4,6 +4,7 @@ A *place* is a few fields in a table of integers: an array's address, its shape 
 Whoever fills one in keeps the array alive.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,15 @@ def note(context: Any, array: Any, fields: Any, at: Any) -> Any:
 def locate(array: Array, fields: Array, at: int) -> None:
     """`note`, for Python."""
     note(array, fields, at)
+
+
+def locate_each(stacks: Iterable[Array], dtype: np.dtype[Any], fields: Array, at: int) -> None:
+    """Fill in adjacent places, which `found` will take to be contiguous and of that ``dtype``."""
+    for stack in stacks:
+        if stack.dtype != dtype or not stack.flags.c_contiguous:
+            raise AssertionError("a stack does not fit its place")
+        locate(stack, fields, at)
+        at += PLACE
 
 
 @intrinsic

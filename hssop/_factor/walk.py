@@ -13,7 +13,7 @@ import numpy as np
 from hssop._core.form import Array, Form, Level, Run, families
 from hssop._core.jit import inlined, jit, keep_small, subroutine
 from hssop._core.threads import for_each
-from hssop._dense.places import PLACE, found, locate
+from hssop._dense.places import PLACE, found, locate, locate_each
 from hssop._dense.views import entry, row
 from hssop._factor.assemble import (
     Block,
@@ -55,7 +55,7 @@ class Nodes(NamedTuple):
 
     def leave(self, remainder: Block) -> None:
         """Give the contiguous stacks that its parents read, which may be filled later."""
-        _enter(remainder, self.run.D.dtype, self.table[self.at], REMAINDER)
+        locate_each(remainder, self.run.D.dtype, self.table[self.at], REMAINDER)
         self.held.append(remainder)
 
 
@@ -80,7 +80,7 @@ def walk(
         for run, family in zip(level, parents, strict=True):
             fields, size, shared, weights = table[at := at + 1], 0, len(run.U) == 1, None
             held: list[Any] = [a if a.flags.carray else a.copy() for a in (run.D, run.U, run.V)]
-            _enter(held, dtype, fields, _OWN)
+            locate_each(held, dtype, fields, _OWN)
             if not family:
                 size, (weights, extra) = run.size, system.leaves[at - 1]
                 shared = shared and weights is None
@@ -105,14 +105,6 @@ def _hold(values: Array | None, dtype: Any, held: list[Any], fields: Array, at: 
     if values is not None:
         held.append(np.require(values, dtype, ["C", "W"]))
         locate(held[-1], fields, at)
-
-
-def _enter(stacks: Iterable[Array], dtype: np.dtype[Any], fields: Array, at: int) -> None:
-    for stack in stacks:
-        if stack.dtype != dtype or not stack.flags.c_contiguous:
-            raise AssertionError("a stack does not fit its walk")
-        locate(stack, fields, at)
-        at += PLACE
 
 
 @subroutine
