@@ -134,8 +134,8 @@ def _sweep_run(
 ) -> None:  # fmt: skip
     """Take ``nodes`` that lie ``depth`` levels below ``roots`` one way."""
     keep_small()
-    at, slot = integers_at(integers), 8 * (run[packing.WIDEST] + 7 & -8)
-    strip = _STRIP * max(1, 8 * _SHORT // max(slot, 64))
+    floats = run[packing.WIDEST] + 7 & -8  # a vector takes whole cache lines
+    at, slot, strip = integers_at(integers), 8 * floats, _STRIP * max(1, _SHORT // max(floats, 8))
     for vector in range(plan.S, _STAGED_Y + 1):
         at[2 * vector], at[2 * vector + 1] = scratch + (vector - plan.S) * strip * slot, slot
     # The vectors of one product are the nodes or the columns, whichever run faster.

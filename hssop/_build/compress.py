@@ -50,8 +50,8 @@ def compress(lags: Lags, leaf_size: int, effort: Effort) -> tuple[Form, float]:
     if near := [lag for lag in effort.focus if lag <= effort.max_rank]:
         columns.cover(max(near) + max(near) // 8)
     far = [lag for lag in effort.focus if lag > effort.max_rank]
-    room, state, count = Buffer(_BUFFER), tree.state, len(tree.branches)
-    state[layout.ROOM_START], state[layout.ROOM_STOP] = room.start, room.stop
+    state, count = tree.state, len(tree.branches)
+    room = _opened(_BUFFER, state, layout.ROOM_START)
     index, request, norm = 0, ascent.DONE, 0.0
     while index < count:
         if request == ascent.DONE and len(tree.branches[index].children) != 1:
@@ -68,13 +68,19 @@ def compress(lags: Lags, leaf_size: int, effort: Effort) -> tuple[Form, float]:
         elif request == ascent.COLUMNS:
             columns.refine(room.view(fields, layout.COUNTS, np.int64, 2))
         elif request == ascent.ROOM:
-            room = Buffer(fields[layout.WANTED] * 5 // 4)
-            state[layout.ROOM_START], state[layout.ROOM_STOP] = room.start, room.stop
+            room = _opened(fields[layout.WANTED] * 5 // 4, state, layout.ROOM_START)
         elif request == ascent.STORE:
             tree.renew_store(index, fields[layout.WANTED])
         elif request != ascent.DONE:
             _serve_bases(request, state, room, lags)
     return tree.form(), norm
+
+
+def _opened(size: int, state: Array, at: int) -> Buffer:
+    """A new buffer, whose start and stop are entered from ``state[at]`` on."""
+    buffer = Buffer(size)
+    state[at], state[at + 1] = buffer.start, buffer.stop
+    return buffer
 
 
 def _goal(lags: Lags, effort: Effort) -> ascent.Goal:
@@ -136,7 +142,7 @@ class _Tree:
                 self._leave_whole(fields[layout.FIRST], branch.size // 2, REVERSED)
             else:  # its second part is empty
                 self._leave_whole(fields[layout.FIRST], branch.size, NOT_MIRRORED)
-        self._open_store(_BUFFER)
+        self._store = _opened(_BUFFER, self.state, layout.STORE_START)
 
     def _leave_whole(self, index: int, size: int, even: int) -> None:
         """Rows that have not been compressed. Their diagonal block is left to the leaf."""
@@ -148,17 +154,13 @@ class _Tree:
         locate(identity, fields, layout.BASIS)
         locate(identity, fields, layout.PROJECTOR)
 
-    def _open_store(self, size: int) -> None:
-        self._store = store = Buffer(size)
-        self.state[layout.STORE_START], self.state[layout.STORE_STOP] = store.start, store.stop
-
     def renew_store(self, made: int, wanted: int) -> None:
         """Of the nodes that are ``made``, only those that still have a parent to come are kept."""
         homes = self._homes | dict.fromkeys(range(len(self._runs), made), self._store)
         self._collect(made)
         children = self.nodes[made:, layout.FIRST : layout.SECOND + 1].ravel().tolist()
         self._homes = {index: homes[index] for index in children if index in homes}
-        self._open_store(max(wanted, _BUFFER))
+        self._store = _opened(max(wanted, _BUFFER), self.state, layout.STORE_START)
 
     def _collect(self, made: int) -> None:
         runs, dtype, view = self._runs, self._dtype, self._store.view
