@@ -93,7 +93,7 @@ def scaling(report):
         for key, time in _times_at(report, int(n)).items():
             curves.setdefault(key, []).append((n, time))
         print(f"timed n = {power(int(n))}", flush=True)
-    figure = Figure(figsize=(9, 4), layout="constrained")
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
     figure.suptitle("Fractional Gaussian noise, fgn(0.8)")
     panels = dict(zip(["One product", "Set-up and one solve"], figure.subplots(1, 2), strict=True))
     for (title, label), points in curves.items():
@@ -103,7 +103,7 @@ def scaling(report):
     for title, axes in panels.items():
         axes.set(title=title, xlabel="n", ylabel="seconds")
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False)
     figure.savefig(report.folder / "scaling.png", dpi=100)
 
 
