@@ -1,4 +1,4 @@
-"""The jitted loop that sweeps a band of levels over subtrees, a cache-sized chunk at a time.
+"""The jitted loop that sweeps bands of levels over subtrees, a cache-sized chunk at a time.
 
 It works on addresses, so that one compilation serves every layout. Each run checks its extent
 against its buffers first.
@@ -71,13 +71,17 @@ def _copy(
 
 @subroutine
 def _multiply(
-    step: Any, at: Any, a: int, a_row: int, c: int, c_row: int, count: int, stream: int
+    address: int, at: Any, a: int, a_row: int, c: int, c_row: int, count: int, stream: int
 ) -> None:
-    """Apply to each stretch of a strip the matrix of its kind."""
+    """Apply to each stretch of a strip the matrix of its kind, and that of the step's partner."""
+    step = integers_at(address)
+    other = integers_at(address - 8 * plan.FIELDS * step[plan.PARTNER])
     depth, width, add = step[plan.DEPTH], step[plan.WIDTH], step[plan.ADD]
-    kind_step, stride, start = step[plan.KIND_STEP], step[plan.STRIDE], 0
+    kind_step, kind_step2, stride = step[plan.KIND_STEP], other[plan.KIND_STEP], step[plan.STRIDE]
+    a2, a2_row = at[2 * other[plan.SOURCE]] + 8 * other[plan.COLUMN], at[2 * other[plan.SOURCE] + 1]
+    depth2, start = other[plan.DEPTH] * (step[plan.PARTNER] > 0), 0
     while start < count:
-        kind, stop = at[_KINDS + start], start + 1 if kind_step else count
+        kind, stop = at[_KINDS + start], start + 1 if kind_step | kind_step2 else count
         b, x, y = step[plan.ADDRESS] + kind * kind_step, a + start * a_row, c + start * c_row
         if step[plan.TRANSPOSED]:
             multiply_rows(x, b, stride, depth, y, width, add)
@@ -85,7 +89,10 @@ def _multiply(
             continue
         while stop < count and at[_KINDS + stop] == kind:
             stop += 1
-        multiply(x, a_row, 8, stop - start, b, stride, depth, y, c_row, width, add, stream)
+        multiply(
+            x, a_row, 8, stop - start, b, stride, depth, y, c_row, width, add, stream,
+            a2 + start * a2_row, a2_row, other[plan.ADDRESS] + kind * kind_step2, depth2,
+        )  # fmt: skip
         start = stop
 
 
@@ -96,11 +103,12 @@ def _take_steps(steps: int, even: int, integers: int, count: int) -> None:
     at = integers_at(integers)
     stream = integers + 8 * _STREAM if at[_STREAM] < at[_STREAM + 1] else 0
     for i in range(plan.MOST_STEPS):
-        step = integers_at(steps + 8 * plan.FIELDS * i)
+        address = steps + 8 * plan.FIELDS * i
+        step = integers_at(address)
         action, source, target = step[plan.ACTION], 2 * step[plan.SOURCE], 2 * step[plan.TARGET]
         a, c = at[source] + 8 * step[plan.COLUMN], at[target] + 8 * step[plan.ROW]
         if action == plan.MULTIPLY:
-            _multiply(step, at, a, at[source + 1], c, at[target + 1], count, stream)
+            _multiply(address, at, a, at[source + 1], c, at[target + 1], count, stream)
         elif action >= plan.FOLD:
             back = action == plan.UNFOLD
             fold(a, at[source + 1], c, at[target + 1], count, step[plan.DEPTH], even, back)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hssop._apply import plan
 from hssop._core.form import REVERSED, Array, Form, Run, families
-from hssop._core.jit import address_of, floats_at, jit, subroutine
+from hssop._core.jit import address_of, floats_at, integers_at, jit, subroutine
 from hssop._dense.places import PLACE, SHAPE, STRIDES, locate
 from hssop._dense.scratch import aligned_empty
 from hssop._dense.tile import PACKED, pack
@@ -84,7 +84,7 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
     """Tell each step where its matrix lies, having copied it to ``packed`` if it is reused."""
     used = 0
     for index in range(len(runs)):
-        run = runs[index]
+        run, last = runs[index], 0  # the last product that is not skipped; each sum starts with one
         for place in range(2 * plan.MOST_STEPS * (run[COUNT] > 0)):
             step = steps[index, place // plan.MOST_STEPS, place % plan.MOST_STEPS]
             if step[plan.ACTION] != plan.MULTIPLY:
@@ -118,6 +118,20 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
                 step[plan.ADDRESS], step[plan.KIND_STEP] = target, 8 * size * (entries > 1)
                 step[plan.STRIDE] = PACKED
                 used += entries * size
+                if step[plan.ADD]:
+                    _join(address_of(step), place - last)
+            last = last if step[plan.ACTION] == plan.SKIP else place
+
+
+@subroutine
+def _join(address: int, back: int) -> None:
+    """Let a step that adds take over the one that lies ``back`` before it, if they are alike."""
+    step, other = integers_at(address), integers_at(address - 8 * plan.FIELDS * back)
+    unlike = other[plan.PARTNER] | other[plan.STRIDE] ^ PACKED
+    for field in range(plan.TARGET, plan.WIDTH + 1):
+        unlike |= other[field] ^ step[field]
+    if not unlike:
+        other[plan.ACTION], step[plan.ADD], step[plan.PARTNER] = plan.SKIP, other[plan.ADD], back
 
 
 @subroutine

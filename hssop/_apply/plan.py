@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hssop._core.form import REVERSED, Array
+from hssop._dense.tile import PANEL
 from hssop._dense.vectors import LANES
 
 UP, DOWN = range(2)
@@ -17,7 +18,8 @@ ACTION, SOURCE, COLUMN, DEPTH, TARGET, ROW, WIDTH, ADD = range(8)
 STACK, TOP, LEFT = 8, 9, 10  # the stack that M is a block of, and the block's corner
 FOLDING = 11  # whether that is a corner of the stack as it acts on folded vectors
 ADDRESS, KIND_STEP, STRIDE, TRANSPOSED = range(12, 16)  # where M lies, once it is packed
-FIELDS, MOST_STEPS = 16, 13
+PARTNER = 16  # how far back a skipped step lies whose product this one adds in, or 0
+FIELDS, MOST_STEPS = 17, 13
 
 _D, _U, _V, _E, _G, _H = range(6)
 
@@ -65,10 +67,15 @@ def _steps(stack: int, targets: list[_Cut], sources: list[_Cut], add: bool) -> l
     return [_step(stack, *ends, add) for ends in zip(targets, sources, strict=True)]
 
 
+def _by_target(steps: list[list[int]]) -> list[list[int]]:
+    """With the terms of each sum next to each other, so that two can be taken at once."""
+    return sorted(steps, key=lambda step: step[ROW])
+
+
 def _phase(shape: _Shape, down: bool) -> list[list[int]]:
     half, staged, leaf = shape.x // 2, shape.stacks > _E, shape.first_child == REVERSED
-    # Folding pays where each half of a result still fills the processor's vectors.
-    folds = shape.even is not None and half >= 2 * LANES and (down or shape.u > LANES)
+    # Folding pays where each half of a result still fills a panel of the product tile.
+    folds = shape.even is not None and half >= PANEL and (down or shape.u > LANES)
     even = shape.even if folds else None
     x = _halves(FOLDED_X, half) if folds else _cuts(X, shape.x)
     y = _halves(FOLDED_Y, half) if folds else _cuts(Y, shape.y)
@@ -77,21 +84,23 @@ def _phase(shape: _Shape, down: bool) -> list[list[int]]:
 
     steps = [[FOLD, X, 0, half, FOLDED_X]] * (folds and (staged or leaf or not down))
     if shape.stacks > (_E if down else _G):
-        steps += _steps(_E, s, x, False)
+        third = _steps(_H, s, u, True) * (down and shape.stacks > _H)
+        steps += _by_target(_steps(_E, s, x, False) + third)
     if not down:
-        return steps + _steps(_V, u, x, False) + _steps(_G, u, s, True) * (shape.stacks > _G)
-    steps += _steps(_U, y, u, False) + _steps(_H, s, u, True) * (shape.stacks > _H)
-    unfold = [[UNFOLD, FOLDED_Y, 0, half, Y]] * folds
+        second = _steps(_G, u, s, True) * (shape.stacks > _G)
+        return steps + _by_target(_steps(_V, u, x, False) + second)
+    spread, unfold = _steps(_U, y, u, False), [[UNFOLD, FOLDED_Y, 0, half, Y]] * folds
     if staged:
-        return steps + _steps(_D, y, s, True) + unfold
+        return steps + _by_target(spread + _steps(_D, y, s, True)) + unfold
     # Blocks that turn out to be zero are skipped: those of a symmetric leaf that would mix even and
     # odd, and above the leaves of an HSS matrix, those that would couple a child to itself.
     if folds and leaf:
         y, x = _cuts(FOLDED_Y, shape.y, half), _cuts(FOLDED_X, shape.x, half)
-        return steps + [_step(_D, to, of, True, True) for to in y for of in x] + unfold
+        blocks = [_step(_D, to, of, True, True) for to in y for of in x]
+        return steps + _by_target(spread + blocks) + unfold
     cut = shape.first_child if LANES < shape.first_child < shape.x == shape.y else None
     y, x = _cuts(Y, shape.y, cut), _cuts(X, shape.x, cut)
-    return steps + unfold + [_step(_D, to, of, True) for to in y for of in x]
+    return steps + spread + unfold + [_step(_D, to, of, True) for to in y for of in x]
 
 
 class Plan(NamedTuple):

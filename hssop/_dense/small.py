@@ -164,7 +164,24 @@ def _product(C: Array, sign: int, A: Array, turned: bool, B: Array) -> None:
     if C.itemsize == 8 and (columns * depth <= _TILED or rows < 8):
         a, b, c = address_of(A), address_of(B), address_of(C)
         a_row, a_step = (8, A.strides[0]) if turned else (A.strides[0], 8)
-        multiply(a, a_row, a_step, rows, b, B.strides[0], depth, c, C.strides[0], columns, sign, 0)
+        multiply(
+            a,
+            a_row,
+            a_step,
+            rows,
+            b,
+            B.strides[0],
+            depth,
+            c,
+            C.strides[0],
+            columns,
+            sign,
+            0,
+            0,
+            0,
+            0,
+            0,
+        )
     else:
         lapack.gemm(C, sign, A, turned, B)
 

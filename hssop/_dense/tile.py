@@ -34,6 +34,10 @@ class _Panel(NamedTuple):
     width: Any
     sign: Any
     stream: Any
+    a2: Any = 0  # the factors of a second product, which is summed with the first
+    a2_row: Any = 0
+    b2: Any = 0
+    depth2: Any = 0
 
 
 def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) -> None:
@@ -42,12 +46,13 @@ def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) ->
     offsets = [8 * LANES * j for j in range(vectors - 1)]
     tile = [(i, j) for i in range(rows) for j in range(vectors)]
     sums = {place: emit.variable() for place in tile}
-    starts = [emit.sum(p.a, (emit.sum(first, i), p.a_row)) for i in range(rows)]
-    with emit.loop(0, p.depth) as k:
-        right = [emit.load(emit.sum(p.b, (k, p.b_step), at), mask) for at in (*offsets, p.b_last)]
-        left = [builder.load(emit.pointer(emit.sum(start, (k, p.a_step)))) for start in starts]
-        for i, j in tile:
-            emit.add_product(sums[i, j], emit.splat(left[i]), right[j])
+    for a, a_row, b, depth in (p.a, p.a_row, p.b, p.depth), (p.a2, p.a2_row, p.b2, p.depth2):
+        starts = [emit.sum(a, (emit.sum(first, i), a_row)) for i in range(rows)]
+        with emit.loop(0, depth) as k:
+            right = [emit.load(emit.sum(b, (k, p.b_step), at), mask) for at in (*offsets, p.b_last)]
+            left = [builder.load(emit.pointer(emit.sum(at, (k, p.a_step)))) for at in starts]
+            for i, j in tile:
+                emit.add_product(sums[i, j], emit.splat(left[i]), right[j])
 
     offsets.append(0 if vectors == 1 else emit.sum((p.width, 8), -8 * LANES))
 
@@ -119,8 +124,9 @@ def _multiply_panel(context: Any, arguments: Any) -> Any:
                         tiles = partial(_emit_tiles, rows, vectors)
                         emit.call(f"tiles_{rows}_{vectors}", tiles, rest._replace(count=done))
                     a = emit.sum(rest.a, (done, rest.a_row))
+                    a2 = emit.sum(rest.a2, (done, rest.a2_row))
                     c = emit.sum(rest.c, (done, rest.c_row))
-                    rest = rest._replace(a=a, c=c, count=left_over)
+                    rest = rest._replace(a=a, a2=a2, c=c, count=left_over)
 
     return types.void(types.UniTuple(types.int64, len(_Panel._fields))), generate
 
@@ -152,6 +158,7 @@ def _panel_width(left: int) -> int:
 def multiply(
     a: int, a_row: int, a_step: int, count: int, b: int, b_step: int, depth: int,
     c: int, c_row: int, width: int, sign: int, stream: int,
+    a2: int, a2_row: int, b2: int, depth2: int,
 ) -> None:  # fmt: skip
     """``C = A B`` if ``sign`` is 0, and else ``C += sign A B``, for a ``count × width`` ``C``.
 
@@ -160,6 +167,9 @@ def multiply(
     Unless it is 0, ``stream`` is the address of four integers that say what memory to fetch in the
     meantime: from where, which moves on; to where; how much for each tile; and the offset of a
     second range like it.
+
+    If ``B`` is packed, ``A₂ B₂`` with a packed ``B₂`` may be added to ``A B`` on the way, which
+    spares a pass over ``C``. Otherwise ``depth2`` is 0.
     """
     keep_small()
     first = 0
@@ -170,7 +180,8 @@ def multiply(
             step = 8 * LANES * ((columns + LANES - 1) // LANES)
             panel, last = b + 8 * first * depth, step - 8 * LANES
         factors = a, a_row, a_step, count, panel, step, last, depth
-        _multiply_panel((*factors, c + 8 * first, c_row, columns, sign, stream))
+        second = a2, a2_row, b2 + 8 * first * depth2, depth2
+        _multiply_panel((*factors, c + 8 * first, c_row, columns, sign, stream, *second))
         first += columns
 
 
