@@ -5,16 +5,16 @@ import numpy as np
 from hssop._apply import engine, packing
 from hssop._apply.packing import Packed
 from hssop._apply.plan import DOWN, UP
+from hssop._apply.schedule import NOWHERE, TOP, Pass, Schedule, Span, X, Y
 from hssop._core.form import Array
 from hssop._core.jit import jit, subroutine
-from hssop._core.threads import run_on_threads
-from hssop._dense.scratch import Scratch
 from hssop._dense.tile import ROWS
 from hssop._dense.views import entry, row
 
 _CHUNK = 32768  # entries swept together; with their workspace and matrices they stay in L2
 _COLUMNS = 32  # the most columns swept together
-_THREAD_WORK = 2_000_000  # multiply-adds that repay waking a thread
+_PIECE_WORK = 500_000  # multiply-adds in the least piece that is cut just to share it out,
+_SHARES = 8  # into at most this many
 
 
 class Band:
@@ -23,16 +23,15 @@ class Band:
     Vectors are real arrays of shape ``(length, columns)`` that hold the entries of the chosen
     roots end to end. ``roots`` must be increasing.
 
-    The sweep down needs the input of each level. `up` can leave those in a ``saved`` buffer, about
-    as long as ``x``. Without one, `down` repeats the sweep up in cache, for more arithmetic.
+    The pass down needs the input of each level. The pass up can leave those in a ``saved`` span,
+    about as long as ``x``. Without one, the pass down repeats it in cache, for more arithmetic.
     """
 
     def __init__(self, packed: Packed, start: int, stop: int) -> None:
-        self.height, self._packed = stop - start, packed
+        self.height, self.packed, self._start = stop - start, packed, start
         runs = packed.runs[2 * start : 2 * stop]
-        places = np.empty((self.height + 1, 2, 3), np.int64)
-        self._tables = runs, packed.steps[2 * start : 2 * stop], places
-        *self._work, self._saved, self._outputs, widest = _lay_out(runs, places)
+        self._places = np.empty((self.height + 1, 2, 3), np.int64)
+        *self._work, self._saved, self._outputs, widest = _lay_out(runs, self._places)
         self._scratch = engine.scratch_length(widest)
         ends = runs[[0, 1, -2, -1], : packing.COUNT + 1].tolist()
         self.count = ends[2][packing.COUNT] + ends[3][packing.COUNT]
@@ -53,58 +52,48 @@ class Band:
     def saved_length(self, roots: Array) -> int:
         return self._saved * len(roots)
 
-    def up(self, roots: Array, x: Array, saved: Array | None = None) -> Array:
+    def up(self, roots: Array, x: Array) -> Array:
         """What the roots send to their parents."""
-        u = np.empty((x.shape[1], self.length("u", roots))).T
-        self._run(UP, roots, x, u, u[:0], saved)
+        columns, u = x.shape[1], np.empty((x.shape[1], self.length("u", roots))).T
+        spans = Span(X, 0, self.length("x", roots)), Span(TOP, 0, len(u)), NOWHERE, NOWHERE
+        Schedule(self.packed, [self.plan(UP, roots, columns, spans)], columns).run(x, u, u[:0])
         return u
 
-    def down(
-        self, roots: Array, x: Array, g: Array, y: Array | None = None, saved: Array | None = None
-    ) -> Array:
+    def down(self, roots: Array, x: Array, g: Array) -> Array:
         """The output below the roots, given what their parents send back."""
-        if y is None:
-            y = np.empty((x.shape[1], self.length("y", roots))).T
-        self._require("g", g, roots, x.shape[1])
-        self._require("y", y, roots, x.shape[1])
-        self._run(DOWN, roots, x, np.asfortranarray(g), y, saved)
+        columns, y = x.shape[1], np.empty((x.shape[1], self.length("y", roots))).T
+        own = self.plan(DOWN, roots, columns, (*self.ends(roots), NOWHERE))
+        Schedule(self.packed, [own], columns).run(x, g, y)
         return y
 
-    def _require(self, name: str, array: Array, roots: Array, columns: int) -> None:
-        if array.shape != (self.length(name, roots), columns) or array.dtype != np.float64:
-            raise AssertionError(f"{name} does not fit its band")
+    def ends(self, roots: Array) -> tuple[Span, Span, Span]:
+        """The spans of ``x``, ``g`` and ``y``, where each is a whole array of the caller's."""
+        x, g, y = (self.length(name, roots) for name in "xgy")
+        return Span(X, 0, x), Span(TOP, 0, g), Span(Y, 0, y)
 
-    def _run(
-        self, way: int, roots: Array, x: Array, top: Array, y: Array, saved: Array | None
-    ) -> None:
-        columns = x.shape[1]
-        self._require("x", x, roots, columns)
-        if not (columns and len(roots)):
-            return
-        unsaved, roots = saved is None, np.ascontiguousarray(roots, np.int64)
-        workspace = self._outputs + self._saved * unsaved
-        work = self._work[way] + self._work[UP] * (unsaved and way == DOWN)
-        arrays = x, top, y, x[:0] if saved is None else saved
-        buffers = np.array([(len(a) and a.ctypes.data, *a.strides[::-1], len(a)) for a in arrays])
+    def plan(
+        self, way: int, roots: Array, columns: int, spans: tuple[Span, Span, Span, Span]
+    ) -> Pass:
+        """The last span is `NOWHERE` if nothing is saved."""
+        unsaved, count = not spans[engine.SAVED].length, len(roots)
+        roots = np.ascontiguousarray(roots, np.int64)
+        chunk, block = self._piece(count, columns)
+        workspace = (self._outputs + self._saved * unsaved) * chunk + 8
+        fields = (
+            self._start, self.height, way, roots.ctypes.data, count, chunk, block,
+            -(-count // chunk) * -(-columns // block), workspace,
+            self._outputs if unsaved else -1, self._places.ctypes.data,
+        )  # fmt: skip
+        work = (self._work[way] + self._work[UP] * (unsaved and way == DOWN)) * count * columns
+        return Pass(fields, spans, work, block * workspace + self._scratch, (roots, self._places))
+
+    def _piece(self, count: int, columns: int) -> tuple[int, int]:
+        """Its subtrees and columns. Both ways must agree, since what is saved lies by pieces."""
         fit = _CHUNK // max(self.width["x"], 1)
-        block = min(columns, _COLUMNS, max(2 * ROWS, fit, _COLUMNS * (self.height == 1)))
-        chunk = min(len(roots), max(1, fit // block))
-        pieces = -(-len(roots) // chunk) * -(-columns // block)
-        state, size = np.zeros(2, np.int64), block * (workspace * chunk + 8)
-
-        def task() -> None:
-            # Naming the arrays keeps them alive for a helper that outlives an interrupted caller.
-            _ = self, arrays
-            with Scratch("work", 1, size + self._scratch) as floats:
-                engine.execute(
-                    *self._tables, roots, way, self._outputs if unsaved else -1, chunk, columns,
-                    buffers, floats[0, :size].reshape(block, -1),
-                    np.zeros(engine.INTEGERS, np.int64), state,
-                )  # fmt: skip
-
-        run_on_threads(task, min(pieces, work * len(roots) * columns // _THREAD_WORK))
-        if state[1]:
-            raise AssertionError("a run left its buffer")
+        block = max(1, min(columns, _COLUMNS, max(2 * ROWS, fit, _COLUMNS * (self.height == 1))))
+        shares = min(_SHARES, self._work[DOWN] * count * columns // _PIECE_WORK)
+        cuts = max(1, shares * block // max(columns, 1))
+        return max(1, min(-(-count // cuts), fit // block)), block
 
 
 @jit

@@ -6,7 +6,6 @@ against its buffers first.
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 
 from hssop._apply import packing, plan
@@ -18,15 +17,34 @@ from hssop._core.jit import (
     intrinsic,
     jit,
     keep_small,
+    pointer_at,
     subroutine,
 )
 from hssop._dense.mirror import fold
+from hssop._dense.places import ADDRESS, PLACE, STRIDES
 from hssop._dense.tile import ROWS, multiply, multiply_rows
-from hssop._dense.views import entry, row
+from hssop._dense.views import row
 
-# Buffers. All but WORK, which is a thread's own and holds one chunk, have a row in a table of
-# address, column stride, entry stride and length. TOP has the roots' u or g.
+# The buffers of a pass. WORK is a thread's own, and holds one piece. TOP has the roots' u or g.
 INPUT, TOP, OUTPUT, SAVED, WORK = range(5)
+
+# The fields of a pass, which takes a band one way:
+LEVEL, HEIGHT, WAY = range(3)
+ROOTS, COUNT = 3, 4  # the address and the number of its subtrees, whose data lie end to end
+CHUNK, BLOCK, PIECES = 5, 6, 7  # the subtrees and the columns in a piece, and how many there are
+WORKSPACE = 8  # the floats of WORK for a column
+UNSAVED = 9  # -1; or how far into WORK lies what would be SAVED, and the way down first goes up
+# The address of three integers for each level's x and y, and then for the top's u and g: a buffer,
+# and for each subtree the buffer's entries before that vector and in it.
+PLACES = 10
+_SPANS = 11  # for each buffer but WORK: which array it is part of, from what row, and for how many
+
+# The state of a call starts with the places of its arrays. Then come:
+ARRAYS = 4
+PAUSED = ARRAYS * PLACE  # whether the threads stopped short of the end
+FAULT = PAUSED + 1  # whether a piece was given up, since a run would have left its buffer
+COUNTERS = FAULT + 1  # for each pass, the pieces that are claimed and those that are done
+_PATIENCE = 1 << 15  # looks at an unfinished pass, a few tenths of a millisecond, before pausing
 
 _STRIP = 48  # vectors that go through a run's steps together, so that they stay in cache;
 _SHORT = 64  # or if they are shorter than this, as many times more, so that calls are fewer
@@ -38,23 +56,23 @@ _STAGED_X, _STAGED_Y = plan.FOLDED_Y + 1, plan.FOLDED_Y + 2
 _ENDS = 2 * (_STAGED_Y + 1)  # the run's x, u and y: address, and node, column and entry strides
 _STREAM = _ENDS + 4 * 3  # what to fetch, as `multiply` takes it
 _KINDS = _STREAM + 4  # the kind of each of the strip's nodes
-INTEGERS = _KINDS + _STRIP * _SHORT // 8
+_INTEGERS = _KINDS + _STRIP * _SHORT // 8 + 7 & -8
 
 
 def scratch_length(widest: int) -> int:
     """The floats that a thread needs past its workspace, given the longest vector of a node."""
-    return _SLOTS * _STRIP * max(widest + 7 & -8, _SHORT)
+    return _INTEGERS + _SLOTS * _STRIP * max(widest + 7 & -8, _SHORT)
 
 
 @intrinsic
-def _claim(context: Any, counter: Any) -> Any:
-    """Add one to ``counter[0]`` atomically, and return what it held."""
+def _count(context: Any, address: Any, step: Any) -> Any:
+    """Add to a counter atomically and return what it held, with others' earlier writes in view."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
+        counter = pointer_at(builder, args[0], args[1].type.as_pointer())
+        return builder.atomic_rmw("add", counter, args[1], "acq_rel")
 
-    return types.int64(counter), emit
+    return types.int64(types.int64, types.int64), emit
 
 
 @subroutine
@@ -165,59 +183,78 @@ def _sweep_run(
             _sweep_strip(run, steps, way, integers, count, ahead)
 
 
+@subroutine
+def _sweep_piece(
+    runs: Array, steps: int, job: Any, piece: int, columns: int, state: Array, own: int
+) -> bool:
+    """Take some subtrees and columns through a pass, unless a run would leave a buffer."""
+    keep_small()
+    way, top, chunk, block = job[WAY], job[HEIGHT] - 1, job[CHUNK], job[BLOCK]
+    roots, unsaved, blocks = integers_at(job[ROOTS]), job[UNSAVED], -(-columns // block)
+    root, column = piece // blocks * chunk, piece % blocks * block
+    count, width = min(chunk, job[COUNT] - root), min(block, columns - column)
+    integers = own + 8 * block * job[WORKSPACE]
+    at, rising = integers_at(integers), top + 1 if way == plan.UP else top * (unsaved >= 0)
+    for turn in range(2 * (rising + way * (top + 1))):
+        down, ragged = int(turn >= 2 * rising), turn & 1
+        level = top + rising - (turn >> 1) if down else turn >> 1
+        index, depth = 2 * (job[LEVEL] + level), top - level
+        first, run = row(runs, index), row(runs, index + ragged)
+        left = first[packing.COUNT] - (roots[root + count - 1] << depth)
+        regular = ((count - 1) << depth) + min(1 << depth, left)
+        nodes = run[packing.COUNT] * (left < 1 << depth) if ragged else regular
+        for vector in range((plan.Y + down) * (nodes > 0)):
+            field = packing.G if down and vector == plan.U else vector
+            place = integers_at(job[PLACES] + 24 * (2 * (level + (field & 1)) + (field >> 1)))
+            which, base, start = place[0], place[1], regular * ragged * first[field]
+            if which == SAVED and unsaved >= 0:
+                which, base = WORK, base + unsaved
+            address, across, along, length = own, 8 * job[WORKSPACE], 8, job[WORKSPACE]
+            if which == WORK:
+                start += base * chunk
+            else:
+                start += base * job[COUNT] + place[2] * root
+                span = _SPANS + 3 * which
+                array, length = PLACE * job[span], job[span + 2]
+                along, across = state[array + STRIDES], state[array + STRIDES + 1]
+                address = state[array + ADDRESS] + job[span + 1] * along + column * across
+            if start + nodes * run[field] > length:
+                return False
+            end = _ENDS + 4 * vector
+            at[end], at[end + 1] = address + start * along, run[field] * along
+            at[end + 2], at[end + 3] = across, along
+        table = steps + (2 * (index + ragged) + down) * 8 * plan.MOST_STEPS * plan.FIELDS
+        _sweep_run(
+            integers_at(address_of(run)), table, down, integers, integers + 8 * _INTEGERS,
+            integers_at(job[ROOTS] + 8 * root), depth, nodes, width,
+        )  # fmt: skip
+    return True
+
+
 @jit
 def execute(
-    runs: Array, steps: Array, places: Array, roots: Array, way: int, unsaved: int, chunk: int,
-    columns: int, buffers: Array, work: Array, at: Array, state: Array,
-) -> None:  # fmt: skip
-    """Sweep the subtrees ``roots``, whose data lie end to end in ``buffers``, one ``way``.
+    runs: Array, steps: Array, passes: Array, columns: int, state: Array, own: Array
+) -> None:
+    """Claim and sweep pieces of each pass in turn. ``own`` is this thread's workspace and scratch.
 
-    ``places`` has, for each level's x and y and then for the top's u and g, a buffer, and for each
-    subtree the buffer's entries before that vector and in it. Unless ``unsaved`` is negative, what
-    would be saved lies that far into ``work``, and the way down starts with a way up. The thread's
-    scratch follows ``work``.
-
-    Threads share the work through the counter ``state[0]``. ``state[1]`` is set, and the loop
-    stops, if a run would leave a buffer.
+    Any number of threads may share one ``state``. One that finds no piece left waits here for the
+    pass to end, which is far quicker than being woken. But the thread that it waits for may have
+    lost its core, so it soon pauses them all; a later call goes on from there.
     """
-    blocks, top, own = -(-columns // len(work)), len(runs) // 2 - 1, address_of(work)
-    rising = top + 1 if way == plan.UP else top * (unsaved >= 0)
-    while True:
-        claimed = _claim(state)
-        root, column = claimed // blocks * chunk, claimed % blocks * len(work)
-        if root >= len(roots):
-            return
-        count, width = min(chunk, len(roots) - root), min(len(work), columns - column)
-        for turn in range(2 * (rising + way * (top + 1))):
-            down, ragged = int(turn >= 2 * rising), turn & 1
-            level = top + rising - (turn >> 1) if down else turn >> 1
-            first, run, depth = row(runs, 2 * level), row(runs, 2 * level + ragged), top - level
-            left = first[packing.COUNT] - (roots[root + count - 1] << depth)
-            regular = ((count - 1) << depth) + min(1 << depth, left)
-            node = regular * ragged
-            nodes = run[packing.COUNT] * (left < 1 << depth) if ragged else regular
-            for vector in range((plan.Y + down) * (nodes > 0)):
-                field = packing.G if down and vector == plan.U else vector
-                place = row(entry(places, level + (field & 1)), field >> 1)
-                which, base, start = place[0], place[1], node * first[field]
-                if which == SAVED and unsaved >= 0:
-                    which, base = WORK, base + unsaved
-                address, across, along, length = own, work.strides[0], 8, work.shape[1]
-                if which == WORK:
-                    start += base * chunk
-                else:
-                    start += base * len(roots) + place[2] * root
-                    buffer = row(buffers, which)
-                    across, along, length = buffer[1], buffer[2], buffer[3]
-                    address = buffer[0] + column * across
-                if start + nodes * run[field] > length:
-                    state[1] = 1
-                    return
-                end = _ENDS + 4 * vector
-                at[end], at[end + 1] = address + start * along, run[field] * along
-                at[end + 2], at[end + 3] = across, along
-            table = address_of(steps) + (4 * level + 2 * ragged + down) * steps.strides[1]
-            _sweep_run(
-                integers_at(address_of(run)), table, down, address_of(at),
-                own + 8 * work.size, integers_at(address_of(roots) + 8 * root), depth, nodes, width,
-            )  # fmt: skip
+    index = 0
+    while index < len(passes) and not state[PAUSED]:
+        job, claimed = row(passes, index), address_of(state) + 8 * (COUNTERS + 2 * index)
+        piece, looks = _count(claimed, 1), 0
+        if piece < job[PIECES]:
+            if not _sweep_piece(
+                runs, address_of(steps), job, piece, columns, state, address_of(own)
+            ):
+                state[FAULT] = 1
+            _count(claimed + 8, 1)
+            continue
+        index += 1
+        while index < len(passes) and _count(claimed + 8, 0) < job[PIECES]:
+            looks += 1
+            if looks == _PATIENCE:
+                state[PAUSED] = 1
+                return

@@ -8,8 +8,10 @@ import numpy as np
 from hssop._apply import packing
 from hssop._apply.band import Band
 from hssop._apply.packing import Packed
+from hssop._apply.plan import DOWN, UP
+from hssop._apply.schedule import NOWHERE, SHARED, Pass, Schedule, Span
 from hssop._core.form import Array, Form
-from hssop._dense.scratch import KEPT, Scratch
+from hssop._dense.scratch import KEPT
 
 _SUBTREE = 1024  # a band's subtrees take at least this many entries
 _REDUCTION = 16  # and send on at most this fraction of them
@@ -25,6 +27,7 @@ class Sweeper:
         self.height, self.arrays = len(form.levels), self._packed.arrays
         self._bands: dict[tuple[int, int], Band] = {}
         self.bands = self.cut(0, self.height)
+        self._latest: Schedule | None = None  # the next product is likely to be as wide
 
     def band(self, start: int, stop: int) -> Band:
         if (start, stop) not in self._bands:
@@ -63,7 +66,11 @@ class Sweeper:
         real = self.to_real(x)
         by_rows = real.shape[1] > 1 and abs(real.strides[1]) < abs(real.strides[0])
         y = np.empty(real.shape, order="C" if by_rows else "F")
-        return self.from_real(sweep(self.bands, real, y), x.dtype)
+        schedule = self._latest
+        if schedule is None or schedule.columns != real.shape[1]:
+            schedule = self._latest = _schedule(self.bands, range(1), real.shape[1])
+        schedule.run(real, y[:0], y)
+        return self.from_real(y, x.dtype)
 
 
 def roots_below(bands: Sequence[Band], nodes: range) -> list[Array]:
@@ -84,16 +91,31 @@ def sweep(
 ) -> Array:
     """The output under some ``nodes`` that get ``top`` from above; by default, under the root."""
     g = x[:0] if top is None else top
-    if len(bands) < 2:
-        return bands[0].down(np.arange(nodes.start, nodes.stop), x, g, y) if bands else g
-    band, roots = bands[0], roots_below(bands, nodes)[0]
+    if not bands:
+        return g
+    if y is None:
+        y = np.empty((x.shape[1], bands[0].length("y", roots_below(bands, nodes)[0]))).T
+    _schedule(bands, nodes, x.shape[1]).run(x, g, y)
+    return y
 
-    def through(saved: Array | None) -> Array:
-        above = sweep(bands[1:], band.up(roots, x, saved), None, nodes, top)
-        return band.down(roots, x, above, y, saved)
 
-    length = band.saved_length(roots)
-    if not 0 < length * x.shape[1] <= KEPT:
-        return through(None)
-    with Scratch(f"saved {len(bands)}", x.shape[1], length) as saved:
-        return through(saved.T)
+def _schedule(bands: Sequence[Band], nodes: range, columns: int) -> Schedule:
+    """Up through all but the last band, and down through all. Each saves what room allows."""
+    roots = roots_below(bands, nodes)
+    (x, _, y), (_, top, _) = bands[0].ends(roots[0]), bands[-1].ends(roots[-1])
+    rising, falling, used = list[Pass](), list[Pass](), 0
+
+    def share(length: int) -> Span:
+        nonlocal used
+        start, used = used, used + (length + 7 & -8)
+        return Span(SHARED, start, length)
+
+    for band, own in zip(bands[:-1], roots, strict=False):
+        u, g = share(band.length("u", own)), share(band.length("g", own))
+        length = band.saved_length(own)
+        saved = share(length) if (used + length) * columns <= KEPT else NOWHERE
+        rising.append(band.plan(UP, own, columns, (x, u, NOWHERE, saved)))
+        falling.append(band.plan(DOWN, own, columns, (x, g, y, saved)))
+        x, y = u, g
+    turn = bands[-1].plan(DOWN, roots[-1], columns, (x, top, y, NOWHERE))
+    return Schedule(bands[0].packed, [*rising, turn, *reversed(falling)], columns)

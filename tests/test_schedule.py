@@ -1,0 +1,65 @@
+"""Sweeps that take several passes, on threads that wait for each other."""
+
+import numpy as np
+import pytest
+from oracles import FFTMatrix, assert_close
+from strategies import tree
+
+from hssop import kernels
+from hssop._apply import engine, plan, schedule
+from hssop._core.threads import limited_to
+
+KERNELS = {
+    "fgn": kernels.fgn(0.8),
+    "low rank": kernels.matern(2.5, 900),
+    "nonsymmetric": kernels.grunwald(1.5),
+}
+
+
+@pytest.mark.parametrize("n", [20_000, 65_536, 70_001, 300_007])
+@pytest.mark.parametrize("name", KERNELS)
+def test_products_of_changing_widths_on_any_threads(name, n, rng):
+    T, exact = tree(KERNELS[name], n), FFTMatrix(KERNELS[name], n)
+    for columns in 1, 3, 0, 1, 9:  # the last saves too much for the buffer that a thread keeps
+        X = rng.standard_normal((n, columns))
+        Y = T @ X
+        assert Y.shape == X.shape
+        for x, y in zip(X.T, Y.T, strict=True):
+            assert_close(y, exact.times(x), 1e-9)
+        with limited_to(1):
+            assert np.array_equal(T @ X, Y)
+
+
+def test_a_sweep_goes_on_after_a_thread_tires_of_waiting(monkeypatch, rng):
+    """Another thread seems to hold the first piece, and to do it only once this one has paused."""
+    n, kernel, calls, execute = 70_001, kernels.fgn(0.8), [], engine.execute
+    T, x = tree(kernel, n), rng.standard_normal(n)
+
+    def held_up(runs, steps, passes, columns, state, own):
+        if not calls:
+            state[engine.COUNTERS] = 1
+        elif len(calls) == 1:
+            alone, its_state = passes[:1].copy(), state.copy()
+            alone[0, engine.PIECES], its_state[engine.COUNTERS :] = 1, 0
+            execute(runs, steps, alone, columns, its_state, own)
+            state[engine.COUNTERS + 1] += 1
+        execute(runs, steps, passes, columns, state, own)
+        calls.append(state[engine.PAUSED])
+
+    monkeypatch.setattr(engine, "execute", held_up)
+    with limited_to(1):
+        assert_close(T @ x, FFTMatrix(kernel, n).times(x), 1e-9)
+    assert calls == [1, 0]
+
+
+def test_the_engine_refuses_a_pass_that_would_leave_its_span():
+    band, roots = tree(kernels.fgn(0.8), 20_000)._backend.multiplier.sweeper.bands[0], np.arange(3)
+    x, g, y = band.ends(roots)
+    own = band.plan(plan.DOWN, roots, 1, (x, g, y._replace(length=y.length - 1), schedule.NOWHERE))
+    arrays = np.ones((x.length, 1)), np.ones((g.length, 1)), np.zeros((y.length, 1))
+    short = schedule.Schedule(band.packed, [own], 1)
+    with pytest.raises(AssertionError, match="does not fit"):
+        short.run(*arrays)
+    with pytest.raises(AssertionError, match="left its buffer"):
+        short.run(*arrays[:2], arrays[2][:-1])
+    assert not arrays[2][-1]
