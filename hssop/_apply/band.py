@@ -32,6 +32,7 @@ class Band:
         runs = packed.runs[2 * start : 2 * stop]
         self._places = np.empty((self.height + 1, 2, 3), np.int64)
         *self._work, self._saved, self._outputs, widest = _lay_out(runs, self._places)
+        self._places_at = self._places.ctypes.data
         self._scratch = engine.scratch_length(widest)
         ends = runs[[0, 1, -2, -1], : packing.COUNT + 1].tolist()
         self.count = ends[2][packing.COUNT] + ends[3][packing.COUNT]
@@ -82,7 +83,7 @@ class Band:
         fields = (
             self._start, self.height, way, roots.ctypes.data, count, chunk, block,
             -(-count // chunk) * -(-columns // block), workspace,
-            self._outputs if unsaved else -1, self._places.ctypes.data,
+            self._outputs if unsaved else -1, self._places_at,
         )  # fmt: skip
         work = (self._work[way] + self._work[UP] * (unsaved and way == DOWN)) * count * columns
         return Pass(fields, spans, work, block * workspace + self._scratch, (roots, self._places))

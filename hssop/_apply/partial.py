@@ -62,17 +62,18 @@ def _roots(band: Band, name: str, entries: Array) -> tuple[Array, Array]:
     if len(owners) == 1:
         return owners, np.zeros(1, np.int64)
     ordered = np.sort(owners, kind="stable")  # linear when they are in order already
-    roots = ordered[np.diff(ordered, prepend=-1) > 0]
+    roots = np.concatenate([ordered[:1], ordered[1:][ordered[1:] > ordered[:-1]]])
     return roots, np.searchsorted(roots, owners)
 
 
 def _entries(band: Band, name: str, roots: Array) -> Array:
     """Where the roots' entries lie in the band's whole vector."""
     width, length = band.width[name], band.length(name, roots)
-    if not len(roots):
-        return roots
-    regular = (roots[:-1, None] * width + np.arange(width)).ravel()
-    return np.concatenate([regular, roots[-1] * width + np.arange(length - len(regular))])
+    entries = (roots[:, None] * width + np.arange(width)).ravel()
+    if len(entries) == length:
+        return entries
+    regular = len(entries) - width
+    return np.concatenate([entries[:regular], roots[-1] * width + np.arange(length - regular)])
 
 
 def _gather(band: Band, x: Vector, roots: Array) -> Array:

@@ -70,7 +70,7 @@ class Schedule:
                     packed = self._packed
                     engine.execute(packed.runs, packed.steps, self._table, self.columns, state, own)
 
-            run_on_threads(task, self._threads)
+            state[engine.PAUSED] = 1
             while state[engine.PAUSED]:
                 state[engine.PAUSED] = 0
                 run_on_threads(task, self._threads)

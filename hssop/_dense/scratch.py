@@ -6,12 +6,12 @@ import numpy as np
 
 from hssop._core.form import Array
 
-KEPT = 1 << 21  # floats in the longest buffer that is kept
+KEPT = 5 << 19  # floats in the longest buffer that is kept
 _spare = threading.local()
 
 # glibc hands freed memory back, to be faulted in again, until it has once freed a larger block. The
 # faults can triple the time of a mid-sized FFT. This block is never touched, and so costs nothing.
-np.empty(KEPT)
+np.empty(1 << 21)
 
 
 def aligned_empty(size: int) -> Array:

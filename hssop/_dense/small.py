@@ -155,7 +155,9 @@ def assign_identity(C: Array, factor: float) -> None:
     for i in range(C.shape[0]):
         values = row(C, i)
         for j in range(len(values)):
-            values[j] = factor if i == j else 0.0
+            values[j] = 0.0
+        if i < len(values):
+            values[i] = factor
 
 
 @inlined
@@ -165,23 +167,9 @@ def _product(C: Array, sign: int, A: Array, turned: bool, B: Array) -> None:
         a, b, c = address_of(A), address_of(B), address_of(C)
         a_row, a_step = (8, A.strides[0]) if turned else (A.strides[0], 8)
         multiply(
-            a,
-            a_row,
-            a_step,
-            rows,
-            b,
-            B.strides[0],
-            depth,
-            c,
-            C.strides[0],
-            columns,
-            sign,
-            0,
-            0,
-            0,
-            0,
-            0,
-        )
+            a, a_row, a_step, rows, b, B.strides[0], depth, c, C.strides[0], columns, sign,
+            0, 0, 0, 0, 0,
+        )  # fmt: skip
     else:
         lapack.gemm(C, sign, A, turned, B)
 
