@@ -81,7 +81,7 @@ def _even_series(k: Array, coefficients: Array) -> Array:
         total += coefficient
         total *= step
     if len(near := (k < _NEAR).nonzero()[0]):
-        powers = step[near, None] ** np.arange(len(coefficients) - 1, 0, -1)
+        powers = np.vander(step[near], len(coefficients))[:, :-1]
         total[near] = (powers * coefficients[:0:-1]).sum(axis=1)
     total += first
     return total

@@ -60,7 +60,11 @@ class Tree(Backend):
         return Tree(matrix, Accuracy(norm, max(built.error, EPS) * norm, rtol), toeplitz=True)
 
     def _once(self, key: str, compute: Callable[[], T]) -> T:
-        return self.memo.get(key, serial_blas()(compute))
+        def serially() -> T:
+            with serial_blas():
+                return compute()
+
+        return self.memo.get(key, serially)
 
     @property
     def matrix(self) -> Matrix:
