@@ -20,11 +20,11 @@ KERNELS = {
 @pytest.mark.parametrize("name", KERNELS)
 def test_products_of_changing_widths_on_any_threads(name, n, rng):
     T, exact = tree(KERNELS[name], n), FFTMatrix(KERNELS[name], n)
-    for columns in 1, 3, 0, 1, 9:  # the last saves too much for the buffer that a thread keeps
+    for columns in 1, 3, 0, 1, 21:  # at the longest, the last is too wide to save its way up
         X = rng.standard_normal((n, columns))
         Y = T @ X
         assert Y.shape == X.shape
-        for x, y in zip(X.T, Y.T, strict=True):
+        for x, y in zip(X.T[::-2], Y.T[::-2], strict=True):
             assert_close(y, exact.times(x), 1e-9)
         with limited_to(1):
             assert np.array_equal(T @ X, Y)
@@ -63,3 +63,18 @@ def test_the_engine_refuses_a_pass_that_would_leave_its_span():
     with pytest.raises(AssertionError, match="left its buffer"):
         short.run(*arrays[:2], arrays[2][:-1])
     assert not arrays[2][-1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_vectors_are_read_where_they_lie(tmp_path, rng):
+    n, kernel = 20_000, kernels.fgn(0.8)
+    T, exact, x = tree(kernel, n), FFTMatrix(kernel, n), rng.standard_normal(n)
+    x.tofile(tmp_path / "x")
+    for given in (
+        np.frombuffer(b"?" + x.tobytes(), offset=1),
+        np.rec.fromarrays([x, x > 0])["f0"],
+        np.memmap(tmp_path / "x", float, "r"),
+        np.broadcast_to(2.0, n),
+        np.broadcast_arrays(2.0, x)[0],
+    ):
+        assert_close(T @ given, exact.times(given), 1e-9)

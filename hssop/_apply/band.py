@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hssop._apply import engine, packing
+from hssop._apply import engine, packing, strips
 from hssop._apply.packing import Packed
 from hssop._apply.plan import DOWN, UP
 from hssop._apply.schedule import NOWHERE, TOP, Pass, Schedule, Span, X, Y
@@ -33,8 +33,8 @@ class Band:
         self._places = np.empty((self.height + 1, 2, 3), np.int64)
         *self._work, self._saved, self._outputs, widest = _lay_out(runs, self._places)
         self._places_at = self._places.ctypes.data
-        self._scratch = engine.scratch_length(widest)
-        ends = runs[[0, 1, -2, -1], : packing.COUNT + 1].tolist()
+        self._scratch = strips.scratch_length(widest)
+        ends = runs[:2, : packing.COUNT + 1].tolist() + runs[-2:, : packing.COUNT + 1].tolist()
         self.count = ends[2][packing.COUNT] + ends[3][packing.COUNT]
         self.width: dict[str, int] = {}  # entries for each root but the last
         self.total: dict[str, int] = {}

@@ -125,12 +125,12 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
 
 @subroutine
 def _join(address: int, back: int) -> None:
-    """Let a step that adds take over the one that lies ``back`` before it, if they are alike."""
+    """Let a step that adds take over the one ``back`` before it, if that has the same target."""
     step, other = integers_at(address), integers_at(address - 8 * plan.FIELDS * back)
-    unlike = other[plan.PARTNER] | other[plan.STRIDE] ^ PACKED
+    joins = other[plan.STRIDE] == PACKED and not other[plan.PARTNER]
     for field in range(plan.TARGET, plan.WIDTH + 1):
-        unlike |= other[field] ^ step[field]
-    if not unlike:
+        joins &= other[field] == step[field]
+    if joins:
         other[plan.ACTION], step[plan.ADD], step[plan.PARTNER] = plan.SKIP, other[plan.ADD], back
 
 

@@ -69,7 +69,7 @@ def _roots(band: Band, name: str, entries: Array) -> tuple[Array, Array]:
 def _entries(band: Band, name: str, roots: Array) -> Array:
     """Where the roots' entries lie in the band's whole vector."""
     width, length = band.width[name], band.length(name, roots)
-    entries = (roots[:, None] * width + np.arange(width)).ravel()
+    entries: Array = (roots[:, None] * width + np.arange(width)).ravel()
     if len(entries) == length:
         return entries
     regular = len(entries) - width

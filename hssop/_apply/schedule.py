@@ -56,6 +56,8 @@ class Schedule:
     def run(self, x: Array, top: Array, y: Array) -> None:
         """Each is real, with the rows that the passes name. An output ``top`` lies by columns."""
         state = np.zeros(engine.COUNTERS + 2 * len(self._table), np.int64)
+        x = x.view()
+        x.setflags(write=False)  # or NumPy may warn, when Numba asks whether it can be written
         with Scratch("shared", self.columns, self._lengths[SHARED]) as shared:
             arrays = x, np.asfortranarray(top), y, shared.T
             for which, (array, length) in enumerate(zip(arrays, self._lengths, strict=True)):
