@@ -46,7 +46,7 @@ class Band:
     def length(self, name: str, roots: Array) -> int:
         """How many entries of ``x``, ``y``, ``u`` or ``g`` belong to ``roots``."""
         length = len(roots) * self.width[name]
-        if len(roots) and roots[-1] == self.count - 1:
+        if len(roots) and roots.item(-1) == self.count - 1:
             length += self.total[name] - self.count * self.width[name]
         return length
 
@@ -62,14 +62,14 @@ class Band:
 
     def down(self, roots: Array, x: Array, g: Array) -> Array:
         """The output below the roots, given what their parents send back."""
-        columns, y = x.shape[1], np.empty((x.shape[1], self.length("y", roots))).T
-        own = self.plan(DOWN, roots, columns, (*self.ends(roots), NOWHERE))
-        Schedule(self.packed, [own], columns).run(x, g, y)
+        columns, spans = x.shape[1], (*self.ends(roots), NOWHERE)
+        y = np.empty((columns, spans[engine.OUTPUT].length)).T
+        Schedule(self.packed, [self.plan(DOWN, roots, columns, spans)], columns).run(x, g, y)
         return y
 
     def ends(self, roots: Array) -> tuple[Span, Span, Span]:
         """The spans of ``x``, ``g`` and ``y``, where each is a whole array of the caller's."""
-        x, g, y = (self.length(name, roots) for name in "xgy")
+        x, g, y = self.length("x", roots), self.length("g", roots), self.length("y", roots)
         return Span(X, 0, x), Span(TOP, 0, g), Span(Y, 0, y)
 
     def plan(

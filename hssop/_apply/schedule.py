@@ -14,6 +14,7 @@ from hssop._dense.scratch import Scratch
 
 X, TOP, Y, SHARED = range(engine.ARRAYS)  # `SHARED` has what passes hand to each other
 
+_REAL = np.dtype(np.float64)
 _THREAD_WORK = 2_000_000  # multiply-adds that repay waking a thread
 
 
@@ -50,7 +51,8 @@ class Schedule:
             work, pieces = work + own.work, max(pieces, own.fields[engine.PIECES])
             self._floats = max(self._floats, own.floats)
             for array, start, length in own.spans:
-                self._lengths[array] = max(self._lengths[array], start + length)
+                if start + length > self._lengths[array]:
+                    self._lengths[array] = start + length
         self._table, self._threads = np.array(rows, np.int64), min(pieces, work // _THREAD_WORK)
 
     def run(self, x: Array, top: Array, y: Array) -> None:
@@ -60,8 +62,8 @@ class Schedule:
         x.setflags(write=False)  # or NumPy may warn, when Numba asks whether it can be written
         with Scratch("shared", self.columns, self._lengths[SHARED]) as shared:
             arrays = x, np.asfortranarray(top), y, shared.T
-            for which, (array, length) in enumerate(zip(arrays, self._lengths, strict=True)):
-                if array.shape != (length, self.columns) or array.dtype != np.float64:
+            for which, array in enumerate(arrays):
+                if array.shape != (self._lengths[which], self.columns) or array.dtype != _REAL:
                     raise AssertionError("a vector does not fit its band")
                 if array.size:
                     locate(array, state, PLACE * which)
