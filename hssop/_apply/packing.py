@@ -125,9 +125,13 @@ def _pack(runs: Array, steps: Array, packed: Array, quarter: Array) -> None:
 
 @subroutine
 def _join(address: int, back: int) -> None:
-    """Let a step that adds take over the one ``back`` before it, if that has the same target."""
+    """Let a step that adds take over the one ``back`` before it, if that has the same target.
+
+    Only for a node's output: a solve is stable because both ways round ``E x`` alike.
+    """
     step, other = integers_at(address), integers_at(address - 8 * plan.FIELDS * back)
     joins = other[plan.STRIDE] == PACKED and not other[plan.PARTNER]
+    joins &= step[plan.TARGET] == plan.Y or step[plan.TARGET] == plan.FOLDED_Y
     for field in range(plan.TARGET, plan.WIDTH + 1):
         joins &= other[field] == step[field]
     if joins:

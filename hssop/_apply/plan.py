@@ -84,11 +84,10 @@ def _phase(shape: _Shape, down: bool) -> list[list[int]]:
 
     steps = [[FOLD, X, 0, half, FOLDED_X]] * (folds and (staged or leaf or not down))
     if shape.stacks > (_E if down else _G):
-        third = _steps(_H, s, u, True) * (down and shape.stacks > _H)
-        steps += _by_target(_steps(_E, s, x, False) + third)
+        steps += _steps(_E, s, x, False)
     if not down:
-        second = _steps(_G, u, s, True) * (shape.stacks > _G)
-        return steps + _by_target(_steps(_V, u, x, False) + second)
+        return steps + _steps(_V, u, x, False) + _steps(_G, u, s, True) * (shape.stacks > _G)
+    steps += _steps(_H, s, u, True) * (shape.stacks > _H)
     spread, unfold = _steps(_U, y, u, False), [[UNFOLD, FOLDED_Y, 0, half, Y]] * folds
     if staged:
         return steps + _by_target(spread + _steps(_D, y, s, True)) + unfold

@@ -46,7 +46,7 @@ def _emit_tile(emit: Emitter, rows: int, vectors: int, first: Any, p: _Panel) ->
     offsets = [8 * LANES * j for j in range(vectors - 1)]
     tile = [(i, j) for i in range(rows) for j in range(vectors)]
     sums = {place: emit.variable() for place in tile}
-    for a, a_row, b, depth in (p.a, p.a_row, p.b, p.depth), (p.a2, p.a2_row, p.b2, p.depth2):
+    for a, a_row, b, depth in (p.a2, p.a2_row, p.b2, p.depth2), (p.a, p.a_row, p.b, p.depth):
         starts = [emit.sum(a, (emit.sum(first, i), a_row)) for i in range(rows)]
         with emit.loop(0, depth) as k:
             right = [emit.load(emit.sum(b, (k, p.b_step), at), mask) for at in (*offsets, p.b_last)]
