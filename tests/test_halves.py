@@ -12,6 +12,7 @@ from hssop import ToeplitzHSSOperator, kernels
 from hssop._apply.sweep import Sweeper
 from hssop._build import search
 from hssop._build.check import check_samples
+from hssop._build.compress import Effort, compress
 from hssop._build.lags import Lags
 
 LOPSIDED = {
@@ -149,3 +150,13 @@ def test_all_but_tame_kernels_are_checked_in_full(kernel, in_full, monkeypatch):
     monkeypatch.setattr(search.Checker, "check", lambda *a, **k: calls.append(1) or check(*a, **k))
     tree(kernel, 3000)
     assert bool(calls) == in_full
+
+
+@pytest.mark.parametrize("density", [1, 2])
+@pytest.mark.parametrize("n", [2**40 + 12_348, 2**46 - 5])
+def test_rounding_at_a_seam_is_not_spread_over_a_huge_node(n, density):
+    """So a tight cut gives a small error, with paired rows and with spare ones."""
+    lags = Lags(lambda k: 1 / k, n, 100)
+    effort = Effort(np.full(64, 1e-15), np.zeros(64), 400, density)
+    form, size = compress(lags, 16, effort)
+    assert check_samples(form, lags).error < 1e-13 * size

@@ -24,6 +24,7 @@ from hssop._dense.small import (
 from hssop._dense.views import block, row
 
 _NEWTON = 40  # the most steps that refine a projector; one is the rule
+_SEAM = 16  # halvings of a node's size that give the width of its seam
 
 
 class Node(NamedTuple):
@@ -41,6 +42,16 @@ def _stands_for(rows: Array, i: int, size: int, leverage: float) -> float:
     start = (rows[i - 1] + rows[i]) / 2 if i else -0.5
     stop = (rows[i] + rows[i + 1]) / 2 if i + 1 < len(rows) else size - 0.5
     return 1 / max(1 / (stop - start), leverage)
+
+
+@subroutine
+def _on_seam(place: int, split: int) -> bool:
+    """Whether a row lies where a node's children meet, and so makes a poor spare one.
+
+    Even and odd vectors mix a child's two ends, so the rounding at its outer end turns up there
+    too. A row that came to stand for many would multiply that by the root of their number.
+    """
+    return -(split >> _SEAM) <= place - split < split >> _SEAM
 
 
 @subroutine
@@ -74,13 +85,20 @@ def skeletonize(
     _weigh(rows, parent.size, known, weighted, turned)
     product(gram, SET, weighted, turned)
     choose_pivots(gram, rank, order, turned, left)
-    taken, spare, due = 0, len(parent.rows) - rank, (count - rank) // 2
+    taken, spare, free, seam = 0, len(parent.rows) - rank, count - rank, 0
+    for i in range(count):
+        seam += left[i] > -math.inf and _on_seam(rows[i], first.size)
+    choosy = free - seam >= spare
+    free -= seam * choosy
+    due = free // 2
     for i in range(count):
         if left[i] > -math.inf:
-            due += spare
-            if due < count - rank:
+            if choosy and _on_seam(rows[i], first.size):
                 continue
-            due -= count - rank
+            due += spare
+            if due < free:
+                continue
+            due -= free
         parent.rows[taken] = rows[i]
         assign(block(parent.basis, taken, 0, 1, rank), 1.0, block(known, i, 0, 1, rank))
         taken += 1
@@ -120,9 +138,10 @@ def skeletonize_in_pairs(first: Node, U: Array, parent: Node, work: Array, left:
                 factor = block(work, odd * top, rank + top, pairs, top)
                 take_pivot(gram, i, pivot, factor, row(left, odd))
     if pairs > sorts[larger]:
-        middle = top - 1
-        while mine[middle] == -math.inf:
-            middle -= 1
+        middle = -1
+        for j in range(top):
+            if mine[j] != -math.inf and (middle < 0 or not _on_seam(first.rows[j], first.size)):
+                middle = j
         mine[middle] = -math.inf
     taken = 0
     for j in range(top):
