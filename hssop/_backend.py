@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
 
+from hssop._core import checks
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant
 from hssop._core.form import EPS, Array
+from hssop._core.norm import fixed_noise, norm_from_image
 from hssop._core.selection import Selection
 from hssop._core.threads import Memo
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from hssop._tree import Tree
 
 _COLUMNS = 256  # of a dense matrix, made at a time
+_BATCH = 1 << 21  # entries in the unit vectors that are multiplied together
 
 
 class Backend(ABC):
@@ -25,7 +28,7 @@ class Backend(ABC):
     costly is computed on first use and kept in `memo`, which a pickle leaves behind.
     """
 
-    method: ClassVar[str]
+    method: str
     toeplitz = False
 
     def __init__(self, n: int, dtype: np.dtype[Any], hermitian: bool) -> None:
@@ -47,6 +50,17 @@ class Backend(ABC):
         """The 2-norm, within a small factor."""
         return self.accuracy.norm
 
+    def probed_norm(self) -> float:
+        """The same, from a few products."""
+        with np.errstate(all="ignore"):
+            image = self.times(fixed_noise(self.n))
+            return norm_from_image(image, self.times, lambda: self.adjoint().times)
+
+    @property
+    def shared(self) -> bool:
+        """Whether it holds no per-entry data, so that its costs are polylog."""
+        return False
+
     @property
     def ranks(self) -> tuple[int, ...]:
         return (0,)
@@ -65,7 +79,12 @@ class Backend(ABC):
     @abstractmethod
     def times(self, x: Array) -> Array: ...
 
-    @abstractmethod
+    def times_chunked(self, x: Any, name: str, finite: bool) -> Any:
+        """The lazy product with a caller's Dask array, which, if ``finite``, it checks."""
+        from hssop._apply import chunked  # imports Dask
+
+        return chunked.product(self.tree("Dask input").multiplier, x, name, finite)
+
     def rows_of_product(
         self, x: Array | scipy.sparse.csc_array, once: bool
     ) -> Callable[[Selection], Array]:
@@ -73,9 +92,19 @@ class Backend(ABC):
 
         Unless it is called just ``once`` and at once, it must not depend on a dense ``x`` itself.
         """
+        checks.require_memory(x.shape[0] * x.shape[1], x.dtype, "the product")
+        y = self.times(x if isinstance(x, np.ndarray) else x.toarray())
+        return lambda rows: rows.take(y) if once else y[rows.array()]
 
-    @abstractmethod
-    def entries(self, rows: Selection, columns: Array) -> Array: ...
+    def entries(self, rows: Selection, columns: Array) -> Array:
+        values = np.empty((len(rows.indices), len(columns)), self.dtype, "F")
+        batch = max(1, _BATCH // (self.span or 1))
+        for first in range(0, len(columns), batch):
+            chosen = columns[first : first + batch]
+            units = np.zeros((self.n, len(chosen)), order="F")
+            units[chosen, np.arange(len(chosen))] = 1
+            values[:, first : first + batch] = rows.take(self.times(units))
+        return values
 
     @abstractmethod
     def diagonal(self) -> Array: ...
@@ -104,6 +133,14 @@ class Backend(ABC):
     @abstractmethod
     def restricted(self, keep: Array) -> "Backend": ...
 
+    def peeled(self) -> tuple["Backend", Array | None, Array | None]:
+        """What it was before any gaps or vector diagonal; the indices kept; and that diagonal."""
+        return self, None, None
+
+    def as_hermitian(self) -> "Backend | None":
+        """The same matrix, if it is Hermitian."""
+        return self if self.hermitian else None
+
     @abstractmethod
     def inverse(self) -> "Backend":
         """Free to make. Its products are backward stable, or raise if this matrix is singular."""
@@ -128,7 +165,7 @@ class Backend(ABC):
 
 
 class Inverse(Backend):
-    """What the inverses of both methods share: each turns to its base for all that it can."""
+    """What all inverses share: each turns to its base for all that it can."""
 
     base: Backend
 
@@ -140,6 +177,10 @@ class Inverse(Backend):
         _, error, rtol = self.base.accuracy
         norm = self.memo.get("inverse norm", self._estimate_norm)
         return Accuracy(norm, norm * (norm * (error + 2 * EPS * self.base.norm)), rtol)
+
+    @property
+    def shared(self) -> bool:
+        return self.base.shared
 
     @property
     def span(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from hssop._algebra.symbol import Symbol
 from hssop._apply.product import as_columns
 from hssop._backend import Backend
 from hssop._core import checks
@@ -24,9 +25,7 @@ else:
 def multiply(backend: Backend, x: Any, name: str, finite: bool = False) -> Any:
     """The product with a caller's vector or matrix; lazy if that is a Dask array."""
     if checks.is_dask(x):
-        from hssop._apply import chunked  # imports Dask
-
-        return chunked.product(backend.tree("Dask input").multiplier, x, name, finite)
+        return backend.times_chunked(x, name, finite)
     x = checks.as_numbers(x, name)
     checks.require_rows(x.shape, backend.n, name)
     y = backend.times(x) if x.ndim == 2 else backend.times(x[:, None])[:, 0]
@@ -56,29 +55,36 @@ class LazyProduct:
 class Products(_Base):  # type: ignore[misc]
     """The half of `HSSOperator` that multiplies."""
 
-    def _hold(self, backend: Backend, toeplitz_class: type["Products"]) -> None:
+    def _hold(
+        self, backend: Backend, toeplitz_class: type["Products"], symbol: Symbol | None = None
+    ) -> None:
         super().__init__(backend.dtype, (backend.n, backend.n))
         self._backend, self._toeplitz_class, self._memo = backend, toeplitz_class, Memo()
+        if symbol is None or (backend.hermitian and not symbol.hermitian):
+            symbol = Symbol.new(backend.hermitian, backend.dtype.kind != "c")
+        self._symbol = symbol
 
-    def _derived(self, backend: Backend) -> Any:
+    def _derived(self, backend: Backend, symbol: Symbol | None = None) -> Any:
         """An operator for a matrix that was made from this one's."""
         raise NotImplementedError
 
     def _scaled(self, alpha: complex) -> Any:
         if not abs(alpha) * self._backend.magnitude < np.inf:
             raise ValueError(f"scaling by {alpha} overflows")
-        return self._derived(self._backend.scaled(alpha))
+        return self._derived(self._backend.scaled(alpha), self._symbol.scaled(alpha))
 
     def _adjoint(self) -> Any:
-        if self._backend.hermitian:
+        backend, symbol = self._backend, self._symbol
+        if backend.hermitian:
             return self
-        return self._memo.get("adjoint", lambda: self._derived(self._backend.adjoint()))
+        return self._memo.get("adjoint", lambda: self._derived(backend.adjoint(), symbol.adjoint()))
 
     def _transpose(self) -> Any:
-        if self.dtype.kind != "c":
-            return self._adjoint()
-        backend = self._backend
-        return self._memo.get("transpose", lambda: self._derived(backend.adjoint().conjugate()))
+        def transpose() -> Any:
+            symbol = self._symbol.adjoint().conjugate()
+            return self._derived(self._backend.adjoint().conjugate(), symbol)
+
+        return self._memo.get("transpose", transpose) if self.dtype.kind == "c" else self._adjoint()
 
     def _along(self, x: Any, axis: int) -> Array:
         """The product along one axis of a batch."""
@@ -116,7 +122,7 @@ class Products(_Base):  # type: ignore[misc]
         return self._adjoint().matmat(X)
 
     def dot(self, x: Any) -> Any:
-        """The product with an array, another operator or a number, as in SciPy."""
+        """The product with an array, a number or one of SciPy's operators, as in SciPy."""
         if isinstance(x, LinearOperator):
             return super().dot(x)
         if not checks.is_dask(x):

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from hssop._algebra.expression import Expression
+from hssop._algebra.symbol import Symbol
+from hssop._arithmetic import Arithmetic
 from hssop._backend import Backend, Inverse
 from hssop._core import checks
 from hssop._core.form import Array
 from hssop._core.norm import max_abs
 from hssop._core.selection import select
-from hssop._linear import Products, multiply
+from hssop._linear import multiply
 from hssop._spectrum import count_eigenvalues, eigenvalues
 from hssop._trace import trace_solve
 
@@ -23,7 +26,7 @@ class SlogdetResult(NamedTuple):
     logabsdet: np.float64
 
 
-class HSSOperator(Products):
+class HSSOperator(Arithmetic):
     """A square matrix, held as a hierarchically semiseparable tree or for FFTs: see `method`.
 
     Operators come from `ToeplitzHSSOperator` and from each other's methods, never from this
@@ -39,15 +42,16 @@ class HSSOperator(Products):
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("build an operator with ToeplitzHSSOperator, not HSSOperator")
 
-    def _derived(self, backend: Backend) -> "HSSOperator":
+    def _derived(self, backend: Backend, symbol: Symbol | None = None) -> "HSSOperator":
         kind = self._toeplitz_class if backend.toeplitz else HSSOperator
         operator: HSSOperator = kind.__new__(kind)
-        operator._hold(backend, self._toeplitz_class)
+        operator._hold(backend, self._toeplitz_class, symbol)
         return operator
 
-    def _require_hermitian(self, method: str) -> None:
-        if not self._backend.hermitian:
+    def _hermitian(self, method: str) -> Backend:
+        if (backend := self._backend.as_hermitian()) is None:
             raise LinAlgError(f"{method} needs a Hermitian matrix, and this one is not Hermitian")
+        return backend
 
     @property
     def method(self) -> str:
@@ -80,9 +84,12 @@ class HSSOperator(Products):
 
     def __repr__(self) -> str:
         n, prefix = self.shape[0], "inverse " * isinstance(self._backend, Inverse)
+        figures = "lazy"  # its figures would take work, and may not exist
+        if not isinstance(self._backend, Expression):
+            figures = f"ranks={self.ranks}, error_estimate={self.error_estimate:.1e}"
         return (
-            f"<{n}x{n} {prefix}{type(self).__name__} with dtype={self.dtype}, ranks={self.ranks}, "
-            f"error_estimate={self.error_estimate:.1e}, method={self.method!r}>"
+            f"<{n}x{n} {prefix}{type(self).__name__} with dtype={self.dtype}, {figures}, "
+            f"method={self.method!r}>"
         )
 
     def diagonal(self) -> Array:
@@ -168,7 +175,7 @@ class HSSOperator(Products):
         if self._inverts is not None:
             return self._inverts
         self._backend.conditioning.require_invertible()
-        inverse = self._derived(self._backend.inverse())
+        inverse = self._derived(self._backend.inverse(), self._symbol.power(-1))
         inverse._inverts = self
         return inverse
 
@@ -227,8 +234,8 @@ class HSSOperator(Products):
         array([[2., 1.],
                [1., 2.]])
         """
-        self._require_hermitian("sqrt_factor")
-        return self._memo.get("root", lambda: self._derived(self._backend.root()))
+        backend = self._hermitian("sqrt_factor")
+        return self._memo.get("root", lambda: self._derived(backend.root()))
 
     def as_covariance(self) -> "scipy.stats.Covariance[Any]":
         """A `scipy.stats.Covariance` for ``multivariate_normal(mean, cov=...)``. Polylog."""
@@ -236,7 +243,7 @@ class HSSOperator(Products):
 
         if self.dtype.kind == "c":
             raise TypeError("SciPy's distributions need a real covariance; use sqrt_factor")
-        self._require_hermitian("as_covariance")
+        self._hermitian("as_covariance")
         root = self.sqrt_factor()
         return HSSCovariance(self, root, root.solve, 2 * root.slogdet().logabsdet)
 
@@ -249,10 +256,10 @@ class HSSOperator(Products):
         >>> ToeplitzHSSOperator(lambda k: 2.0 * (k == 0) - (k == 1), 10**9).count_eigenvalues(2)
         500000000
         """
-        self._require_hermitian("count_eigenvalues")
+        backend = self._hermitian("count_eigenvalues")
         if isinstance(below, float | np.floating) and abs(below) == np.inf:
             return int(self.shape[0] * (below > 0))
-        return count_eigenvalues(self._backend, checks.as_real(below, "below"))
+        return count_eigenvalues(backend, checks.as_real(below, "below"))
 
     def eigvalsh(self, subset_by_index: tuple[int, int]) -> Array:
         """Eigenvalues ``lo`` to ``hi`` inclusive of a Hermitian matrix, ascending. Polylog each.
@@ -263,11 +270,10 @@ class HSSOperator(Products):
         >>> ToeplitzHSSOperator([2, -1, 0]).eigvalsh((1, 2)).round(6)
         array([2.      , 3.414214])
         """
-        self._require_hermitian("eigvalsh")
-        n = self.shape[0]
+        backend, n = self._hermitian("eigvalsh"), self.shape[0]
         if np.shape(subset_by_index) != (2,):
             raise ValueError(f"subset_by_index must be a pair (lo, hi), not {subset_by_index!r}")
         lo = checks.as_integer(subset_by_index[0], "lo in subset_by_index", 0, n - 1)
         hi = checks.as_integer(subset_by_index[1], "hi in subset_by_index", lo, n - 1)
         checks.require_memory(hi - lo + 1, np.float64, "the eigenvalues")
-        return eigenvalues(self._backend, lo, hi)
+        return eigenvalues(backend, lo, hi)

@@ -195,8 +195,7 @@ class ToeplitzHSSOperator(HSSOperator):
         >>> L.solve([5, 7, 8.2])
         array([1., 1., 1.])
         """
-        self._require_hermitian("cholesky")
-        return self._derived(cholesky(self._backend))
+        return self._derived(cholesky(self._hermitian("cholesky")))
 
     def reflection_coefficients(self) -> Array:
         """The partial autocorrelations at lags 1 to ``n - 1``, for positive definite ``T``.
@@ -215,8 +214,7 @@ class ToeplitzHSSOperator(HSSOperator):
         >>> ToeplitzHSSOperator(kernels.arfima(0.25), 4).reflection_coefficients()
         array([0.33333333, 0.14285714, 0.09090909])
         """
-        self._require_hermitian("reflection_coefficients")
-        return reflection_coefficients(self._backend)
+        return reflection_coefficients(self._hermitian("reflection_coefficients"))
 
     @property
     def generators(self) -> tuple[Generators, ...]:

@@ -26,17 +26,19 @@ class Tree(Backend):
     """A `Matrix`, with how accurate it is and, if they came with it, its factors."""
 
     method = "hss"
+    form_is_toeplitz = False
 
     def __init__(
         self,
         matrix: Matrix,
         accuracy: Accuracy,
-        toeplitz: bool = False,
+        form_is_toeplitz: bool = False,
         factors: Factors | None = None,
     ) -> None:
         super().__init__(matrix.n, matrix.dtype, matrix.hermitian)
         self._matrix, self._accuracy, self._known_factors = matrix, accuracy, factors
-        self.toeplitz = toeplitz
+        self.form_is_toeplitz = form_is_toeplitz
+        self.toeplitz = form_is_toeplitz and matrix.shared
 
     @staticmethod
     def build(lags: Lags, options: Options, wanted_by: str | None = None) -> "Tree":
@@ -57,7 +59,7 @@ class Tree(Backend):
         lags.require_finite_norm(norm)
         hermitian = lags.hermitian or is_hermitian(form)
         matrix = Matrix(form if lags.scale == 1 else form.scaled(lags.scale), hermitian)
-        return Tree(matrix, Accuracy(norm, max(built.error, EPS) * norm, rtol), toeplitz=True)
+        return Tree(matrix, Accuracy(norm, max(built.error, EPS) * norm, rtol), True)
 
     def _once(self, key: str, compute: Callable[[], T]) -> T:
         def serially() -> T:
@@ -92,6 +94,10 @@ class Tree(Backend):
         if self.matrix.keep is None and self.matrix.extra is None:
             return self.accuracy.norm
         return self._once("norm", lambda: estimate_norm(self.multiplier))
+
+    @property
+    def shared(self) -> bool:
+        return self.matrix.shared
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -129,29 +135,42 @@ class Tree(Backend):
         with serial_blas():
             return trace.diagonal(self.matrix)
 
+    def _holding(self, matrix: Matrix) -> "Tree":
+        return Tree(matrix, self.accuracy, self.form_is_toeplitz)
+
     def scaled(self, alpha: complex) -> Backend:
-        return Tree(self.matrix.scaled(alpha), self.accuracy.scaled(alpha), self.toeplitz)
+        return Tree(self.matrix.scaled(alpha), self.accuracy.scaled(alpha), self.form_is_toeplitz)
 
     def adjoint(self) -> Backend:
-        return self if self.hermitian else Tree(self.matrix.adjoint(), self.accuracy, self.toeplitz)
+        return self if self.hermitian else self._holding(self.matrix.adjoint())
 
     def conjugate(self) -> Backend:
-        return Tree(self.matrix.conjugate(), self.accuracy, self.toeplitz)
+        return self._holding(self.matrix.conjugate())
 
     def plus(self, diagonal: Array | complex) -> "Tree":
         norm, error, rtol = self.accuracy
         with serial_blas():
             matrix = self.matrix.plus(diagonal)
             if isinstance(diagonal, np.ndarray) or matrix.extra is not None:
-                return Tree(matrix, self.accuracy)
+                return self._holding(matrix)
             shift = abs(diagonal)  # now part of the form
             norm -= shift
             if norm < 3 * shift:  # that lower bound may be far off
                 norm = estimate_norm(Multiplier(Matrix(matrix.form, matrix.form_is_hermitian)))
-        return Tree(matrix, Accuracy(norm, error + EPS * shift, rtol), self.toeplitz)
+        return Tree(matrix, Accuracy(norm, error + EPS * shift, rtol), self.form_is_toeplitz)
 
     def restricted(self, keep: Array) -> "Tree":
-        return Tree(self.matrix.restricted(keep), self.accuracy)
+        return self._holding(self.matrix.restricted(keep))
+
+    def peeled(self) -> tuple[Backend, Array | None, Array | None]:
+        matrix = self.matrix
+        if matrix.keep is None and matrix.extra is None:
+            return self, None, None
+        return (
+            self._holding(Matrix(matrix.form, matrix.form_is_hermitian)),
+            matrix.keep,
+            matrix.extra,
+        )
 
     def inverse(self) -> Backend:
         return _TreeInverse(self)
@@ -193,3 +212,33 @@ class _TreeInverse(Inverse, Tree):
     def _estimate_norm(self) -> float:
         with serial_blas():
             return estimate_norm(self.multiplier)
+
+
+class ByTree(Backend):
+    """A matrix that is held some other way, and turns to its tree for what that way cannot do."""
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.tree("ranks").ranks
+
+    def scaled(self, alpha: complex) -> Backend:
+        return self.tree("a multiple").scaled(alpha)
+
+    def plus(self, diagonal: Array | complex) -> Backend:
+        return self.tree("add_diagonal").plus(diagonal)
+
+    def restricted(self, keep: Array) -> Backend:
+        return self.tree("restrict").restricted(keep)
+
+    def inverse(self) -> Backend:
+        return self.tree("solve").inverse()
+
+    def root(self) -> Backend:
+        return self.tree("sqrt_factor").root()
+
+    @property
+    def conditioning(self) -> Conditioning:
+        return self.tree("solve").conditioning
+
+    def determinant(self) -> Determinant:
+        return self.tree("slogdet").determinant()

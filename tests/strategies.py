@@ -4,8 +4,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from hypothesis import strategies as st
-from oracles import dense
+from oracles import dense, norm
 
 from hssop import HSSOperator, ToeplitzHSSOperator, kernels
 
@@ -130,6 +131,86 @@ def derived_cases(draw, method, kind=None, n=None):
 
 def cases(method):
     return toeplitz_cases(method) | derived_cases(method)
+
+
+@st.composite
+def bands(draw, n):
+    """Sparse matrices, as a `Case`: Toeplitz or not, in several formats and dtypes."""
+    rng, offsets = draw(seeds), draw(st.sampled_from([[0], [0], [-1, 0, 1], [-3, 0], [1, 7]]))
+    offsets = [k for k in offsets if abs(k) < n] or [0]
+    values = rng.uniform(0.5, 2, (len(offsets), draw(st.sampled_from([1, 3, n]))))
+    values = values.repeat(-(-n // values.shape[1]), axis=1)[:, :n]  # in layers
+    values = values * draw(st.sampled_from([1, -1, 1 + 1j, 10 ** rng.uniform(-2, 0, n)]))
+    B = scipy.sparse.dia_array((values, offsets), (n, n))
+    B = B + B.conj().T if draw(st.booleans()) else B
+    formats = scipy.sparse.dia_array, scipy.sparse.csr_array, scipy.sparse.coo_matrix
+    return Case(draw(st.sampled_from(formats))(B), M := B.toarray(), norm(M))
+
+
+@st.composite
+def expressions(draw, method, definite=False):
+    """Sums, products and powers. Their size is that of the operands, summed and multiplied."""
+    span, rng = draw(st.integers(1, 40) | st.integers(41, 300)), draw(seeds)
+    keep = rng.random(span) < draw(st.sampled_from([1, 1, 1, 0.9, 0.3]))
+    keep[rng.integers(span)] = True
+    n = keep.sum()
+
+    def inverted(case, invert):
+        gain = 1 / max(np.linalg.svd(case.M, compute_uv=False)[-1], 1e-100)
+        if not 0 < gain * case.size < 1e3:
+            return case
+        return Case(invert(case.A), np.linalg.inv(case.M), gain**2 * case.size)
+
+    def operator():
+        A, M, size = draw(toeplitz_cases(draw(st.sampled_from([method, "hss"])), n=span))
+        A, M = (A / size, M / size) if size > 1e-200 else (0 * A, 0 * M)
+        if draw(st.integers(0, 3)) == 0:
+            d = rng.uniform(1, 2, span)
+            A, M = A.add_diagonal(d), M + np.diag(d)
+        case = Case(A.restrict(keep), M[np.ix_(keep, keep)], norm(M))
+        return inverted(case, HSSOperator.inverse) if draw(st.integers(0, 3)) == 0 else case
+
+    def expression(depth):
+        if not depth:
+            return operator()
+        A, M, size = case = expression(depth - 1)
+        step = draw(st.sampled_from("+++--@@@*THs^/"))
+        if step in "+-@":
+            other = (
+                draw(bands(n))
+                if draw(st.booleans())
+                else expression(draw(st.integers(0, depth - 1)))
+            )
+            (A, M, size), (B, N, more) = (case, other) if draw(st.booleans()) else (other, case)
+            if step == "@":
+                return Case(A @ B, M @ N, size * more)
+            return Case(*((A + B, M + N) if step == "+" else (A - B, M - N)), size + more)
+        if step == "*":
+            alpha = draw(st.sampled_from([-1, 1e-3, 30, 1j]))
+            return Case(alpha * A, alpha * M, abs(alpha) * size)
+        if step == "s":
+            d = size * rng.uniform(1, 2, draw(st.sampled_from([(), n])))
+            return Case(A.add_diagonal(d), M + d * np.eye(n), 3 * size)
+        if step == "^":
+            p = draw(st.integers(0, 3))
+            return Case(A**p, np.linalg.matrix_power(M, p), size**p)
+        if step == "/":
+            return inverted(case, lambda A: A**-1)
+        return Case(A.T, M.T, size) if step == "T" else Case(A.H, M.conj().T, size)
+
+    A, M, size = expression(draw(st.integers(1, 4)) - definite)
+    if not definite:
+        return Case(A, M, size)
+    B, N, more = draw(bands(n))
+    A, M, size = draw(
+        st.sampled_from([
+            Case(A.H @ A, M.conj().T @ M, size**2),
+            Case((A + A.H).add_diagonal(2 * size), M + M.conj().T + 2 * size * np.eye(n), 4 * size),
+            Case(B @ A @ A.H @ B.conj().T, N @ M @ M.conj().T @ N.conj().T, (size * more) ** 2),
+        ])
+    )  # fmt: skip
+    shift = draw(st.sampled_from([0, 0.01])) * size
+    return Case(A + shift * scipy.sparse.eye_array(n), M + shift * np.eye(n), size + shift)
 
 
 @st.composite

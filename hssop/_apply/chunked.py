@@ -8,6 +8,7 @@ chunks of one power-of-two size there is no fringe, and each chunk sends one nod
 from functools import partial
 from typing import Any, NamedTuple
 
+import dask.array
 import numpy as np
 
 from hssop._apply.partial import Sparse, descend, rise
@@ -39,10 +40,7 @@ class _Message(NamedTuple):
 
 def product(multiplier: Multiplier, x: Any, name: str, finite: bool) -> Any:
     """The lazy product, chunked as ``x`` is. With ``finite``, computing it checks ``x``."""
-    if np.isnan(x.shape).any():
-        raise ValueError(f"{name} has unknown chunk sizes; call .compute_chunk_sizes() on it")
-    checks.require_rows(x.shape, multiplier.matrix.n, name)
-    dtype = np.result_type(checks.as_numbers(np.empty(0, x.dtype), name), multiplier.matrix.dtype)
+    dtype = _checked(x, name, multiplier.matrix.n, multiplier.matrix.dtype)
     if not x.size:
         return x.astype(dtype)
     height, chunks = _plan(multiplier, x.chunks[0])
@@ -52,6 +50,35 @@ def product(multiplier: Multiplier, x: Any, name: str, finite: bool) -> Any:
         [partial(_down, height, chunk, name) for chunk in chunks],
     )
     return two_passes(x, dtype, multiplier, stages)
+
+
+def weighted(weights: Array, n: int, x: Any, name: str, finite: bool) -> Any:
+    """As `product`, for a diagonal of one weight or of ``n``. It takes a single pass."""
+    dtype = _checked(x, name, n, weights.dtype)
+    rows = dask.array.broadcast_to(weights, n, x.chunks[:1]) if len(weights) == 1 else None
+    rows = dask.array.from_array(weights, x.chunks[:1], name=False) if rows is None else rows
+    starts, axes = np.cumsum([0, *x.chunks[0][:-1]]), "ij"[: x.ndim]
+    firsts = dask.array.from_array(starts, 1)
+    return dask.array.blockwise(
+        partial(_weigh, name, finite), axes, x, axes, rows, "i", firsts, "i",
+        align_arrays=False, adjust_chunks={"i": x.chunks[0]}, meta=np.empty((0,) * x.ndim, dtype),
+    )  # fmt: skip
+
+
+def _weigh(name: str, finite: bool, block: Any, weights: Array, first: Array) -> Array:
+    x = checks.as_numbers(block, name)
+    if finite:
+        checks.require_finite(x, name, int(first[0]))
+    with np.errstate(all="ignore"):
+        return np.asarray(x * (weights if x.ndim == 1 else weights[:, None]))
+
+
+def _checked(x: Any, name: str, n: int, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The dtype of its product with a matrix of order ``n``, if it has one."""
+    if np.isnan(x.shape).any():
+        raise ValueError(f"{name} has unknown chunk sizes; call .compute_chunk_sizes() on it")
+    checks.require_rows(x.shape, n, name)
+    return np.result_type(checks.as_numbers(np.empty(0, x.dtype), name), dtype)
 
 
 def take(y: Any, rows: Selection) -> Any:

@@ -84,6 +84,10 @@ class Run(NamedTuple):
         """Nodes of the same kinds with other stacks, from ``D`` on. They are not mirrored."""
         return Run(self.count, *stacks, kinds=self.kinds)  # type: ignore[arg-type,misc]
 
+    def hermitian_part(self) -> "Run":
+        """Of a plain run with ``V = Uᴴ``."""
+        return self._replace(D=self.D / 2 + adjoint(self.D) / 2)
+
     def folded(self) -> "Run":
         """The same run without ``H``, at some cost to a solve's stability."""
         if self.H is None:

@@ -11,7 +11,7 @@ from hssop._core.kinds import by_leaf, refined, with_leaves
 from hssop._core.matrix import Matrix
 from hssop._factor.gather import compact
 
-_SPREAD = 100  # a diagonal that spans more than this is equilibrated
+SPREAD = 100  # a diagonal that spans more than this is equilibrated
 
 
 class Leaves(NamedTuple):
@@ -35,7 +35,7 @@ class System(NamedTuple):
     logdet: float = 0.0  # what the matrix's own log-determinant adds to this one's
 
 
-def sorted_leaves(matrix: Matrix) -> tuple[Form, list[Leaves]]:
+def _sorted_leaves(matrix: Matrix) -> tuple[Form, list[Leaves]]:
     """The plain form with leaves of one kind only where their gaps and diagonals agree.
 
     The weights are 0 at the gaps, and else 1.
@@ -59,12 +59,12 @@ def sorted_leaves(matrix: Matrix) -> tuple[Form, list[Leaves]]:
 def prepare(matrix: Matrix, form: Form, norm: float) -> System:
     """The system for ``matrix``, given a plain version of its form and that form's norm."""
     matrix = compact(replace(matrix, form=form.promoted(matrix.dtype)))
-    form, leaves = sorted_leaves(matrix)
+    form, leaves = _sorted_leaves(matrix)
     scale, logdet, equilibrated = norm or 1.0, 0.0, False
     if matrix.extra is not None and matrix.n:
         sizes = np.abs(matrix.extra)
         scale, largest = max(norm, float(sizes.min())) or 1.0, float(sizes.max())
-        if equilibrated := largest > _SPREAD * scale:
+        if equilibrated := largest > SPREAD * scale:
             logdet = -float(np.log(scale / np.maximum(sizes, scale)).sum())
         else:
             scale = max(scale, largest)

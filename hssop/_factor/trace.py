@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from hssop._apply.product import Multiplier
 from hssop._core.errors import warn
 from hssop._core.form import Array, Form, Run, families, merged, part
-from hssop._core.kinds import refined, sum_over_nodes, with_leaves
+from hssop._core.kinds import sum_over_nodes
 from hssop._core.matrix import Matrix
-from hssop._factor.gather import coarsened, gathered, rows_kept
-from hssop._factor.system import sorted_leaves
+from hssop._factor.align import absorbed, on_one_tree, with_same_kinds
 
 _SLAB = 1 << 18  # entries of the nodes' matrices that are looked up at a time
 
@@ -53,9 +51,8 @@ def _in_slabs(run: Run) -> Iterator[tuple[slice, list[Array]]]:
 
 
 def trace_of_product(a: Matrix, b: Matrix) -> complex:
-    if (pair := _on_one_tree(a, b)) is not None:
-        A, B = map(_absorbed, pair)
-        return _trace_on_one_tree(_with_kinds_of(A, B), _with_kinds_of(B, A))
+    if (pair := on_one_tree(a, b)) is not None:
+        return _trace_on_one_tree(*with_same_kinds(*map(absorbed, pair)))
     if a.n > 1 << 14:
         warn(
             "the two operators have different gaps or leaves that do not nest, so the trace takes "
@@ -64,59 +61,6 @@ def trace_of_product(a: Matrix, b: Matrix) -> complex:
         )
     left, right = Multiplier(a), Multiplier(b)
     return complex(sum(left.whole(block)[at].trace() for at, block in right.column_blocks()))
-
-
-def _on_one_tree(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:
-    """The two on plain forms with the same leaves and gaps, if those of one nest in the other's."""
-    if not a.n:
-        return None
-    depth = min(len(a.form.levels), len(b.form.levels))
-    if not np.array_equal(_layout(a, depth), _layout(b, depth)):
-        return None
-    pair = []
-    for matrix in a, b:
-        matrix = replace(matrix, form=matrix.form.plain().promoted(matrix.dtype))
-        while len(matrix.form.levels) > depth:
-            matrix = coarsened(matrix)
-        pair.append(matrix)
-    a, b = pair
-    alike = a.form.levels[0][0].size == b.form.levels[0][0].size and a.form.n == b.form.n
-    if not (alike and np.array_equal(a.keep, b.keep)):  # type: ignore[arg-type]
-        a, b = gathered(a), gathered(b)
-    # A last leaf with as many rows as the others may be a run of its own in just one of them.
-    return (a, b) if len(a.form.levels[0]) == len(b.form.levels[0]) else None
-
-
-def _layout(matrix: Matrix, depth: int) -> Array:
-    """The rows of each leaf, had the tree so many levels, as runs of equal counts."""
-    height = len(matrix.form.levels) - depth
-    if matrix.keep is None:
-        n = matrix.n
-        size = min(matrix.form.levels[0][0].size << height, n)
-        return np.array([(n // size, size)] + [(1, n % size)] * (n % size > 0))
-    counts = rows_kept(matrix, height)
-    starts = np.flatnonzero(np.diff(counts, prepend=-1))
-    return np.stack([np.diff(starts, append=len(counts)), counts[starts]], axis=1)
-
-
-def _absorbed(matrix: Matrix) -> Form:
-    """The plain form with the matrix's gaps and diagonal worked into its leaves."""
-    form, leaves = sorted_leaves(matrix)
-    runs = []
-    for run, (kept, extra) in zip(form.levels[0], leaves, strict=True):
-        D, U, V = run.stacks
-        if kept is not None:  # the gaps in the rows of each factor are enough to drop those terms
-            D, U = D * kept[:, :, None], U * kept[:, :, None]
-        if extra is not None:
-            D = np.array(np.broadcast_to(D, (len(extra), *D.shape[1:])), order="C")
-            D.reshape(len(D), -1)[:, :: D.shape[1] + 1] += extra
-        runs.append(run.holding(D, U, V))
-    return Form((tuple(runs), *form.levels[1:]))
-
-
-def _with_kinds_of(form: Form, other: Form) -> Form:
-    (first, *ragged), kinds = form.levels[0], other.levels[0][0].kinds
-    return form if kinds is None else with_leaves(form, (refined(first, [kinds.of]), *ragged))
 
 
 def _trace_on_one_tree(A: Form, B: Form) -> complex:

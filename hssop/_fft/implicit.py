@@ -8,7 +8,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.sparse
 
 from hssop._backend import Backend, Inverse
 from hssop._core import checks
@@ -16,14 +15,12 @@ from hssop._core.accuracy import SINGULAR, Accuracy, Conditioning, Determinant
 from hssop._core.errors import CompressionError
 from hssop._core.form import Array, Form, adjoint
 from hssop._core.matrix import Matrix, narrowed
-from hssop._core.norm import Product, fixed_noise, max_abs, norm_from_image
+from hssop._core.norm import Product, max_abs
 from hssop._core.selection import Selection
 from hssop._fft.refine import Way, refined
 from hssop._fft.solver import Solver
 from hssop._fft.stable import DENSE, QUICKLY_DENSE, dense_lu
 from hssop._tree import Tree
-
-_BATCH = 1 << 21  # entries in the unit vectors that are multiplied together
 
 
 class Implicit(Backend):
@@ -46,28 +43,6 @@ class Implicit(Backend):
                 yield from value.way.arrays
                 if value.image is not None:
                     yield value.image
-
-    def estimate_norm(self) -> float:
-        with np.errstate(all="ignore"):
-            image = self.times(fixed_noise(self.n))
-            return norm_from_image(image, self.times, lambda: self.adjoint().times)
-
-    def rows_of_product(
-        self, x: Array | scipy.sparse.csc_array, once: bool
-    ) -> Callable[[Selection], Array]:
-        checks.require_memory(x.shape[0] * x.shape[1], x.dtype, "the product")
-        y = self.times(x if isinstance(x, np.ndarray) else x.toarray())
-        return lambda rows: rows.take(y) if once else y[rows.array()]
-
-    def entries(self, rows: Selection, columns: Array) -> Array:
-        values = np.empty((len(rows.indices), len(columns)), self.dtype, "F")
-        batch = max(1, _BATCH // self.span)
-        for first in range(0, len(columns), batch):
-            chosen = columns[first : first + batch]
-            units = np.zeros((self.n, len(chosen)), order="F")
-            units[chosen, np.arange(len(chosen))] = 1
-            values[:, first : first + batch] = rows.take(self.times(units))
-        return values
 
     def plus(self, diagonal: Array | complex) -> "Implicit":
         return Modified(self, None, narrowed(np.zeros(self.n) + diagonal))
@@ -102,7 +77,7 @@ class _ImplicitInverse(Inverse, Implicit):  # type: ignore[misc]
         self.base = base
 
     def _estimate_norm(self) -> float:
-        return self.estimate_norm()
+        return self.probed_norm()
 
     def times(self, x: Array) -> Array:
         return self.base.solve(x)
@@ -200,7 +175,7 @@ class Modified(Refined):
 
     @property
     def norm(self) -> float:
-        return self.memo.get("norm", self.estimate_norm)
+        return self.memo.get("norm", self.probed_norm)
 
     @property
     def span(self) -> int:
@@ -249,6 +224,9 @@ class Modified(Refined):
     def restricted(self, keep: Array) -> Implicit:
         extra = None if self.extra is None else narrowed(self.extra[keep])
         return type(self)(self.base, self._in_base(keep), extra)
+
+    def peeled(self) -> tuple[Backend, Array | None, Array | None]:
+        return self.base, self.keep, self.extra
 
     def tree(self, wanted_by: str) -> Tree:
         whole = self.base.tree(wanted_by) if self.n > DENSE else None

@@ -1,6 +1,6 @@
 """A Toeplitz matrix held as its first column and row."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -79,6 +79,27 @@ class Toeplitz(Refined):
             return Toeplitz(_with_diagonal(column, column[0, 0].real), Options(rtol), EPS, error)
 
         return hermitian.memo.get("in full", convert)
+
+    @staticmethod
+    def sum_of(terms: Sequence[tuple[complex, Backend]], hermitian: bool) -> "Toeplitz":
+        """Of multiples of Toeplitz matrices that are held in any way; or its ``hermitian`` part."""
+        n, dtype = terms[0][1].n, np.result_type(*(np.result_type(a, t.dtype) for a, t in terms))
+        checks.require_memory(FFT_VECTORS * n, dtype, 'a sum with method="fft"')
+        sides, error, options, precision = np.zeros((2, n), dtype), 0.0, Options(0.0), EPS
+        with np.errstate(all="ignore"):
+            for alpha, term in terms:
+                if isinstance(term, Toeplitz):
+                    own, precision = term._sides, max(precision, term._precision)
+                    options = term._options._replace(rtol=options.rtol)
+                else:
+                    own = np.stack([_first_column(term), _first_column(term.adjoint())])
+                sides += np.array([[alpha], [alpha.conjugate()]]) * own
+                error += abs(alpha) * term.accuracy.error
+                options = options._replace(rtol=max(options.rtol, term.accuracy.rtol))
+        sides = _with_diagonal(sides, sides[0, 0])
+        return Toeplitz(
+            sides[:1] / 2 + sides[1:] / 2 if hermitian else sides, options, precision, error
+        )
 
     def _like(self, sides: Array, factor: float = 1.0) -> Self:
         return type(self)(sides, self._options, self._precision, factor * self.accuracy.error)

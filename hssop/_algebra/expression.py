@@ -1,0 +1,261 @@
+"""Sums, products and inverses as they were written. Making one, or multiplying by it, combines
+nothing; the first method that needs more turns to its `Expression.parts`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hssop._algebra.banded import Banded
+from hssop._algebra.chain import determinant_of, product_of
+from hssop._algebra.composite import Composite, of_sum, whole
+from hssop._algebra.parts import ONE, Parts, at
+from hssop._algebra.summing import sum_of
+from hssop._backend import Backend, Inverse
+from hssop._core.accuracy import Accuracy, Conditioning, Determinant, not_definite
+from hssop._core.blas import serial_blas
+from hssop._core.form import Array
+from hssop._core.selection import Selection
+from hssop._tree import Tree
+
+_ASYMMETRY = 1e-11  # the most, relative to its norm, that is put down to a matrix's error
+
+Term = tuple[complex, Backend]
+
+
+def parts_of(backend: Backend) -> Parts:
+    if isinstance(backend, Expression):
+        return backend.parts
+    return Parts.of_band(backend) if isinstance(backend, Banded) else Parts.of(backend)
+
+
+class Expression(Composite):
+    @abstractmethod
+    def _combine(self) -> Parts: ...
+
+    @abstractmethod
+    def _changed(self, adjoint: bool) -> Backend:
+        """The adjoint or the conjugate, as lazy as this is."""
+
+    @property
+    def parts(self) -> Parts:
+        return self.memo.get("parts", self._combine)
+
+    @property
+    def magnitude(self) -> float:
+        return 0.0  # to know it would not be free, and combining checks for overflow itself
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return (0,) if self.method == "fft" else self.parts.core.ranks
+
+    def _combined_norm(self) -> float:
+        return self.parts.largest * self.parts.core.norm
+
+    def rows_of_product(
+        self, x: Array | scipy.sparse.csc_array, once: bool
+    ) -> Callable[[Selection], Array]:
+        if isinstance(x, np.ndarray):
+            return super().rows_of_product(x, once)
+        left, core, right = self.parts
+        weighted = scipy.sparse.csc_array(
+            (at(right, x.indices) * x.data, x.indices, x.indptr), x.shape
+        )
+        product, dtype = core.rows_of_product(weighted, once), np.result_type(self.dtype, x.dtype)
+        return lambda rows: np.asarray(at(left, rows.array())[..., None] * product(rows), dtype)
+
+    def entries(self, rows: Selection, columns: Array) -> Array:
+        left, core, right = self.parts
+        values = at(left, rows.array())[..., None] * core.entries(rows, columns)
+        return np.asarray(values * at(right, columns), self.dtype)
+
+    def toarray(self) -> Array:
+        return Backend.entries(self, Selection.all(self.n), np.arange(self.n))
+
+    def diagonal(self) -> Array:
+        left, core, right = self.parts
+        return np.asarray(left * core.diagonal() * right, self.dtype)
+
+    def scaled(self, alpha: complex) -> Backend:
+        return Sum([(alpha, self)], self.hermitian and not alpha.imag)
+
+    def adjoint(self) -> Backend:
+        return self if self.hermitian else self.memo.get("adjoint", lambda: self._changed(True))
+
+    def conjugate(self) -> Backend:
+        return self.memo.get("conjugate", lambda: self._changed(False))
+
+    def plus(self, diagonal: Array | complex) -> Backend:
+        band = Banded.diagonal_of(self.n, np.array(diagonal))
+        return Sum([(1.0, self), (1.0, band)], self.hermitian and band.hermitian)
+
+    def restricted(self, keep: Array) -> Backend:
+        return Combined(self.parts.restricted(keep), self.hermitian, self.dtype)
+
+    def inverse(self) -> Backend:
+        return Inverted(self)
+
+    def as_hermitian(self) -> Backend | None:
+        """It may be Hermitian by its values alone, as a product of matrices that commute is."""
+
+        def look() -> Backend | None:
+            skew = Sum([(1.0, self), (-1.0, self.adjoint())], False)
+            close = skew.norm <= min(skew.accuracy.error, _ASYMMETRY * self.norm)
+            return Sum([(1.0, self)], True) if close else None
+
+        return self if self.hermitian else self.memo.get("hermitian", look)
+
+    @property
+    def _symmetric(self) -> Parts:
+        return self.memo.get("symmetric", lambda: sum_of([self.parts], hermitian=True))
+
+    def root(self) -> Backend:
+        if self._symmetric.singular:
+            raise not_definite()
+        left, core, _ = self._symmetric
+        root = core if self._symmetric.is_diagonal else core.root()
+        return Combined(Parts(left, root, ONE), False, self.dtype)
+
+    @property
+    def conditioning(self) -> Conditioning:
+        """That of the core: weights cost a solve nothing."""
+        return Conditioning(np.inf, np.inf) if self.parts.singular else self.parts.core.conditioning
+
+    def determinant(self) -> Determinant:
+        sign, logdet = determinant_of(self.parts)
+        real = self.hermitian or self.dtype.kind != "c"
+        return Determinant(float(np.sign(sign.real)) if real else sign, logdet)
+
+    def tree(self, wanted_by: str) -> Tree:
+        parts = self._symmetric if self.hermitian else self.parts
+        parts.core.tree(wanted_by)  # which warns each time, if it is coarse
+        with serial_blas():
+            return self.memo.get("tree", lambda: parts.tree(wanted_by))
+
+
+class Sum(Expression):
+    """Of multiples. Those of one matrix are merged, unless that would hide a cancellation."""
+
+    terms: tuple[Term, ...]
+
+    def __init__(self, terms: Iterable[Term], hermitian: bool) -> None:
+        merged: dict[tuple[int, complex], Term] = {}
+        for alpha, backend in terms:
+            for beta, operand in backend.terms if isinstance(backend, Sum) else [(1.0, backend)]:
+                factor = alpha * beta
+                key = id(operand), factor and factor / abs(factor)
+                merged[key] = factor + merged.get(key, (0.0,))[0], operand
+        self.terms = tuple(merged.values())
+        factors, operands = zip(*self.terms, strict=True)
+        if not np.isfinite(factors).all():
+            raise ValueError("scaling the sum overflows")
+        super().__init__(operands, hermitian, *factors)
+        self.toeplitz = all(operand.toeplitz for operand in operands)
+
+    def _combine(self) -> Parts:
+        return sum_of([parts_of(term).scaled(alpha) for alpha, term in self.terms], self.hermitian)
+
+    def _changed(self, adjoint: bool) -> Backend:
+        terms = [(a.conjugate(), t.adjoint() if adjoint else t.conjugate()) for a, t in self.terms]
+        return Sum(terms, self.hermitian)
+
+    @property
+    def gross(self) -> Accuracy:
+        return of_sum([whole(term).scaled(alpha) for alpha, term in self.terms])
+
+    def _total(self, values: Iterable[Any]) -> Any:
+        """Of one result for each term."""
+        total = None
+        for (alpha, _), value in zip(self.terms, values, strict=True):
+            with np.errstate(all="ignore"):
+                value = value if alpha == 1 else alpha * value
+                total = value if total is None else total + value
+        return total
+
+    def times(self, x: Array) -> Array:
+        total: Array = self._total(term.times(x) for term in self.operands)
+        return total
+
+    def times_chunked(self, x: Any, name: str, finite: bool) -> Any:
+        return self._total(term.times_chunked(x, name, finite) for term in self.operands)
+
+    def rows_of_product(
+        self, x: Array | scipy.sparse.csc_array, once: bool
+    ) -> Callable[[Selection], Array]:
+        products = [term.rows_of_product(x, once) for term in self.operands]
+        return lambda rows: self._total(product(rows) for product in products)
+
+    def entries(self, rows: Selection, columns: Array) -> Array:
+        total: Array = self._total(term.entries(rows, columns) for term in self.operands)
+        return total
+
+    def diagonal(self) -> Array:
+        total: Array = self._total(term.diagonal() for term in self.operands)
+        return total
+
+
+class Product(Expression):
+    def __init__(self, first: Backend, second: Backend, hermitian: bool) -> None:
+        super().__init__([first, second], hermitian)
+
+    def _combine(self) -> Parts:
+        first, second = map(parts_of, self.operands)
+        return product_of(first, second, self.hermitian)
+
+    def _changed(self, adjoint: bool) -> Backend:
+        first, second = self.operands
+        if adjoint:
+            return Product(second.adjoint(), first.adjoint(), self.hermitian)
+        return Product(first.conjugate(), second.conjugate(), self.hermitian)
+
+
+def power(base: Backend, exponent: int) -> Backend:
+    """By repeated squaring, so that combining it takes few products."""
+    if not exponent:
+        return Sum([(1.0, Banded.diagonal_of(base.n, base.dtype.type(1)))], True)
+    base = result = Inverted(base) if exponent < 0 else base
+    for bit in f"{abs(exponent):b}"[1:]:
+        result = Product(result, result, base.hermitian)
+        if bit == "1":
+            result = Product(result, base, base.hermitian)
+    return result
+
+
+class Combined(Expression):
+    """One that has no other form."""
+
+    def __init__(self, parts: Parts, hermitian: bool, dtype: np.dtype[Any]) -> None:
+        super().__init__(parts.factors(), hermitian, dtype.type(0))
+        self._parts = parts
+
+    def _combine(self) -> Parts:
+        return self._parts
+
+    def _changed(self, adjoint: bool) -> Backend:
+        parts = self._parts.adjoint() if adjoint else self._parts.conjugate()
+        return Combined(parts, self.hermitian, self.dtype)
+
+
+class Inverted(Inverse, Expression):
+    """Its first use factors the base, and raises if that is singular."""
+
+    def __init__(self, base: Backend) -> None:
+        super().__init__([base], base.hermitian)
+        self.base = base
+
+    def _combine(self) -> Parts:
+        self.base.conditioning.require_invertible()
+        return self.base.memo.get("inverse's parts", lambda: parts_of(self.base).inverse())
+
+    def _changed(self, adjoint: bool) -> Backend:
+        return Inverted(self.base.adjoint() if adjoint else self.base.conjugate())
+
+    @property
+    def factors(self) -> Sequence[Backend]:
+        return self.memo.get("factors", self.parts.factors)
+
+    scaled, adjoint, conjugate = Expression.scaled, Expression.adjoint, Expression.conjugate
+    arrays, _estimate_norm = Expression.arrays, Expression._estimate_norm

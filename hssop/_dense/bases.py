@@ -1,0 +1,46 @@
+"""A rank-revealing orthonormal basis for each matrix of a stack."""
+
+import numpy as np
+
+from hssop._core.form import Array
+from hssop._core.jit import jit
+from hssop._dense.pivoting import PENDING, fits_in_cache, gram_schmidt, padded, pivoted_basis
+from hssop._dense.small import assign
+from hssop._dense.views import block, entry
+
+
+def bases(stack: Array, floor: float) -> Array:
+    """They leave no column a residual longer than ``floor``. Zero columns make them equally wide.
+
+    Each starts with the directions in which its matrix is largest.
+    """
+    (count, rows, columns), dtype = stack.shape, stack.dtype
+    most, (height, width) = min(rows, columns), padded(rows, columns)
+    out, rank = np.zeros((count, rows, most), dtype), 0
+    if most and fits_in_cache(height, width):
+        rank = _pivot_each(
+            np.require(stack, requirements=["C", "W"]), float(floor), out,
+            np.zeros((height, width), dtype), np.empty((most, height), dtype),
+            np.empty((height, most), dtype), np.empty(most, np.int64), np.empty(width),
+            np.empty((PENDING + 1, width), dtype),
+        )  # fmt: skip
+    elif most:
+        for matrix, room in zip(stack, out, strict=True):
+            basis = pivoted_basis(matrix, floor, most)[0]
+            room[:, : basis.shape[1]], rank = basis, max(rank, basis.shape[1])
+    return out[:, :, :rank]
+
+
+@jit
+def _pivot_each(
+    stack: Array, floor: float, out: Array, A: Array, Q: Array, turned: Array, pivots: Array,
+    norms: Array, work: Array,
+) -> int:  # fmt: skip
+    """The padding of ``A`` is zero, and stays so."""
+    (count, rows, columns), highest = stack.shape, 0
+    for i in range(count):
+        assign(block(A, 0, 0, rows, columns), 1.0, entry(stack, i))
+        rank = gram_schmidt(A, floor, Q, turned, pivots, norms, work)
+        assign(block(entry(out, i), 0, 0, rows, rank), 1.0, block(turned, 0, 0, rows, rank))
+        highest = max(highest, rank)
+    return highest
