@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bench import (
+    algebra,
     cluster,
     footprint,
     functions,
@@ -33,7 +34,8 @@ PARTS = {
     "one-product": functions.products,
     "causal": functions.causal,
     "likelihoods": gaussian.likelihoods,
-    "diffusion": preconditioning.diffusion,
+    "diffusion": algebra.diffusion,
+    "deconvolution": algebra.deconvolution,
     "potential": preconditioning.potential,
     "looseness": preconditioning.looseness,
     "long": footprint.long_vectors,

@@ -52,7 +52,13 @@ def _add_trees(a: Tree, b: Tree, hermitian: bool) -> Tree:
         if _CANCELLED * norm > gross.norm:
             accuracy = Accuracy(norm, gross.error + EPS * gross.norm, gross.rtol)
             return Tree(Matrix(form, hermitian, keep), accuracy, toeplitz)
-    form, norm = recompress(form, allowed, hermitian, one_basis=toeplitz)
+    if common.rows and not (common.columns or hermitian):
+        form, norm = recompress(form.adjoint(), allowed, False, columns=False)
+        form = form.adjoint()
+    else:
+        form, norm = recompress(
+            form, allowed, hermitian, toeplitz, common.rows or not common.columns
+        )
     return Tree(Matrix(form, hermitian, keep), recompressed(gross, norm), toeplitz)
 
 
@@ -66,7 +72,7 @@ def multiply(a: Backend, middle: Array, b: Backend, hermitian: bool) -> Backend:
         trees = cores[0], second._replace(core=cores[1]).tree(WANTED_BY)
         gross = of_product([_accuracy(tree) for tree in trees])
         allowed, pair = tolerance(gross), _alike(*(absorbed(tree.matrix) for tree in trees))
-        form, norm = recompress(forms.multiply(*pair), allowed, hermitian, one_basis=False)
+        form, norm = recompress(forms.multiply(*pair), allowed, hermitian)
     return Tree(Matrix(form, hermitian, trees[0].matrix.keep), recompressed(gross, norm))
 
 

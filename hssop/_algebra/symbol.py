@@ -39,8 +39,8 @@ class Symbol:
     @staticmethod
     def new(hermitian: bool = False, real: bool = False) -> "Symbol":
         """For a matrix that is related to no other."""
-        name = os.urandom(15)
-        return Symbol.of(name + bytes([view & ~hermitian & ~(2 * real)]) for view in range(4))
+        name, distinct = os.urandom(15), (not hermitian) + 2 * (not real)  # the bits of a view
+        return Symbol.of(name + bytes([view & distinct]) for view in range(4))
 
     @property
     def hermitian(self) -> bool:
@@ -68,6 +68,8 @@ class Symbol:
         return Symbol({word: factor for word, factor in terms.items() if factor}).scaled(1.0)
 
     def times(self, other: "Symbol") -> "Symbol":
+        if not (self.terms and other.terms):
+            return Symbol({})
         (first, alpha), (second, beta) = self._as_word(), other._as_word()
         return Symbol({first + second: alpha}).scaled(beta)
 

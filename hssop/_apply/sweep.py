@@ -15,7 +15,8 @@ from hssop._dense.scratch import KEPT
 
 _SUBTREE = 1024  # a band's subtrees take at least this many entries
 _REDUCTION = 16  # and send on at most this fraction of them
-_LAST_BAND = 1 << 14  # an input this short goes to the root in one band
+_LAST_BAND = 1 << 14  # an input this short goes to the root in one band, and so on one thread;
+_LAST_SCATTERED = 1 << 12  # or this short, if each node has matrices of its own to read
 
 
 class Sweeper:
@@ -36,10 +37,11 @@ class Sweeper:
 
     def cut(self, start: int, stop: int) -> list[Band]:
         """Levels ``start`` to ``stop`` as bands that suit dense vectors."""
-        bands, runs = [], self._packed.runs[::2, : packing.COUNT + 1].tolist()
+        bands, runs = [], self._packed.runs[::2, : packing.SCATTERED + 1].tolist()
         while start < stop:
             width, end = runs[start][packing.X], start + 1
-            short = runs[start][packing.COUNT] * width <= _LAST_BAND
+            longest = _LAST_SCATTERED if runs[start][packing.SCATTERED] else _LAST_BAND
+            short = runs[start][packing.COUNT] * width <= longest
             while end < stop:
                 enough = max(_SUBTREE, _REDUCTION * runs[end - 1][packing.U])
                 if not short and width << (end - 1 - start) >= enough:

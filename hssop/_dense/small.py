@@ -23,7 +23,7 @@ from hssop._dense.views import block, row
 
 SET, ADD, SUBTRACT = 0, 1, -1  # what a product does to its target
 _SQUARE = 4  # the side of a block that is transposed in registers
-_TILED = 160**2  # entries of the right factor past which BLAS, which blocks for the cache, wins
+TILED = 160**2  # entries of the right factor past which BLAS, which blocks for the cache, wins
 
 
 def _emit_scaling(adding: bool, emit: Emitter, *args: Any) -> None:
@@ -163,7 +163,7 @@ def assign_identity(C: Array, factor: float) -> None:
 @inlined
 def _product(C: Array, sign: int, A: Array, turned: bool, B: Array) -> None:
     (rows, columns), depth = C.shape, B.shape[0]
-    if C.itemsize == 8 and (columns * depth <= _TILED or rows < 8):
+    if C.itemsize == 8 and (columns * depth <= TILED or rows < 8):
         a, b, c = address_of(A), address_of(B), address_of(C)
         a_row, a_step = (8, A.strides[0]) if turned else (A.strides[0], 8)
         multiply(

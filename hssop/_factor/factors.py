@@ -1,5 +1,6 @@
 """Choosing an elimination, and judging how far its result can be trusted."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,16 +18,17 @@ from hssop._core.accuracy import (
     harmless_gain,
     not_definite,
 )
-from hssop._core.form import EPS, Form
+from hssop._core.form import EPS, Array, Form
 from hssop._core.matrix import Matrix
-from hssop._core.norm import Product, fixed_noise, norm_from_image
-from hssop._factor import cholesky, ulv
+from hssop._core.norm import Product, fixed_noise, norm_from_image, power_iteration
+from hssop._factor import cholesky, ulv, woodbury
 from hssop._factor.hermitian import symmetric_form
 from hssop._factor.norm import shared_norm
 from hssop._factor.root import root
 from hssop._factor.system import System, prepare
 
 _PROBED = 1 << 17  # up to this order, a few products cost less than a walk up the levels
+_SCATTERED = 8  # with fewer leaves than this to a kind, a solve is bound by memory
 _GROWTH = 16  # what costs a solve no more than two roundings
 _OVERSTATED = 16  # more is allowed below the matrix's own error, with room for a loose estimate
 
@@ -58,18 +60,49 @@ def _most_growth(system: System, accuracy: Accuracy) -> float:
     return max(_GROWTH, accuracy.error / (_OVERSTATED * EPS * system.scale))
 
 
+def _by_woodbury(
+    matrix: Matrix, system: System, accuracy: Accuracy
+) -> tuple[Multiplier, float, float] | None:
+    """If most leaves differ, and a trial shows that its solves add little to the matrix's error."""
+    leaves = system.form.levels[0][0]
+    if _SCATTERED * (leaves.distinct - 1) < leaves.count or matrix.largest_extra > system.scale:
+        return None
+    with np.errstate(all="ignore"):
+        form, logdet, angle = woodbury.inverse(system)
+        if math.isnan(logdet):
+            return None
+        pair = matrix, Matrix(form, False, system.keep)
+        forward, backward = [*map(Multiplier, pair)], [Multiplier(m.adjoint()) for m in pair]
+
+        def residual(A: Multiplier, inverse: Multiplier) -> Product:
+            def product(x: Array) -> Array:
+                return A.whole(inverse.whole(A.whole(x)) - x)
+
+            return product
+
+        error = power_iteration(residual(*forward), residual(*backward), fixed_noise(matrix.n), 2)[
+            0
+        ]
+    allowed = max(_GROWTH * EPS * system.scale, accuracy.error / _OVERSTATED)
+    return (forward[1], logdet, angle) if error <= allowed else None
+
+
 def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
-    """Cholesky where it exists, since it is half the work; else ULV."""
+    """Cholesky where it exists, since it is half the work; else Woodbury's way, or ULV."""
     form = symmetric_form(matrix.form) if matrix.hermitian else matrix.form.plain()
     system = prepare(matrix, form, accuracy.norm)
-    try:
-        if not matrix.hermitian:
-            raise cholesky.NotDefiniteError
-        growth = _most_growth(system, accuracy)
-        (form, logdet, norm), angle, indefinite = cholesky.inverse(system, growth), 0.0, False
-    except cholesky.NotDefiniteError:
-        (form, logdet, angle), norm, indefinite = ulv.inverse(system), np.inf, matrix.hermitian
-    inverse = Multiplier(Matrix(form, matrix.hermitian, system.keep))
+    angle, norm, indefinite, inverse = 0.0, np.inf, False, None
+    if matrix.hermitian:
+        try:
+            form, logdet, norm = cholesky.inverse(system, _most_growth(system, accuracy))
+            inverse = Multiplier(Matrix(form, True, system.keep))
+        except cholesky.NotDefiniteError:
+            indefinite = True
+    elif found := _by_woodbury(replace(matrix, form=form), system, accuracy):
+        inverse, logdet, angle = found
+    if inverse is None:
+        form, logdet, angle = ulv.inverse(system)
+        inverse = Multiplier(Matrix(form, matrix.hermitian, system.keep))
     if logdet == -np.inf:
         return Factors(inverse, Determinant(0.0, logdet), Conditioning(np.inf, np.inf))
     error = accuracy.error + 2 * EPS * system.scale

@@ -1,12 +1,46 @@
-"""A rank-revealing orthonormal basis for each matrix of a stack."""
+"""A product, or an orthonormal basis, for each matrix of a stack."""
 
 import numpy as np
 
 from hssop._core.form import Array
 from hssop._core.jit import jit
 from hssop._dense.pivoting import PENDING, fits_in_cache, gram_schmidt, padded, pivoted_basis
-from hssop._dense.small import assign
+from hssop._dense.small import TILED, assign
+from hssop._dense.tile import multiply
 from hssop._dense.views import block, entry
+
+_FEW = 8  # matrices for which NumPy, which is quicker to enter, is quicker in all
+
+
+def times(A: Array, B: Array, out: Array | None = None) -> Array:
+    """As `numpy.matmul`, which takes three times as long over many small real matrices."""
+    count, (rows, depth), columns = max(len(A), len(B)), A.shape[1:], B.shape[2]
+    if out is None:
+        out = np.empty((count, rows, columns), np.result_type(A, B))
+    fitting = {len(A), len(B)} <= {1, count} and B.shape[1] == depth
+    fitting &= out.shape == (count, rows, columns) and out.strides[2] == 8
+    if (
+        count <= _FEW
+        or depth * columns > TILED
+        or not (fitting and A.dtype == B.dtype == out.dtype == float)
+    ):
+        return np.matmul(A, B, out=out)
+    B = B if B.strides[2] == 8 else B.copy()
+    places = [(S.ctypes.data, S.strides[0] * (len(S) > 1), *S.strides[1:]) for S in (A, B, out)]
+    _multiply_each(count, rows, depth, columns, *places)
+    return out
+
+
+_Place = tuple[int, ...]  # an address, and three strides
+
+
+@jit
+def _multiply_each(
+    count: int, rows: int, depth: int, columns: int, A: _Place, B: _Place, C: _Place
+) -> None:
+    for i in range(count):
+        a, b, c = A[0] + i * A[1], B[0] + i * B[1], C[0] + i * C[1]
+        multiply(a, A[2], A[3], rows, b, B[2], depth, c, C[2], columns, 0, 0, 0, 0, 0, 0)
 
 
 def bases(stack: Array, floor: float) -> Array:

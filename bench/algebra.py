@@ -1,0 +1,137 @@
+"""Matrices that are written as sums and products, and solved directly."""
+
+import numpy as np
+import scipy.fft
+import scipy.sparse.linalg as sla
+from scipy.sparse import diags_array, eye_array
+
+from bench import peers
+from bench.harness import error, noise, power
+from hssop import ToeplitzHSSOperator, kernels
+
+GRUNWALD = kernels.grunwald(1.5)
+TOLERANCE = 1e-8  # of GMRES, relative to the right-hand side
+RESTART = 30
+
+
+class Diffusion:
+    """Implicit steps, of length h, of two-sided diffusion of order 1.5."""
+
+    def __init__(self, n, coefficients):
+        x = np.arange(1, n + 1) / (n + 1)
+        self.n, self.dt, (self.left, self.right) = n, (n + 1) ** 0.5, coefficients(x)
+        self.start = np.exp(-(((x - 0.5) / 0.01) ** 2))
+
+    def operator(self, **options):
+        G, dt = ToeplitzHSSOperator(GRUNWALD, self.n, **options), self.dt
+        return eye_array(self.n) - dt * (diags_array(self.left) @ G + diags_array(self.right) @ G.T)
+
+    def by_fft(self):
+        first = peers.embedding(*(peers.column(side, self.n) for side in GRUNWALD))
+        size, spectrum = len(first), scipy.fft.rfft(first)
+        spectra = np.stack([spectrum, spectrum.conj()])
+        left, right = self.dt * self.left, self.dt * self.right
+
+        def product(u):  # one forward transform serves both terms
+            both = scipy.fft.irfft(spectra * scipy.fft.rfft(u, size), size, workers=-1)[:, : self.n]
+            return u - left * both[0] - right * both[1]
+
+        return peers.operator(product, self.n)
+
+    def directly(self, u, steps):
+        A = self.operator()
+        for _ in range(steps):
+            u = A.solve(u)
+        return u
+
+    def by_gmres(self, u, steps, circulant, most=6000):
+        """The last state, the iterations in all, and whether every step converged.
+
+        The circulant is that of the mean coefficients. A later step starts from the line through
+        the last two states.
+        """
+        c, r = (self.dt * peers.column(side, self.n) for side in GRUNWALD)
+        r[0], p, m = c[0], self.left.mean(), self.right.mean()
+        first = circulant(-p * c - m * r, -p * r - m * c)
+        first[0] += 1
+        A, M, counted = self.by_fft(), peers.circulant_inverse(first), []
+        options = {"callback": counted.append, "callback_type": "pr_norm", "restart": RESTART}
+        guess, converged = None if steps == 1 else u, True
+        for _ in range(steps):
+            new, info = sla.gmres(
+                A, u, guess, M=M, rtol=TOLERANCE, maxiter=most // RESTART, **options
+            )
+            u, guess, converged = new, 2 * new - u, converged and info == 0
+        return u, len(counted), converged
+
+
+def mild(x):
+    return 1 + x**2, 2 - x
+
+
+def layered(x):
+    """Ten layers of uneven thickness, which alternate between two materials."""
+    layer = np.sort(np.random.default_rng(0).random(9)).searchsorted(x)
+    contrast = np.where(layer % 2, 1e-3, 1.0)
+    return 1.5 * contrast, contrast
+
+
+def graded_layers(x):
+    """The same, but no two points are alike."""
+    return tuple(layers * slope for layers, slope in zip(layered(x), mild(x), strict=True))
+
+
+def _race(report, work, problem, u, steps, target, most=6000):
+    calls = [
+        lambda circulant=circulant: problem.by_gmres(u, steps, circulant, most)
+        for circulant in (peers.strang, peers.chan)
+    ]
+    (ours, *times), (x, *results) = report.race(
+        lambda: problem.directly(u, steps), *calls, budget=1
+    )
+    best = min((0, 1), key=lambda i: (not results[i][2], times[i]))
+    y, count, converged = results[best]
+    peer = f"{('Strang', 'T. Chan')[best]}, {'' if converged else 'unconverged after '}{count:,}"
+    if steps == 1:
+        errors = [error(problem.by_fft() @ z, u, 2e-8) for z in [x, y][: 1 + converged]]
+    else:
+        errors = [error(x, y, 1e-5)]
+    work = f"{work}, n = {power(problem.n)}"
+    report.compare(work, ours, f"{peer} iterations", times[best], faster=target, errors=errors)
+
+
+def diffusion(report):
+    report.table("Fractional diffusion, directly and by GMRES, set-up included")
+    for n in [2**10] if report.quick else [2**16, 2**20]:
+        for name, coefficients in ("Layers", layered), ("Graded layers", graded_layers):
+            most = 6000 if n < 2**20 else 1500
+            _race(report, f"{name}, one step", Diffusion(n, coefficients), noise(n), 1, 10, most)
+    for n in [2**10] if report.quick else [2**14, 2**16, 2**18]:
+        problem = Diffusion(n, mild)
+        _race(report, "Mild, one step", problem, noise(n), 1, None)
+        _race(report, "Mild, 100 steps", problem, problem.start, 100, 3)
+
+
+def deconvolution(report):
+    report.table("Tikhonov deconvolution of a one-sided blur, set-up included")
+    n, penalty = report.size(2**20), 1e-3
+    b = noise(n)
+    for name, column in [
+        ("Exponential", kernels.matern(0.5, 20) / 20),
+        ("Power law", kernels.rational_quadratic(0.75, 2) / 5),
+        ("Half a Gaussian", kernels.gaussian(3) / 4),
+    ]:
+        blur = column, 0 * column
+
+        def tikhonov(blur=blur):
+            T = ToeplitzHSSOperator(blur, n)
+            return (T.T @ T + penalty * eye_array(n)).solve(T.T @ b)
+
+        times, (x, _) = report.race(
+            tikhonov, lambda blur=blur: ToeplitzHSSOperator(blur, n).solve(b)
+        )
+        c = peers.column(column, n)
+        forward = peers.circulant(peers.embedding(c, 0 * c), n)
+        residual = error(forward(forward(x)[::-1])[::-1] + penalty * x, forward(b[::-1])[::-1])
+        work = f"{name}, n = {power(n)}"
+        report.compare(work, times[0], "the blur's solve", times[1], within=4, errors=[residual])

@@ -1,0 +1,111 @@
+"""Inversion by Woodbury's identity, node by node. It never pivots between nodes, so check it.
+
+Where nodes differ, a solve is bound by the memory that the inverse takes. This one is plain and has
+the matrix's own ranks, which is less than half of what ULV gives.
+
+With ``X = inv(D)`` and ``S = V X U``, the inverse of ``D + U A₁ V`` is
+``X - X U A₁ inv(I + S A₁) V X``. So a node leaves its parent the block ``I + S (rest) I``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hssop._core.form import Array, Form
+from hssop._core.jit import jit
+from hssop._core.kinds import sum_over_nodes
+from hssop._dense import lapack
+from hssop._dense.rotate import half_turns
+from hssop._dense.small import ADD, SET, assign, product
+from hssop._dense.views import block, entry
+from hssop._factor.assemble import (
+    Block,
+    assemble_block,
+    assemble_columns,
+    assemble_rows,
+    node_of,
+    weigh_columns,
+    weigh_rows,
+)
+from hssop._factor.system import System
+from hssop._factor.walk import Nodes, form_of, in_slabs, stacks_at, walk
+
+
+class _Inverted(NamedTuple):
+    """Each kind's matrices in the inverse's form, and its share of the determinant."""
+
+    own: Block
+    logdet: Array
+    angle: Array  # in half turns
+
+
+def inverse(system: System) -> tuple[Form, float, float]:
+    """As `ulv.inverse`. The ``logdet`` is NaN if a node's block is singular."""
+    levels = list(walk(system, _invert))
+    form = form_of(levels, lambda run, inverted: run.holding(*inverted.own))
+    runs = [each for level in levels for each in level]
+    if not all(np.isfinite(e.logdet).all() for _, e in runs):
+        return form, math.nan, 0.0
+    logdet = math.fsum([*(sum_over_nodes(run, e.logdet) for run, e in runs), system.logdet])
+    return form, logdet, math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)
+
+
+def _invert(nodes: Nodes) -> _Inverted:
+    run, size, count, dtype = nodes.run, nodes.size, nodes.run.distinct, nodes.run.D.dtype
+    sent, width = run.V.shape[1], max(size, run.size, run.rank, run.V.shape[1], 1)
+    shapes = (run.size, size), (run.size, run.rank), (sent, size), (sent, run.rank)
+    *own, S = (np.empty((count, *shape), dtype) for shape in shapes)
+    out = _Inverted(Block(*own), np.empty(count), np.empty(count))
+
+    def invert(start: int, stop: int) -> None:
+        work = np.empty((4, width, width | 7), dtype), np.empty(64 * width, dtype)
+        _invert_each(nodes.table, nodes.at, start, stop, S, out, *work, np.empty(width, np.int32))
+
+    in_slabs(nodes, invert)
+    identity = np.eye(sent, dtype=dtype)[None]
+    nodes.leave(Block(identity, S, identity))
+    return out
+
+
+@jit
+def _invert_each(
+    table: Array, at: int, start: int, stop: int, S: Array, out: _Inverted, work: Array,
+    scalars: Array, swaps: Array,
+) -> None:  # fmt: skip
+    stacks, lineage = stacks_at(table, at, work)
+    (sent, rank), size = S.shape[1:], out.own.D.shape[2]
+    X, U = block(entry(work, 0), 0, 0, size, size), block(entry(work, 1), 0, 0, size, rank)
+    V = block(entry(work, 2), 0, 0, sent, size)
+    for kind in range(start, stop):
+        node = node_of(stacks, lineage, kind)
+        assemble_block(X, node, entry(work, 3))
+        assemble_rows(U, node)
+        assemble_columns(V, node)
+        lapack.factor_lu(X, swaps)
+        logdet = angle = 0.0
+        for i in range(size):
+            logdet += math.log(abs(X[i, i]))
+            angle += half_turns(X[i, i]) + (swaps[i] != i + 1)
+        out.logdet[kind], out.angle[kind] = logdet, angle % 2
+        lapack.invert_lu(X, swaps, scalars)
+
+        block_, rows, columns = (
+            entry(out.own.D, kind),
+            entry(out.own.U, kind),
+            entry(out.own.V, kind),
+        )
+        product(columns, SET, V, X)
+        product(entry(S, kind), SET, columns, U)
+        if node.leaf:
+            assign(block_, 1.0, X)
+            product(rows, SET, X, U)
+            weigh_rows(block_, node.weights)
+            weigh_rows(rows, node.weights)
+            weigh_columns(block_, node.weights)
+            weigh_columns(columns, node.weights)
+        else:
+            assign(X, -1.0, X)
+            product(block_, SET, node.own.D, X)
+            assign(rows, 1.0, node.own.U)
+            product(rows, ADD, block_, U)
