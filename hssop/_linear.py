@@ -73,18 +73,22 @@ class Products(_Base):  # type: ignore[misc]
             raise ValueError(f"scaling by {alpha} overflows")
         return self._derived(self._backend.scaled(alpha), self._symbol.scaled(alpha))
 
+    def _mirrored(self, conjugated: bool) -> Any:
+        """The adjoint, or the transpose."""
+        backend, symbol = self._backend.adjoint(), self._symbol.adjoint()
+        if conjugated:
+            return self._derived(backend, symbol)
+        return self._derived(backend.conjugate(), symbol.conjugate())
+
     def _adjoint(self) -> Any:
-        backend, symbol = self._backend, self._symbol
-        if backend.hermitian:
+        if self._backend.hermitian:
             return self
-        return self._memo.get("adjoint", lambda: self._derived(backend.adjoint(), symbol.adjoint()))
+        return self._memo.get("adjoint", lambda: self._mirrored(conjugated=True))
 
     def _transpose(self) -> Any:
-        def transpose() -> Any:
-            symbol = self._symbol.adjoint().conjugate()
-            return self._derived(self._backend.adjoint().conjugate(), symbol)
-
-        return self._memo.get("transpose", transpose) if self.dtype.kind == "c" else self._adjoint()
+        if self.dtype.kind != "c":
+            return self._adjoint()
+        return self._memo.get("transpose", lambda: self._mirrored(conjugated=False))
 
     def _along(self, x: Any, axis: int) -> Array:
         """The product along one axis of a batch."""

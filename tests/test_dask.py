@@ -6,13 +6,14 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from dask.callbacks import Callback
 from distributed import Client, LocalCluster, SchedulerPlugin
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import assert_close, norm
 from processes import run
-from strategies import derived_cases, indices, right_hand_sides, tree
+from strategies import derived_cases, expressions, indices, right_hand_sides, tree
 
 from hssop import ToeplitzHSSOperator, kernels
 from hssop._apply import chunked
@@ -63,6 +64,44 @@ def test_nothing_is_computed_or_gathered(T):
 def test_products_and_solves_chain(T):
     x = da.arange(T.shape[0], chunks=70_001, dtype=float) % 7
     assert abs(T.solve(T @ x) - x).max().compute() < 1e-12
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(st.data())
+def test_expressions_stay_lazy_and_match_dense(method, data):
+    A, M, size = data.draw(expressions(method))
+    values = data.draw(right_hand_sides(len(M)))
+    x = da.from_array(values, (data.draw(chunkings(len(M))), 20)[: values.ndim])
+    shifted = A.add_diagonal(shift := 2 * size or 1)
+    with Callback(start=lambda graph: pytest.fail("it was computed")):
+        y, z = A @ x, shifted.solve(x)
+    assert (
+        (y.chunks, y.dtype) == (z.chunks, z.dtype) == (x.chunks, np.result_type(A.dtype, x.dtype))
+    )
+    y, z = dask.compute(y, z, scheduler="synchronous")
+    assert_close(y, M @ values, 1e-11 * size * norm(values))
+    assert_close(M @ z + shift * z, values, 1e-10 * norm(values))
+
+
+def test_a_sum_holds_only_a_few_chunks_at_a_time(T):
+    D = scipy.sparse.diags_array(d := np.linspace(1, 2, N))
+    x, held = long_vector()[:N], []
+
+    def count(key, result, graph, state, worker):
+        made = (a for a in state["cache"].values() if isinstance(a, np.ndarray))
+        held.append(sum(a.size for a in made if a.base is None or a.base.size < N))
+
+    with Callback(posttask=count):
+        total = abs((T @ T + D @ T.inverse() + D) @ x).sum().compute(scheduler="synchronous")
+    assert max(held) < N / 5
+    x = x.compute()
+    assert_close(total / np.abs(T @ (T @ x) + d * (T.solve(x) + x)).sum(), 1, 1e-12)
+
+
+def test_a_weighted_solve_finds_a_nan_in_its_own_row(T):
+    b = da.where(da.arange(N, chunks=30_001) == 54_321, np.nan, 1.0)
+    with pytest.raises(ValueError, match="b must be finite, but is nan at index 54321"):
+        (scipy.sparse.diags_array(np.linspace(1, 2, N)) @ T).solve(b).compute()
 
 
 def test_bad_vectors(T):

@@ -139,3 +139,27 @@ def test_a_long_solve(share, rng):
     for column in range(2):
         residual = exact.times(x[:, column])[keep] - b[:, column]
         assert norm(residual) < 1e-12 * exact.norm() * norm(x[:, column])
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_scattered_nodes_that_are_safe_to_invert_take_half_the_memory(dtype, rng):
+    pair, d = kernels.grunwald(1.5), -(1 + SCATTER) * (dtype(1) if dtype is float else 1 + 0.5j)
+    keep, M = SCATTER < 0.95, scipy.linalg.toeplitz(*column_and_row(pair, N)) + np.diag(d)
+    A, M = tree(pair, N, leaf_size=64).add_diagonal(d).restrict(keep), M[np.ix_(keep, keep)]
+    b = rng.standard_normal(len(M))
+    assert backward_error(M, A.solve(b), b) < 1e-12
+    assert_close(A.slogdet(), np.linalg.slogdet(M), 1e-9)
+    assert A.nbytes < 2800 * N * (1 if dtype is float else 5)  # complex ones are kept twice
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-12, 1e-7, 1e-4])
+@pytest.mark.parametrize("size", [16, 256], ids=["a leaf", "a parent"])
+def test_a_nearly_singular_diagonal_block_does_not_spoil_a_solve(size, nudge, rng):
+    """The matrix is well conditioned, but elimination in the order of the tree is unstable."""
+    n, pair = 1024, (lambda k: 1.0 * (k == 1), lambda k: 1.001 * (k == 1))
+    M = scipy.linalg.toeplitz(*column_and_row(pair, n)) + np.diag(d := rng.random(n) / 100)
+    shift = nudge - np.sort(np.linalg.eigvals(M[:size, :size]).real)[size // 3]
+    A, M = tree(pair, n, leaf_size=16).add_diagonal(d + shift), M + shift * np.eye(n)
+    b = M @ rng.standard_normal(n)
+    assert backward_error(M, A.solve(b), b) < 2e-15
+    assert_close(A.slogdet(), np.linalg.slogdet(M), 1e-10)

@@ -9,6 +9,7 @@ from hssop._algebra.band_form import band_matrix
 from hssop._algebra.symbol import Symbol, digest
 from hssop._core import checks
 from hssop._core.accuracy import ROUNDING, Accuracy
+from hssop._core.errors import OperandError
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix
 from hssop._core.norm import max_abs
@@ -59,7 +60,7 @@ class Banded(ByTree):
             matrix = matrix.tocoo()
             offsets = (matrix.col.astype(np.int64) - matrix.row)[matrix.data != 0]
             if (width := int(max_abs(offsets))) > WIDEST:
-                raise ValueError(
+                raise OperandError(
                     f"a sparse operand must be narrowly banded, with no entry more than {WIDEST} "
                     f"from the diagonal, but this has one at {width}. If it is Toeplitz, build it "
                     "with ToeplitzHSSOperator. For products alone, wrap it in "

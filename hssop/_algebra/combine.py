@@ -23,7 +23,8 @@ from hssop._fft.dense import Dense
 from hssop._fft.stable import QUICKLY_DENSE
 from hssop._tree import Tree
 
-WANTED_BY = "anything but a product with this sum or product of operators"
+WANTED_BY = "combining an operand with others"
+_STILL = "Products with the result still work, and so do SciPy's iterative solvers."
 _CANCELLED = 16  # a sum that is so much smaller than its terms may need fewer of their bases
 
 
@@ -101,6 +102,7 @@ def weighed(parts: Parts) -> Backend:
     if core.n <= QUICKLY_DENSE and core.method == "fft":
         hermitian = core.hermitian and np.array_equal(parts.left, parts.right.conj())
         return _dense(lambda: _to_array(parts), _accuracy(core).scaled(parts.largest), hermitian)
+    parts = parts._replace(core=_tree(core))
     with serial_blas():
         return parts.tree(WANTED_BY)
 
@@ -119,8 +121,8 @@ def _on_one_tree(a: Backend, b: Backend) -> tuple[Tree, Tree] | None:
     if isinstance(a, Banded) and not isinstance(b, Banded):
         pair = _on_one_tree(b, a)
         return pair and (pair[1], pair[0])
-    first = a.tree(WANTED_BY)
-    second = b.on_tree_of(first.matrix) if isinstance(b, Banded) else b.tree(WANTED_BY)
+    first = _tree(a)
+    second = b.on_tree_of(first.matrix) if isinstance(b, Banded) else _tree(b)
     matrices = first.matrix, second.matrix
     with serial_blas():
         aligned = _with_equal_gaps(*matrices) or on_one_tree(*matrices)
@@ -135,7 +137,14 @@ def _on_one_tree(a: Backend, b: Backend) -> tuple[Tree, Tree] | None:
     cause = "different gaps; restrict the result instead, or both from one size with the same mask"
     if first.matrix.keep is None and second.matrix.keep is None:
         cause = "leaves that do not nest; give from_proxy_points leaves of a power of two"
-    raise CompressionError(f"{WANTED_BY} needs its operands on one tree, and they have {cause}")
+    raise CompressionError(f"the operands cannot share a tree, since they have {cause}. {_STILL}")
+
+
+def _tree(core: Backend) -> Tree:
+    try:
+        return core.tree(WANTED_BY)
+    except CompressionError as refusal:
+        raise CompressionError(f"{refusal} {_STILL}") from None
 
 
 def _with_equal_gaps(a: Matrix, b: Matrix) -> tuple[Matrix, Matrix] | None:

@@ -1,5 +1,6 @@
 """Matrices that are made of others: what sparse operands, expressions and chains share."""
 
+import contextlib
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from hssop._backend import Backend
 from hssop._core.accuracy import ROUNDING, Accuracy
+from hssop._core.errors import CompressionError
 from hssop._core.form import Array
 
 _SHARE = 0.25  # of the operands' error, which recompression may add
@@ -15,15 +17,13 @@ _SHARE = 0.25  # of the operands' error, which recompression may add
 
 def tolerance(gross: Accuracy) -> float:
     """What recompression may drop, given the sum or the product of the operands' norms."""
-    if not gross.norm < np.inf:
-        raise OverflowError("the combination overflows float64; scale its operands down")
     return _SHARE * max(min(gross.error, gross.rtol * gross.norm), ROUNDING * gross.norm)
 
 
 def of_sum(terms: Sequence[Accuracy]) -> Accuracy:
     """Before any cancellation or recompression."""
     norms, errors, rtols = zip(*terms, strict=True)
-    return Accuracy(sum(norms), sum(errors), max(rtols))
+    return _in_range(Accuracy(sum(norms), sum(errors), max(rtols)))
 
 
 def of_product(factors: Sequence[Accuracy]) -> Accuracy:
@@ -32,7 +32,17 @@ def of_product(factors: Sequence[Accuracy]) -> Accuracy:
     for other in factors[1:]:
         error, norm = error * other.norm + other.error * norm, norm * other.norm
         rtol = max(rtol, other.rtol)
-    return Accuracy(norm, error, rtol)
+    return _in_range(Accuracy(norm, error, rtol))
+
+
+def _in_range(gross: Accuracy) -> Accuracy:
+    if not gross.norm < np.inf:
+        raise overflow()
+    return gross
+
+
+def overflow() -> OverflowError:
+    return OverflowError("the sum or product leaves the range of float64; scale its operands")
 
 
 def recompressed(gross: Accuracy, norm: float) -> Accuracy:
@@ -78,7 +88,10 @@ class Composite(Backend):
         return self.memo.get("accuracy", lambda: recompressed(self.gross, self._estimate_norm()))
 
     def _estimate_norm(self) -> float:
-        return self._combined_norm() if self.shared else self.probed_norm()
+        if self.shared:
+            with contextlib.suppress(CompressionError):  # its trees do not nest
+                return self._combined_norm()
+        return self.probed_norm()
 
     @abstractmethod
     def _combined_norm(self) -> float:

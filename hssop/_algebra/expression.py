@@ -4,6 +4,7 @@ nothing; the first method that needs more turns to its `Expression.parts`.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -166,21 +167,18 @@ class Sum(Expression):
     def gross(self) -> Accuracy:
         return of_sum([whole(term).scaled(alpha) for alpha, term in self.terms])
 
-    def _total(self, values: Iterable[Any]) -> Any:
-        """Of one result for each term."""
-        total = None
-        for (alpha, _), value in zip(self.terms, values, strict=True):
-            with np.errstate(all="ignore"):
-                value = value if alpha == 1 else alpha * value
-                total = value if total is None else total + value
-        return total
+    @property
+    def _total(self) -> Callable[[Iterable[Array]], Array]:
+        return partial(_total, [alpha for alpha, _ in self.terms])
 
     def times(self, x: Array) -> Array:
-        total: Array = self._total(term.times(x) for term in self.operands)
-        return total
+        return self._total(term.times(x) for term in self.operands)
 
     def times_chunked(self, x: Any, name: str, finite: bool) -> Any:
-        return self._total(term.times_chunked(x, name, finite) for term in self.operands)
+        from hssop._apply.passes import in_step  # imports Dask
+
+        products = [term.times_chunked(x, name, finite) for term in self.operands]
+        return in_step(self._total, products, np.result_type(self.dtype, products[0].dtype))
 
     def rows_of_product(
         self, x: Array | scipy.sparse.csc_array, once: bool
@@ -189,12 +187,17 @@ class Sum(Expression):
         return lambda rows: self._total(product(rows) for product in products)
 
     def entries(self, rows: Selection, columns: Array) -> Array:
-        total: Array = self._total(term.entries(rows, columns) for term in self.operands)
-        return total
+        return self._total(term.entries(rows, columns) for term in self.operands)
 
     def diagonal(self) -> Array:
-        total: Array = self._total(term.diagonal() for term in self.operands)
-        return total
+        return self._total(term.diagonal() for term in self.operands)
+
+
+def _total(factors: Sequence[complex], values: Iterable[Array]) -> Array:
+    with np.errstate(all="ignore"):
+        pairs = zip(factors, values, strict=True)
+        total: Array = reduce(np.add, (y if alpha == 1 else alpha * y for alpha, y in pairs))
+    return total
 
 
 class Product(Expression):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._algebra.banded import Banded
+from hssop._algebra.composite import overflow
 from hssop._backend import Backend
 from hssop._core import checks
 from hssop._core.form import EPS, Array
@@ -28,7 +29,7 @@ def weights(*factors: Array | complex, over: Array = ONE) -> Array:
         if over is not ONE:
             values = np.where(values == 0, 0, values / over)
     if checks.first_not_finite(values := np.asarray(values)) is not None:
-        raise OverflowError("the combination overflows float64; scale its operands")
+        raise overflow()
     if values.dtype.kind == "c" and not values.imag.any():
         values = values.real.copy()
     if values.ndim and (values[-1:] == values[:1]).all() and (values == values[:1]).all():

@@ -20,10 +20,12 @@ def sum_of(given: Sequence[Parts], hermitian: bool) -> Parts:
     """With ``hermitian``, the sum's Hermitian part, in a shape that is `Parts.symmetric`."""
     if len(given) == 1 and (only := given[0].symmetric() if hermitian else given[0]):
         return only
+    if not (n := given[0].core.n):
+        return Parts.of_diagonal(n, ONE)
     terms, diagonal = _apart(given)
     diagonal = weights(diagonal.real) if hermitian else diagonal
     if not terms:
-        return _diagonal(given[0].core.n, diagonal, hermitian)
+        return _diagonal(n, diagonal, hermitian)
     terms = _with_columns_added(terms, hermitian)
     if hermitian and len(terms) == 1:
         half = terms[0].scaled(0.5)

@@ -55,22 +55,22 @@ def product(multiplier: Multiplier, x: Any, name: str, finite: bool) -> Any:
 def weighted(weights: Array, n: int, x: Any, name: str, finite: bool) -> Any:
     """As `product`, for a diagonal of one weight or of ``n``. It takes a single pass."""
     dtype = _checked(x, name, n, weights.dtype)
-    rows = dask.array.broadcast_to(weights, n, x.chunks[:1]) if len(weights) == 1 else None
-    rows = dask.array.from_array(weights, x.chunks[:1], name=False) if rows is None else rows
-    starts, axes = np.cumsum([0, *x.chunks[0][:-1]]), "ij"[: x.ndim]
-    firsts = dask.array.from_array(starts, 1)
-    return dask.array.blockwise(
-        partial(_weigh, name, finite), axes, x, axes, rows, "i", firsts, "i",
-        align_arrays=False, adjust_chunks={"i": x.chunks[0]}, meta=np.empty((0,) * x.ndim, dtype),
-    )  # fmt: skip
+    rows: Any = weights[0]
+    if len(weights) > 1:
+        chunks = (x.chunks[0], 1)[: x.ndim]
+        rows = dask.array.from_array(weights.reshape(-1, *chunks[1:]), chunks, name=False)
+    starts, meta = np.cumsum([0, *x.chunks[0]]), np.empty((0,) * x.ndim, dtype)
+    return x.map_blocks(_weigh, rows, label=name, starts=starts if finite else None, meta=meta)
 
 
-def _weigh(name: str, finite: bool, block: Any, weights: Array, first: Array) -> Array:
-    x = checks.as_numbers(block, name)
-    if finite:
-        checks.require_finite(x, name, int(first[0]))
+def _weigh(
+    block: Any, weights: Any, label: str, starts: Array | None, block_id: Any = None
+) -> Array:
+    x = checks.as_numbers(block, label)
+    if starts is not None:
+        checks.require_finite(x, label, int(starts[block_id[0]]))
     with np.errstate(all="ignore"):
-        return np.asarray(x * (weights if x.ndim == 1 else weights[:, None]))
+        return np.asarray(x * weights)
 
 
 def _checked(x: Any, name: str, n: int, dtype: np.dtype[Any]) -> np.dtype[Any]:

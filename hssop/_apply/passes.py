@@ -9,11 +9,12 @@ import numpy as np
 from dask.array.core import Array
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hssop._apply.replay import SETTLED, replayed
 
 _FAN_IN = 4  # as in Dask's reductions
+_GATE = f"{SETTLED}-gate"  # starts the name of a task that a second pass waits for
 
 
 class Stages(NamedTuple):
@@ -26,14 +27,9 @@ class Stages(NamedTuple):
 
 def two_passes(x: Any, dtype: Any, shared: object, stages: Stages) -> Any:
     """A lazy array with the chunks of ``x``. Its blocks of columns are independent."""
-    if not isinstance(graph := x.__dask_graph__(), HighLevelGraph):
-        raise NotImplementedError(
-            "hssop does not support Dask's experimental array-expr mode; set Dask's option "
-            "array.query-planning to False before dask.array is imported"
-        )
-    token = uuid.uuid4().hex
+    graph, token = _graph_of(x), uuid.uuid4().hex
     held, ups, tops, downs = (f"hssop-{name}-{token}" for name in ("operator", "up", "top", "down"))
-    replies, gate = f"{SETTLED}-reply-{token}", f"{SETTLED}-gate-{token}"
+    replies, gate = f"{SETTLED}-reply-{token}", f"{_GATE}-{token}"
     blocks, keys = list(np.ndindex(x.numblocks)), list(flatten(x.__dask_keys__()))
 
     first = {held: DataNode(held, shared)}
@@ -53,9 +49,51 @@ def two_passes(x: Any, dtype: Any, shared: object, stages: Stages) -> Any:
     second: dict[Any, Any] = {}
     for (i, *j), key in zip(blocks, again, strict=True):
         _add(second, (downs, i, *j), stages.down[i], held, key, (replies, i, *j))
-    needs = {name for name in graph.layers if name.endswith(token)} | set(x.__dask_layers__())
-    graph = HighLevelGraph({**graph.layers, downs: second}, {**graph.dependencies, downs: needs})
-    return Array(graph, downs, x.chunks, meta=np.empty((0,) * x.ndim, dtype))
+    return _array([x], dtype, graph, token, downs, second)
+
+
+def in_step(combine: Callable[[list[Any]], Any], terms: list[Any], dtype: Any) -> Any:
+    """Lazy arrays combined chunk by chunk, with no one's last pass begun until every one's can be.
+
+    Dask would otherwise finish one of them first, and hold all of it.
+    """
+    graph, token = HighLevelGraph.merge(*map(_graph_of, terms)), uuid.uuid4().hex
+    gates = [name for name in graph.layers if name.startswith(_GATE)]
+    gate, name = f"{_GATE}-{token}", f"hssop-sum-{token}"
+    waiting, last = dict[Any, Any](), dict[Any, Any]()
+    _add(waiting, gate, _nothing, *gates)
+    graph = HighLevelGraph({**graph.layers, gate: waiting}, {**graph.dependencies, gate: {*gates}})
+    keys = [key for term in terms for key in flatten(term.__dask_keys__())]
+    graph, again = replayed(graph, keys, gate, token)
+    for i, index in enumerate(blocks := list(np.ndindex(terms[0].numblocks))):
+        last[name, *index] = Task(
+            (name, *index), combine, List(*map(TaskRef, again[i :: len(blocks)]))
+        )
+    return _array(terms, dtype, graph, token, name, last)
+
+
+def _graph_of(x: Any) -> HighLevelGraph:
+    if not isinstance(graph := x.__dask_graph__(), HighLevelGraph):
+        raise NotImplementedError(
+            "hssop does not support Dask's experimental array-expr mode; set Dask's option "
+            "array.query-planning to False before dask.array is imported"
+        )
+    return graph
+
+
+def _array(
+    inputs: list[Any],
+    dtype: Any,
+    graph: HighLevelGraph,
+    token: str,
+    name: str,
+    tasks: dict[Any, Any],
+) -> Any:
+    """With the chunks of the inputs, from tasks that read their copies under that token."""
+    x, needs = inputs[0], {layer for layer in graph.layers if layer.endswith(token)}
+    needs.update(layer for each in inputs for layer in each.__dask_layers__())
+    graph = HighLevelGraph({**graph.layers, name: tasks}, {**graph.dependencies, name: needs})
+    return Array(graph, name, x.chunks, meta=np.empty((0,) * x.ndim, dtype))
 
 
 def _add(tasks: dict[Any, Any], key: Hashable, function: Callable[..., Any], *inputs: Any) -> None:

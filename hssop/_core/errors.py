@@ -20,6 +20,10 @@ class CompressionError(np.linalg.LinAlgError):
     """The matrix has no HSS form of useful accuracy within ``max_rank``."""
 
 
+class OperandError(TypeError, ValueError):
+    """A matrix cannot be combined with an operator, whether for its type or for its shape."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first frame outside this package."""
     frame, level = sys._getframe(), 1
