@@ -106,7 +106,7 @@ def diffusion(report):
         for name, coefficients in ("Layers", layered), ("Graded layers", graded_layers):
             most = 6000 if n < 2**20 else 1500
             _race(report, f"{name}, one step", Diffusion(n, coefficients), noise(n), 1, 10, most)
-    for n in [2**10] if report.quick else [2**14, 2**16, 2**18]:
+    for n in [2**10] if report.quick else [2**14, 2**16, 2**18, 2**20]:
         problem = Diffusion(n, mild)
         _race(report, "Mild, one step", problem, noise(n), 1, None)
         _race(report, "Mild, 100 steps", problem, problem.start, 100, 3)

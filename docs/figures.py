@@ -1,8 +1,10 @@
-"""Draw the block structure and the proxy geometry of real operators.
+"""Draw the block structure and the proxy geometry of real operators, and an example's plot.
 
 Usage: python docs/figures.py [folder]
 """
 
+import contextlib
+import runpy
 import sys
 from pathlib import Path
 
@@ -66,6 +68,7 @@ draw_blocks(blocks, ToeplitzHSSOperator(kernel, 880, leaf_size=64))
 draw_proxies(
     proxies, ToeplitzHSSOperator.from_proxy_points(kernel, 256, levels=2, points=32, rank=12), 32
 )
-figure.savefig(
-    Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parent) / "structure.png", dpi=100
-)
+here = Path(__file__).resolve().parent
+with contextlib.chdir(sys.argv[1] if len(sys.argv) > 1 else here):
+    figure.savefig("structure.png", dpi=100)
+    runpy.run_path(str(here.parent / "examples" / "deconvolution.py"))

@@ -1,34 +1,26 @@
-"""Implicit steps of two-sided fractional diffusion with variable coefficients.
+"""Implicit steps of two-sided fractional diffusion through layers of two materials.
 
-The matrix ``I - τ (diag(d₊) G + diag(d₋) Gᵀ)`` is not Toeplitz, but it is with the mean
-coefficients, and the inverse of that one preconditions it.
+The matrix is written as the textbook does, factored once, and solved directly at each step.
 """
 
 import numpy as np
-import scipy.sparse.linalg as sla
+from scipy.sparse import diags_array, eye_array
 
 from hssop import ToeplitzHSSOperator, kernels
 
 alpha, n = 1.5, 2**17
 h = 1 / (n + 1)
 x = h * np.arange(1, n + 1)
-tau = h / h**alpha  # a time step of h
-plus, minus = 1 + x**2, 2 - x
+dt = h / h**alpha  # a time step of h
+contrast = np.where(np.sin(40 * x) > 0, 1, 1e-3)
+left, right = 1.5 * contrast, contrast
 
-c, r = kernels.grunwald(alpha)
-G = ToeplitzHSSOperator((c, r), n)
-A = sla.LinearOperator(
-    (n, n), lambda u: u - tau * (plus * (G @ u) + minus * (G.T @ u)), dtype=float
-)
-
-p, m = tau * plus.mean(), tau * minus.mean()
-mean = (-p * c - m * r, -p * r - m * c)
-M = ToeplitzHSSOperator(mean, n, rtol=1e-6).add_diagonal(1).inverse()
+G = ToeplitzHSSOperator(kernels.grunwald(alpha), n)
+A = eye_array(n) - dt * (diags_array(left) @ G + diags_array(right) @ G.T)
 
 u = np.exp(-(((x - 0.5) / 1e-3) ** 2))
 for step in range(1, 6):
-    residuals = []
-    new, info = sla.gmres(A, u, M=M, rtol=1e-10, callback=residuals.append, callback_type="pr_norm")
-    assert info == 0
+    new = A.solve(u)
     residual, u = np.linalg.norm(A @ new - u) / np.linalg.norm(u), new
-    print(f"step {step}: {len(residuals)} iterations, residual {residual:.0e}, peak {u.max():.4f}")
+    print(f"step {step}: residual {residual:.0e}, peak {u.max():.4f}")
+    assert residual < 1e-8

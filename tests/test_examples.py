@@ -42,6 +42,7 @@ def test_links_lead_somewhere(page):
         ("quickstart", "smoothing of 12,000 samples"),
         ("point_sources", "direct sum"),
         ("fractional_diffusion", "step 5"),
+        ("deconvolution", "the error falls"),
         ("co2", "filled 59 weeks"),
         ("hurst", "drawn with 0.8"),
         ("wiener", "8,193 taps: error 0.1"),
@@ -52,7 +53,7 @@ def test_an_example_runs(name, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out
-    assert (tmp_path / f"{name}.png").exists() == (name in ("co2", "hurst"))
+    assert (tmp_path / f"{name}.png").exists() == (name in ("co2", "deconvolution", "hurst"))
 
 
 def test_the_co2_model_matches_dense():
