@@ -1,5 +1,7 @@
 """Matrices that are written as sums and products, and solved directly."""
 
+from functools import partial
+
 import numpy as np
 import scipy.fft
 import scipy.sparse.linalg as sla
@@ -22,8 +24,8 @@ class Diffusion:
         self.n, self.dt, (self.left, self.right) = n, (n + 1) ** 0.5, coefficients(x)
         self.start = np.exp(-(((x - 0.5) / 0.01) ** 2))
 
-    def operator(self, **options):
-        G, dt = ToeplitzHSSOperator(GRUNWALD, self.n, **options), self.dt
+    def operator(self):
+        G, dt = ToeplitzHSSOperator(GRUNWALD, self.n), self.dt
         return eye_array(self.n) - dt * (diags_array(self.left) @ G + diags_array(self.right) @ G.T)
 
     def by_fft(self):
@@ -44,11 +46,10 @@ class Diffusion:
             u = A.solve(u)
         return u
 
-    def by_gmres(self, u, steps, circulant, most=6000):
-        """The last state, the iterations in all, and whether every step converged.
+    def by_gmres(self, u, steps, circulant, ahead=0):
+        """The last state, and the iterations in all. The circulant has the mean coefficients.
 
-        The circulant is that of the mean coefficients. A later step starts from the line through
-        the last two states.
+        Of several steps, each starts from the last state, plus ``ahead`` times its last change.
         """
         c, r = (self.dt * peers.column(side, self.n) for side in GRUNWALD)
         r[0], p, m = c[0], self.left.mean(), self.right.mean()
@@ -56,13 +57,13 @@ class Diffusion:
         first[0] += 1
         A, M, counted = self.by_fft(), peers.circulant_inverse(first), []
         options = {"callback": counted.append, "callback_type": "pr_norm", "restart": RESTART}
-        guess, converged = None if steps == 1 else u, True
+        guess = None if steps == 1 else u
         for _ in range(steps):
-            new, info = sla.gmres(
-                A, u, guess, M=M, rtol=TOLERANCE, maxiter=most // RESTART, **options
-            )
-            u, guess, converged = new, 2 * new - u, converged and info == 0
-        return u, len(counted), converged
+            new, info = sla.gmres(A, u, guess, M=M, rtol=TOLERANCE, maxiter=200, **options)
+            if info:
+                raise SystemExit("GMRES has not converged")
+            u, guess = new, new + ahead * (new - u)
+        return u, len(counted)
 
 
 def mild(x):
@@ -81,35 +82,31 @@ def graded_layers(x):
     return tuple(layers * slope for layers, slope in zip(layered(x), mild(x), strict=True))
 
 
-def _race(report, work, problem, u, steps, target, most=6000):
-    calls = [
-        lambda circulant=circulant: problem.by_gmres(u, steps, circulant, most)
-        for circulant in (peers.strang, peers.chan)
-    ]
+def _race(report, work, problem, u, steps, target, ahead=0):
+    circulants = {"Strang": peers.strang, "T. Chan": peers.chan}
+    calls = [partial(problem.by_gmres, u, steps, each, ahead) for each in circulants.values()]
     (ours, *times), (x, *results) = report.race(
-        lambda: problem.directly(u, steps), *calls, budget=1
+        partial(problem.directly, u, steps), *calls, budget=1
     )
-    best = min((0, 1), key=lambda i: (not results[i][2], times[i]))
-    y, count, converged = results[best]
-    peer = f"{('Strang', 'T. Chan')[best]}, {'' if converged else 'unconverged after '}{count:,}"
+    theirs, name, (y, count) = min(zip(times, circulants, results, strict=True))
     if steps == 1:
-        errors = [error(problem.by_fft() @ z, u, 2e-8) for z in [x, y][: 1 + converged]]
+        errors = [error(problem.by_fft() @ z, u, 2e-8) for z in (x, y)]
     else:
         errors = [error(x, y, 1e-5)]
-    work = f"{work}, n = {power(problem.n)}"
-    report.compare(work, ours, f"{peer} iterations", times[best], faster=target, errors=errors)
+    work, peer = f"{work}, n = {power(problem.n)}", f"{name}, {count:,} iterations"
+    report.compare(work, ours, peer, theirs, faster=target, errors=errors)
 
 
 def diffusion(report):
     report.table("Fractional diffusion, directly and by GMRES, set-up included")
-    for n in [2**10] if report.quick else [2**16, 2**20]:
-        for name, coefficients in ("Layers", layered), ("Graded layers", graded_layers):
-            most = 6000 if n < 2**20 else 1500
-            _race(report, f"{name}, one step", Diffusion(n, coefficients), noise(n), 1, 10, most)
-    for n in [2**10] if report.quick else [2**14, 2**16, 2**18, 2**20]:
+    for n in [2**10] if report.quick else [2**14, 2**16, 2**20]:
         problem = Diffusion(n, mild)
         _race(report, "Mild, one step", problem, noise(n), 1, None)
         _race(report, "Mild, 100 steps", problem, problem.start, 100, 3)
+        _race(report, "The same, extrapolated", problem, problem.start, 100, 3, ahead=1)
+        if n != 2**14:
+            _race(report, "Layers, one step", Diffusion(n, layered), noise(n), 1, 10)
+            _race(report, "Graded layers, one step", Diffusion(n, graded_layers), noise(n), 1, 10)
 
 
 def deconvolution(report):

@@ -34,33 +34,37 @@ def add(a: Parts, b: Parts, hermitian: bool) -> Backend:
         gross = of_sum([_accuracy(parts.core).scaled(parts.largest) for parts in (a, b)])
         return _dense(lambda: _to_array(a) + _to_array(b), gross, hermitian)
     with serial_blas():
-        x, y = (
-            parts._replace(core=c).tree(WANTED_BY) for parts, c in zip((a, b), cores, strict=True)
+        total, common = _side_by_side(
+            a._replace(core=cores[0]), b._replace(core=cores[1]), hermitian
         )
-        return _add_trees(x, y, hermitian or (x.hermitian and y.hermitian))
+        form, hermitian, gross = total.matrix.form, total.hermitian, total.accuracy
+        if all(common) and (not hermitian or all(run.one_basis for run in form.runs())):
+            form = form.map(Run.hermitian_part) if hermitian else form
+            norm = estimate_norm(Multiplier(Matrix(form, hermitian)))
+            if _CANCELLED * norm > gross.norm:
+                accuracy = Accuracy(norm, gross.error + EPS * gross.norm, gross.rtol)
+                return Tree(replace(total.matrix, form=form), accuracy, total.form_is_toeplitz)
+        if common.rows and not (common.columns or hermitian):
+            return _recompressed(total.adjoint().tree(WANTED_BY), columns=False).adjoint()
+        return _recompressed(total, columns=common.rows or not common.columns)
 
 
-def _add_trees(a: Tree, b: Tree, hermitian: bool) -> Tree:
-    gross, keep = of_sum([a.accuracy, b.accuracy]), a.matrix.keep
-    allowed, toeplitz = tolerance(gross), a.form_is_toeplitz and b.form_is_toeplitz
-    # At the gaps, one form may have zeros where the other has not.
-    masked = hermitian and not (toeplitz or (a.hermitian and b.hermitian))
-    pair = _alike(*(absorbed(tree.matrix) if masked else tree.matrix.form for tree in (a, b)))
+def _side_by_side(a: Parts, b: Parts, hermitian: bool) -> tuple[Tree, forms.Common]:
+    """The exact sum. If it is marked as Hermitian, its form is not yet so."""
+    trees = x, y = a.tree(WANTED_BY), b.tree(WANTED_BY)
+    toeplitz, both = x.form_is_toeplitz and y.form_is_toeplitz, x.hermitian and y.hermitian
+    masked = hermitian and not (toeplitz or both)  # at the gaps it may be anything
+    pair = _alike(*(absorbed(tree.matrix) if masked else tree.matrix.form for tree in trees))
     form = forms.add(*pair, common := forms.Common.of(*pair))
-    if all(common) and (not hermitian or all(run.one_basis for run in form.runs())):
-        form = form.map(Run.hermitian_part) if hermitian else form
-        norm = estimate_norm(Multiplier(Matrix(form, hermitian)))
-        if _CANCELLED * norm > gross.norm:
-            accuracy = Accuracy(norm, gross.error + EPS * gross.norm, gross.rtol)
-            return Tree(Matrix(form, hermitian, keep), accuracy, toeplitz)
-    if common.rows and not (common.columns or hermitian):
-        form, norm = recompress(form.adjoint(), allowed, False, columns=False)
-        form = form.adjoint()
-    else:
-        form, norm = recompress(
-            form, allowed, hermitian, toeplitz, common.rows or not common.columns
-        )
-    return Tree(Matrix(form, hermitian, keep), recompressed(gross, norm), toeplitz)
+    matrix = Matrix(form, hermitian or both, x.matrix.keep)
+    return Tree(matrix, of_sum([x.accuracy, y.accuracy]), toeplitz), common
+
+
+def _recompressed(exact: Tree, columns: bool = True) -> Tree:
+    """Its accuracy has the sum or the product of its operands' norms."""
+    matrix, gross, toeplitz = exact.matrix, exact.accuracy, exact.form_is_toeplitz
+    form, norm = recompress(matrix.form, tolerance(gross), exact.hermitian, toeplitz, columns)
+    return Tree(replace(matrix, form=form), recompressed(gross, norm), toeplitz)
 
 
 def multiply(a: Backend, middle: Array, b: Backend, hermitian: bool) -> Backend:
@@ -72,9 +76,8 @@ def multiply(a: Backend, middle: Array, b: Backend, hermitian: bool) -> Backend:
     with serial_blas():
         trees = cores[0], second._replace(core=cores[1]).tree(WANTED_BY)
         gross = of_product([_accuracy(tree) for tree in trees])
-        allowed, pair = tolerance(gross), _alike(*(absorbed(tree.matrix) for tree in trees))
-        form, norm = recompress(forms.multiply(*pair), allowed, hermitian)
-    return Tree(Matrix(form, hermitian, trees[0].matrix.keep), recompressed(gross, norm))
+        form = forms.multiply(*_alike(*(absorbed(tree.matrix) for tree in trees)))
+        return _recompressed(Tree(Matrix(form, hermitian, trees[0].matrix.keep), gross))
 
 
 def _accuracy(core: Backend) -> Accuracy:

@@ -12,7 +12,8 @@ from hssop._core.accuracy import ROUNDING, Accuracy
 from hssop._core.errors import CompressionError
 from hssop._core.form import Array
 
-_SHARE = 0.25  # of the operands' error, which recompression may add
+_SHARE = 0.25  # of the operands' error, which a level's recompression may drop
+_ADDED = 2  # times that, as measured, for all the levels together
 
 
 def tolerance(gross: Accuracy) -> float:
@@ -48,7 +49,7 @@ def overflow() -> OverflowError:
 def recompressed(gross: Accuracy, norm: float) -> Accuracy:
     """Of a result with that norm. Norms are estimated from below, so it may exceed the gross."""
     understated = max(norm / gross.norm, 1.0) if gross.norm else 1.0
-    return Accuracy(norm, understated * (gross.error + tolerance(gross)), gross.rtol)
+    return Accuracy(norm, understated * (gross.error + _ADDED * tolerance(gross)), gross.rtol)
 
 
 def whole(backend: Backend) -> Accuracy:

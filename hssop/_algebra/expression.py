@@ -123,7 +123,8 @@ class Expression(Composite):
     @property
     def conditioning(self) -> Conditioning:
         """That of the core: weights cost a solve nothing."""
-        return Conditioning(np.inf, np.inf) if self.parts.singular else self.parts.core.conditioning
+        singular = self.memo.get("zero weight", lambda: self.parts.singular)
+        return Conditioning(np.inf, np.inf) if singular else self.parts.core.conditioning
 
     def determinant(self) -> Determinant:
         sign, logdet = determinant_of(self.parts)
@@ -258,7 +259,7 @@ class Inverted(Inverse, Expression):
 
     @property
     def factors(self) -> Sequence[Backend]:
-        return self.memo.get("factors", self.parts.factors)
+        return self.base.memo.get("inverse's factors", self.parts.factors)
 
     scaled, adjoint, conjugate = Expression.scaled, Expression.adjoint, Expression.conjugate
     arrays, _estimate_norm = Expression.arrays, Expression._estimate_norm

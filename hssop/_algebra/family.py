@@ -1,15 +1,12 @@
 """A run's matrices in relation to its children's, in whole stacks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hssop._core.form import Array, Level, families
-from hssop._core.threads import for_each
 from hssop._dense.stacks import times
-
-_SLAB = 1 << 17  # entries of a stack that are worked on together, so that they stay in cache
 
 
 class Slot(NamedTuple):
@@ -55,9 +52,3 @@ def on_columns(stack: Array, maps: Sequence[Array]) -> Array:
         times(stack[:, :, at : at + depth], own, out[:, :, column : column + width])
         column, at = column + width, at + depth
     return out
-
-
-def in_slabs(count: int, entries: int, function: Callable[[slice], None]) -> None:
-    """Call it, on all threads, for slices that cover ``count`` matrices of so many ``entries``."""
-    step = max(1, _SLAB // max(entries, 1))
-    for_each(function, [slice(at, min(at + step, count)) for at in range(0, count, step)])

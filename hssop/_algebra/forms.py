@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._core import checks
-from hssop._core.form import Array, Form, Level, Run, families, merged
+from hssop._core.form import Array, Form, Level, Run, families, merged, part
+from hssop._core.threads import in_slices
+from hssop._dense.stacks import times
 
 _COPIES = 3  # of a result, at the peak of its recompression
 
@@ -60,26 +62,21 @@ class _Pair(NamedTuple):
     u: _Axis
     g: _Axis
 
-    def run(self, D: Array | None, U: Array | None, V: Array | None) -> Run:
-        """The two side by side, with any blocks that couple ``a``'s rows to ``b``'s columns."""
-        a, b = self.a, self.b
-        return a.holding(
-            _placed(self.y, self.x, a.D, b.D, D),
-            _placed(self.y, self.g, a.U, b.U, U),
-            _placed(self.u, self.x, a.V, b.V, V),
-        )
-
 
 def _placed(
-    rows: _Axis, columns: _Axis, first: Array, second: Array, corner: Array | None
+    rows: _Axis, columns: _Axis, first: Array, second: Array, corner: Array | None = None
 ) -> Array:
     blocks = [(0, 0, first), (1, 1, second), *([] if corner is None else [(0, 1, corner)])]
     count = max(len(stack) for *_, stack in blocks)
-    result = np.zeros((count, rows.length, columns.length), np.result_type(first, second))
-    for i, j, stack in blocks:
-        for own_rows, down in rows.places[i]:
-            for own_columns, across in columns.places[j]:
-                result[:, down, across] += stack[:, own_rows, own_columns]
+    result = np.zeros((count, rows.length, columns.length), first.dtype)
+
+    def fill(kinds: slice) -> None:
+        for i, j, stack in blocks:
+            for own_rows, down in rows.places[i]:
+                for own_columns, across in columns.places[j]:
+                    result[kinds, down, across] += part(stack, kinds)[:, own_rows, own_columns]
+
+    in_slices(count, result[0].size, fill)
     return result
 
 
@@ -116,10 +113,12 @@ def add(a: Form, b: Form, common: Common) -> Form:
     """Bases that are ``common`` are kept as they are."""
 
     def added(pair: _Pair) -> Run:
-        run, first = pair.run(None, None, None), pair.a
-        even = first.even if all(common) and first.even == pair.b.even else None
-        U, V = first.U if common.rows else run.U, first.V if common.columns else run.V
-        return run._replace(U=U, V=V, even=even)
+        first, second, x, y, u, g = pair
+        D = _placed(y, x, first.D, second.D)
+        U = first.U if common.rows else _placed(y, g, first.U, second.U)
+        V = first.V if common.columns else _placed(u, x, first.V, second.V)
+        mirrored = all(common) and first.even == second.even
+        return first.holding(D, U, V)._replace(even=first.even if mirrored else None)
 
     return Form(tuple(tuple(map(added, level)) for level in _with_room(a, b, common)))
 
@@ -129,25 +128,38 @@ def multiply(a: Form, b: Form) -> Form:
     levels: list[Level] = []
     handed: list[Array] = []
     for height, pairs in enumerate(_with_room(a, b, Common(False, False))):
-        between = merged(levels[-1], handed, a.levels[height]) if height else [None] * len(pairs)
-        runs, handed = [], []
-        for pair, W in zip(pairs, between, strict=True):
-            first, second = pair.a, pair.b
-            D, U = (second.D, second.U) if W is None else (W @ second.D, W @ second.U)
-            corner = first.D @ D, first.D @ U, first.V @ D
-            if W is None:
-                U, V = _beside(first.U, corner[1], 2), _beside(corner[2], second.V, 1)
-                runs.append(first.holding(corner[0], U, V))
-                handed.append(first.V @ second.U)
-            else:
-                runs.append(pair.run(*corner))
-                handed.append(first.V @ U)
+        if height:
+            between = merged(levels[-1], handed, a.levels[height])
+            runs, handed = map(list, zip(*map(_parents, pairs, between), strict=True))
+        else:
+            runs, handed = map(list, zip(*map(_leaves, pairs), strict=True))
         levels.append(tuple(runs))
     return Form(tuple(levels))
 
 
-def _beside(first: Array, second: Array, axis: int) -> Array:
-    count = max(len(first), len(second))
-    return np.concatenate(
-        [np.broadcast_to(s, (count, *s.shape[1:])) for s in (first, second)], axis
+def _leaves(pair: _Pair) -> tuple[Run, Array]:
+    a, b, x, y, u, g = pair
+    U, V = _placed(y, g, a.U, _times(a.D, b.U)), _placed(u, x, _times(a.V, b.D), b.V)
+    return a.holding(_times(a.D, b.D), U, V), _times(a.V, b.U)
+
+
+def _parents(pair: _Pair, between: Array) -> tuple[Run, Array]:
+    a, b, x, y, u, g = pair
+    D, U = _times(between, b.D), _times(between, b.U)
+    run = a.holding(
+        _placed(y, x, a.D, b.D, _times(a.D, D)),
+        _placed(y, g, a.U, b.U, _times(a.D, U)),
+        _placed(u, x, a.V, b.V, _times(a.V, D)),
     )
+    return run, _times(a.V, U)
+
+
+def _times(A: Array, B: Array) -> Array:
+    """On all threads."""
+    out = np.empty((max(len(A), len(B)), A.shape[1], B.shape[2]), A.dtype)
+
+    def fill(kinds: slice) -> None:
+        times(part(A, kinds), part(B, kinds), out[kinds])
+
+    in_slices(len(out), out[0].size, fill)
+    return out

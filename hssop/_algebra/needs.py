@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._algebra.family import Slot, in_slabs, slots
+from hssop._algebra.family import Slot, slots
 from hssop._core.form import Array, Form, Run, adjoint, part
+from hssop._core.threads import in_slices
 from hssop._dense.stacks import times
 
 
@@ -87,5 +88,5 @@ def _weight(run: Run, needs: list[_Need], allowed: float) -> Array:
     octaves = np.frexp(counts - 1)[1]  # kinds with about as many places each go together
     for octave in np.unique(octaves).tolist():
         group = np.flatnonzero(octaves == octave)
-        in_slabs(len(group), width * run.rank << octave, partial(fill, group))
+        in_slices(len(group), width * run.rank << octave, partial(fill, group))
     return weights

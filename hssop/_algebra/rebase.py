@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._algebra.family import in_slabs, on_columns, on_rows, slots
+from hssop._algebra.family import on_columns, on_rows, slots
 from hssop._core.form import EPS, Array, Form, Level, Run, adjoint, part
+from hssop._core.threads import in_slices
 from hssop._dense.stacks import bases, times
 
 TINY = float(np.finfo(float).tiny)
@@ -73,11 +74,11 @@ def _rebased_run(
         own = on_columns(own, of_children(1, kinds)) if one_basis else own
         on_rows(of_children(0, kinds), own, D[kinds])
 
-    in_slabs(count, run.U[0].size, choose)
+    in_slices(count, run.U[0].size, choose)
     if children:
         count = run.distinct if any(len(stack) > 1 for stack in (run.D, *below)) else 1
         D = np.empty((count, size, size if one_basis else run.D.shape[2]), dtype)
-        in_slabs(count, run.D[0].size, follow)
+        in_slices(count, run.D[0].size, follow)
     rank = max(ranks)
     U = np.ascontiguousarray(Q[:, :, :rank])
     change = _Change(g[:, :rank], u[:, :, :rank])

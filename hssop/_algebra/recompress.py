@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
-from hssop._algebra.family import in_slabs, slots
+from hssop._algebra.family import slots
 from hssop._algebra.needs import weights_of
 from hssop._algebra.rebase import TINY, rebased
 from hssop._core.form import Array, Form, Run, adjoint, merged, part
+from hssop._core.threads import in_slices
 from hssop._dense.stacks import times
 from hssop._factor.norm import matrix_norm
 
@@ -27,6 +28,7 @@ def recompress(
     A ``hermitian`` one comes out exactly so, with ``V = Uᴴ``. Another keeps that if it is said to
     have ``one_basis``. Otherwise its ``columns`` may be left at their rank, which is far quicker.
     """
+    form = form.map(Run.hermitian_part) if hermitian and one_basis else form
     form = rebased(_settled(form).adjoint(), one_basis).adjoint()
     allowed = [max(tolerance * share, TINY) for share in _shares(form)]
     weights = weights_of(form, allowed, columns_too=one_basis and not hermitian)
@@ -42,8 +44,12 @@ def recompress(
 
 def _norm(run: Run) -> float:
     """That of the ``D`` with the largest entry."""
-    floats = run.D.reshape(len(run.D), -1).view(np.float64)
-    peaks = np.maximum(floats.max(1, initial=0.0), -floats.min(1, initial=0.0))
+    peaks = np.empty(len(run.D))
+
+    def measure(kinds: slice) -> None:
+        peaks[kinds] = np.abs(run.D[kinds]).max(axis=(1, 2), initial=0.0)
+
+    in_slices(len(run.D), run.D[0].size, measure)
     return matrix_norm(run.D[peaks.argmax()])
 
 
@@ -77,7 +83,7 @@ def _taking(run: Run, blocks: Array) -> Run:
         own, U, V = (part(stack, kinds) for stack in run.stacks)
         np.add(own, times(times(U, blocks[kinds]), V), out=D[kinds])
 
-    in_slabs(len(D), D[0].size, fill)
+    in_slices(len(D), D[0].size, fill)
     return run._replace(D=D)
 
 

@@ -18,6 +18,8 @@ from hssop._core import blas, machine
 
 T = TypeVar("T")
 
+_IN_CACHE = 1 << 17  # entries of a stack that are worked on together
+
 _pool: ThreadPoolExecutor
 _local = threading.local()  # a `limit` for one call, which the threads that help it share
 
@@ -116,6 +118,12 @@ def for_each(function: Callable[[T], None], items: Sequence[T]) -> None:
             queue.clear()
 
     run_on_threads(drain, len(items))
+
+
+def in_slices(count: int, entries: int, function: Callable[[slice], None]) -> None:
+    """Call it, on all threads, for slices that cover ``count`` matrices of so many ``entries``."""
+    step = max(1, _IN_CACHE // max(entries, 1))
+    for_each(function, [slice(at, min(at + step, count)) for at in range(0, count, step)])
 
 
 class Memo:

@@ -18,10 +18,7 @@ from hssop._core.jit import intrinsic, never_inline, subroutine
 
 _ROUTINES = {
     "blas": ["dgemm", "zgemm", "dtrsm", "ztrsm"],
-    "lapack": [
-        *("dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"),
-        *("dgetrf", "zgetrf", "dgetri", "zgetri"),
-    ],
+    "lapack": ["dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"],
 }
 for _library, _names in _ROUTINES.items():
     for _name in _names:
@@ -91,18 +88,6 @@ def solve_lower(L: Array, B: Array) -> None:
     """``B = inv(L) B``, reading the lower triangle of ``L``."""
     flags = _RIGHT, _UPPER, _PLAIN, _PLAIN
     _call("trsm", flags, (B.shape[1], B.shape[0], 1.0, L, _lead(L), B, _lead(B)))
-
-
-@subroutine
-def factor_lu(A: Array, swaps: Array) -> None:
-    """Of a square matrix's transpose, in place. ``swaps`` are 1-based."""
-    _call("getrf", (), (len(A), len(A), A, _lead(A), swaps))
-
-
-@subroutine
-def invert_lu(A: Array, swaps: Array, work: Array) -> None:
-    """Replace what `factor_lu` left by the matrix's inverse, unless a pivot is zero."""
-    _call("getri", (), (len(A), A, _lead(A), swaps, work, len(work)))
 
 
 @subroutine

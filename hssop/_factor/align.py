@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hssop._core.form import Array, Form
+from hssop._core.form import Array, Form, Run, part
 from hssop._core.kinds import by_leaf, refined, with_leaves
 from hssop._core.matrix import Matrix
+from hssop._core.threads import in_slices
 from hssop._factor.gather import coarsened, gathered, rows_kept
 
 
@@ -62,18 +63,25 @@ def weighed(
     for run, *own in zip(form.levels[0], *shares, strict=True):
         run = refined(run, [rows for rows in own if rows is not None])
         first = [0] if run.kinds is None else run.kinds.first
-        down, across, diagonal = (None if rows is None else rows[first] for rows in own)
-        D, U, V = np.empty((run.distinct, run.size, run.size), form.dtype), run.U, run.V
-        np.multiply(run.D, 1 if down is None else down[:, :, None], out=D)
-        if down is not None:
-            U = down[:, :, None] * U
-        if across is not None:
-            D *= across[:, None]
-            V = V * across[:, None]
-        if diagonal is not None:
-            D.reshape(len(D), -1)[:, :: run.size + 1] += diagonal
-        runs.append(run.holding(D, U, V))
+        runs.append(_weighed_leaves(run, *(None if rows is None else rows[first] for rows in own)))
     return with_leaves(form, tuple(runs))
+
+
+def _weighed_leaves(run: Run, left: Array | None, right: Array | None, extra: Array | None) -> Run:
+    """The vectors have one row to a kind."""
+    D = np.empty((run.distinct, run.size, run.size), run.D.dtype)
+
+    def fill(kinds: slice) -> None:
+        own = D[kinds]
+        np.multiply(part(run.D, kinds), 1 if left is None else left[kinds, :, None], out=own)
+        if right is not None:
+            own *= right[kinds, None]
+        if extra is not None:
+            own.reshape(len(own), -1)[:, :: run.size + 1] += extra[kinds]
+
+    in_slices(len(D), run.size**2, fill)
+    U = run.U if left is None else left[:, :, None] * run.U
+    return run.holding(D, U, run.V if right is None else run.V * right[:, None])
 
 
 def with_same_kinds(a: Form, b: Form) -> tuple[Form, Form]:

@@ -15,8 +15,7 @@ import numpy as np
 from hssop._core.form import Array, Form
 from hssop._core.jit import jit
 from hssop._core.kinds import sum_over_nodes
-from hssop._dense import lapack
-from hssop._dense.rotate import half_turns
+from hssop._dense.invert import PANEL, invert
 from hssop._dense.small import ADD, SET, assign, product
 from hssop._dense.views import block, entry
 from hssop._factor.assemble import (
@@ -24,6 +23,7 @@ from hssop._factor.assemble import (
     assemble_block,
     assemble_columns,
     assemble_rows,
+    entries,
     node_of,
     weigh_columns,
     weigh_rows,
@@ -53,16 +53,16 @@ def inverse(system: System) -> tuple[Form, float, float]:
 
 def _invert(nodes: Nodes) -> _Inverted:
     run, size, count, dtype = nodes.run, nodes.size, nodes.run.distinct, nodes.run.D.dtype
-    sent, width = run.V.shape[1], max(size, run.size, run.rank, run.V.shape[1], 1)
+    sent, width = run.V.shape[1], max(size, run.size, run.rank, run.V.shape[1], PANEL)
     shapes = (run.size, size), (run.size, run.rank), (sent, size), (sent, run.rank)
     *own, S = (np.empty((count, *shape), dtype) for shape in shapes)
     out = _Inverted(Block(*own), np.empty(count), np.empty(count))
 
-    def invert(start: int, stop: int) -> None:
-        work = np.empty((4, width, width | 7), dtype), np.empty(64 * width, dtype)
-        _invert_each(nodes.table, nodes.at, start, stop, S, out, *work, np.empty(width, np.int32))
+    def invert_some(start: int, stop: int) -> None:
+        work = np.empty((4, width, width + 7 & -8), dtype), np.empty((2, width), np.int64)
+        _invert_each(nodes.table, nodes.at, start, stop, S, out, *work)
 
-    in_slabs(nodes, invert)
+    in_slabs(nodes, invert_some)
     identity = np.eye(sent, dtype=dtype)[None]
     nodes.leave(Block(identity, S, identity))
     return out
@@ -71,41 +71,29 @@ def _invert(nodes: Nodes) -> _Inverted:
 @jit
 def _invert_each(
     table: Array, at: int, start: int, stop: int, S: Array, out: _Inverted, work: Array,
-    scalars: Array, swaps: Array,
+    pivots: Array,
 ) -> None:  # fmt: skip
     stacks, lineage = stacks_at(table, at, work)
-    (sent, rank), size = S.shape[1:], out.own.D.shape[2]
-    X, U = block(entry(work, 0), 0, 0, size, size), block(entry(work, 1), 0, 0, size, rank)
-    V = block(entry(work, 2), 0, 0, sent, size)
+    (sent, rank), size, spill = S.shape[1:], out.own.D.shape[2], entry(work, 3)
+    M, U = block(entry(work, 0), 0, 0, size, size), block(entry(work, 1), 0, 0, size, rank)
+    X, V = block(entry(work, 2), 0, 0, size, size), block(entry(work, 0), 0, 0, sent, size)
     for kind in range(start, stop):
-        node = node_of(stacks, lineage, kind)
-        assemble_block(X, node, entry(work, 3))
+        node, own = node_of(stacks, lineage, kind), entries(out.own, kind)
+        assemble_block(M, node, spill)
+        out.logdet[kind], out.angle[kind] = invert(X, M, spill, pivots)
         assemble_rows(U, node)
         assemble_columns(V, node)
-        lapack.factor_lu(X, swaps)
-        logdet = angle = 0.0
-        for i in range(size):
-            logdet += math.log(abs(X[i, i]))
-            angle += half_turns(X[i, i]) + (swaps[i] != i + 1)
-        out.logdet[kind], out.angle[kind] = logdet, angle % 2
-        lapack.invert_lu(X, swaps, scalars)
-
-        block_, rows, columns = (
-            entry(out.own.D, kind),
-            entry(out.own.U, kind),
-            entry(out.own.V, kind),
-        )
-        product(columns, SET, V, X)
-        product(entry(S, kind), SET, columns, U)
+        product(own.V, SET, V, X)
+        product(entry(S, kind), SET, own.V, U)
         if node.leaf:
-            assign(block_, 1.0, X)
-            product(rows, SET, X, U)
-            weigh_rows(block_, node.weights)
-            weigh_rows(rows, node.weights)
-            weigh_columns(block_, node.weights)
-            weigh_columns(columns, node.weights)
+            assign(own.D, 1.0, X)
+            product(own.U, SET, X, U)
+            weigh_rows(own.D, node.weights)
+            weigh_rows(own.U, node.weights)
+            weigh_columns(own.D, node.weights)
+            weigh_columns(own.V, node.weights)
         else:
             assign(X, -1.0, X)
-            product(block_, SET, node.own.D, X)
-            assign(rows, 1.0, node.own.U)
-            product(rows, ADD, block_, U)
+            product(own.D, SET, node.own.D, X)
+            assign(own.U, 1.0, node.own.U)
+            product(own.U, ADD, own.D, U)
