@@ -49,7 +49,8 @@ class Arithmetic(Products):
         """The operands of a sum, product or power of operators, as in SciPy."""
         if self._written is None:
             raise AttributeError("only a sum, product or power of operators has args")
-        return self._written[1]
+        kind, args = self._written
+        return (args[0], -args[1]) if kind == "-" else args
 
     def _scaled(self, alpha: complex) -> Any:
         operator = super()._scaled(alpha)
@@ -57,34 +58,36 @@ class Arithmetic(Products):
         return operator
 
     def _mirrored(self, conjugated: bool) -> Any:
+        def mirror(arg: Any) -> Any:
+            if isinstance(arg, Arithmetic):
+                return arg.H if conjugated else arg.T
+            return arg.conjugate() if conjugated else arg
+
         operator = super()._mirrored(conjugated)
         if self._written is not None:
             kind, args = self._written
-            if kind in "*^":
-                args = (
-                    args[0].H if conjugated else args[0].T,
-                    args[1].conjugate() if conjugated else args[1],
-                )
-            else:
-                args = tuple(each.H if conjugated else each.T for each in args)
-            operator._written = kind, args[::-1] if kind == "@" else args
+            operator._written = kind, tuple(map(mirror, args[::-1] if kind == "@" else args))
         return operator
 
-    def _sum(self, other: Any, reflected: bool, sign: float = 1.0) -> Any:
-        if not _is_operand(other):
-            return self._foreign_sum(other, reflected)
-        backend, symbol = self._operand(other, "add")
-        terms, args = [(1.0, self._backend), (sign, backend)], [self, other]
-        if reflected:
-            terms, args = terms[::-1], args[::-1]
-        symbol = symbol.scaled(sign).plus(self._symbol)
-        return self._result(Sum(terms, symbol.hermitian), symbol, "+", *args)
+    def _binary(self, kind: str, other: Any, reflected: bool) -> Any:
+        order = -1 if reflected else 1
+        operand = self._operand(other, "multiply" if kind == "@" else "add")
+        (first, left), (second, right) = [(self._backend, self._symbol), operand][::order]
+        if kind == "@":
+            symbol = left.times(right)
+            backend: Backend = Product(first, second, symbol.hermitian)
+        else:
+            symbol = left.plus(right.scaled(sign := -1.0 if kind == "-" else 1.0))
+            backend = Sum([(1.0, first), (sign, second)], symbol.hermitian)
+        return self._result(backend, symbol, kind, *(self, other)[::order])
 
-    def _foreign_sum(self, other: Any, reflected: bool) -> Any:
-        if isinstance(other, LinearOperator):
-            return NotImplemented if reflected else super().__add__(other)
+    def _sum(self, kind: str, other: Any, reflected: bool) -> Any:
+        if _is_operand(other):
+            return self._binary(kind, other, reflected)
+        if isinstance(other, LinearOperator) and not reflected:
+            return super().__add__(-other if kind == "-" else other)
         if isinstance(other, numbers.Number) and not other:  # which `sum` starts from
-            return self
+            return -self if reflected and kind == "-" else self
         if isinstance(other, numbers.Number | np.ndarray | list | tuple) or checks.is_dask(other):
             raise OperandError(
                 "cannot add an operator and a number or a dense array. For a diagonal, use "
@@ -95,32 +98,24 @@ class Arithmetic(Products):
         return NotImplemented
 
     def __add__(self, other: Any) -> Any:
-        return self._sum(other, reflected=False)
+        return self._sum("+", other, reflected=False)
 
     def __radd__(self, other: Any) -> Any:
-        return self._sum(other, reflected=True)
+        return self._sum("+", other, reflected=True)
 
     def __sub__(self, other: Any) -> Any:
-        if isinstance(other, LinearOperator):
-            return self + -other
-        return self._sum(other, reflected=False, sign=-1.0)
+        return self._sum("-", other, reflected=False)
 
     def __rsub__(self, other: Any) -> Any:
-        return (-self)._sum(other, reflected=True)
-
-    def _product(self, other: Any, reflected: bool) -> Any:
-        pairs = [(self._backend, self._symbol), self._operand(other, "multiply")]
-        (first, left), (second, right) = pairs[::-1] if reflected else pairs
-        symbol, args = left.times(right), (other, self) if reflected else (self, other)
-        return self._result(Product(first, second, symbol.hermitian), symbol, "@", *args)
+        return self._sum("-", other, reflected=True)
 
     def dot(self, x: Any) -> Any:
         """The product with an array, a number, another operator or a banded sparse matrix."""
-        return self._product(x, reflected=False) if _is_operand(x) else super().dot(x)
+        return self._binary("@", x, reflected=False) if _is_operand(x) else super().dot(x)
 
     def rdot(self, x: Any) -> Any:
         """``x @ A``, for any ``x`` that `dot` takes."""
-        return self._product(x, reflected=True) if _is_operand(x) else super().rdot(x)
+        return self._binary("@", x, reflected=True) if _is_operand(x) else super().rdot(x)
 
     __rmul__ = rdot
 

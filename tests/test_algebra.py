@@ -138,6 +138,8 @@ SCALED = {  # each with the scale of its columns
     "I + D T D": lambda D, T, G, one, d: (one + D @ T @ D, np.maximum(d, 1)),
     "diffusion": lambda D, T, G, one, d: (one - (D @ G + 2 * D @ G.T), 1),
     "D T G - D - I": lambda D, T, G, one, d: (D @ T @ G - D - one, 1),
+    "(T + D) G - I": lambda D, T, G, one, d: ((T + D) @ G - one, 1),
+    "I + (T + D)²": lambda D, T, G, one, d: (one + (T + D) @ (T + D), np.maximum(d, 1)),
     "a scaled band": lambda D, T, G, one, d: (D @ BAND + T, 1),
     "a scaled sum": lambda D, T, G, one, d: ((D + one / 1e8) @ (T - G), 1),
 }
@@ -309,6 +311,14 @@ def test_equal_gaps_and_unequal_leaves_past_the_dense_limit(share, rng):
     assert_close(A.solve(T.solve(x) + B @ (T @ x) / 50 - G @ (T @ x)), x, 1e-8)
 
 
+def test_periodic_gaps_that_only_line_up_leave_no_toeplitz_matrix(rng):
+    first, second = (np.arange(N) % 4 != phase for phase in (1, 2))
+    A = tree(FGN, N).restrict(first) + tree(FGN, N).restrict(second)
+    F = ToeplitzHSSOperator(FGN, len(b := rng.standard_normal(450)), method="fft")
+    M = sum(DENSE_T[np.ix_(keep, keep)] for keep in (first, second)) + DENSE_T[:450, :450]
+    assert_close((A @ eye_array(450) + F).solve(b), np.linalg.solve(M, b), 1e-10)
+
+
 def test_the_caller_may_change_a_sparse_operand_afterwards(T, rng):
     d = rng.uniform(1, 2, N)
     D = diags_array(d)
@@ -385,6 +395,7 @@ def test_what_scipys_sums_and_products_offer(T, G, rng):
     assert (G**2).T.args == (G.T, 2)
     assert (2 * (A := T - G)).args == (A, 2)
     assert not hasattr(T, "args")
+    assert_close((T - G).args[1] @ x, -DENSE_G @ x, 1e-10)
     A = T.dot(G)
     assert_close(A(x), product @ x, 1e-10)
     assert_close(A.matvec(x[:, None]), product @ x[:, None], 1e-10)

@@ -13,6 +13,7 @@ from hssop._backend import Backend
 from hssop._core.accuracy import ASSURED, Conditioning, Determinant
 from hssop._core.form import EPS, Array
 from hssop._core.selection import Selection
+from hssop._factor.system import SPREAD
 from hssop._tree import ByTree, Tree
 
 
@@ -54,37 +55,43 @@ class Chain(Composite, ByTree):
         self._first, self._rest = first, Parts(middle, second, ONE)
 
     @property
-    def combined(self) -> Backend:
-        middle, second, _ = self._rest
-        return self.memo.get(
-            "combined",
-            lambda: combine.multiply(formed(self._first), middle, formed(second), self.hermitian),
-        )
+    def combined(self) -> Parts:
+        return self.memo.get("combined", self._combine)
+
+    def _combine(self) -> Parts:
+        a, b = formed(Parts.of(self._first)), formed(self._rest)
+        rows, columns = _excess(a.core), _excess(b.core)
+        outer = Parts(weights(a.left, rows), a.core, weights(columns, b.right))
+        first = Parts(weights(1.0, over=rows), a.core, ONE)
+        second = Parts(weights(a.right, b.left), b.core, weights(1.0, over=columns))
+        hermitian = self.hermitian and outer.ratio() is not None
+        return outer._replace(core=combine.multiply(first, second, hermitian))
 
     def tree(self, wanted_by: str) -> Tree:
-        return self.combined.tree(wanted_by)
+        return self.memo.get("tree", lambda: self.combined.tree(wanted_by))
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        return self.combined.ranks
+        return self.combined.core.ranks
 
     def _combined_norm(self) -> float:
-        return self.combined.norm
+        return self.combined.core.norm
 
     def rows_of_product(
         self, x: Array | scipy.sparse.csc_array, once: bool
     ) -> Callable[[Selection], Array]:
         if self.shared:
-            return self.combined.rows_of_product(x, once)
+            return self.combined.core.rows_of_product(x, once)
         return super().rows_of_product(x, once)
 
     def entries(self, rows: Selection, columns: Array) -> Array:
         if self.shared:
-            return self.combined.entries(rows, columns)
+            return self.combined.core.entries(rows, columns)
         return super().entries(rows, columns)
 
     def diagonal(self) -> Array:
-        return self.combined.diagonal()
+        left, core, right = self.combined
+        return np.asarray(left * core.diagonal() * right)
 
     def _reversed(self, key: str, change: Callable[[Backend], Backend], middle: Array) -> Backend:
         ends = self._rest.core, self._first
@@ -139,6 +146,18 @@ class Chain(Composite, ByTree):
         return self.memo.get("determinant", lambda: found)
 
 
-def formed(core: Backend) -> Backend:
-    """As a single matrix."""
-    return core.combined if isinstance(core, Chain) else core
+def formed(parts: Parts) -> Parts:
+    """With a single matrix for its core."""
+    if not isinstance(parts.core, Chain):
+        return parts
+    left, core, right = parts.core.combined
+    return Parts(weights(parts.left, left), core, weights(right, parts.right))
+
+
+def _excess(core: Backend) -> Array:
+    """Weights that take up a vector diagonal, if it is so uneven as to swamp the other rows."""
+    extra = core.peeled()[2]
+    if extra is None or not core.n:
+        return ONE
+    sizes = np.maximum(np.abs(extra), core.accuracy.norm)
+    return weights(sizes, over=sizes.min()) if 0 < SPREAD * sizes.min() < sizes.max() else ONE

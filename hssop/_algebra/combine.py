@@ -8,7 +8,7 @@ import numpy as np
 from hssop._algebra import forms
 from hssop._algebra.banded import Banded
 from hssop._algebra.composite import of_product, of_sum, recompressed, tolerance
-from hssop._algebra.parts import ONE, Parts
+from hssop._algebra.parts import Parts
 from hssop._algebra.recompress import recompress
 from hssop._apply.product import Multiplier
 from hssop._backend import Backend
@@ -17,6 +17,7 @@ from hssop._core.blas import serial_blas
 from hssop._core.errors import CompressionError
 from hssop._core.form import EPS, Array, Form, Run, adjoint
 from hssop._core.matrix import Matrix
+from hssop._core.norm import max_abs
 from hssop._factor.align import absorbed, on_one_tree, with_same_kinds
 from hssop._factor.factors import estimate_norm
 from hssop._fft.dense import Dense
@@ -30,13 +31,10 @@ _CANCELLED = 16  # a sum that is so much smaller than its terms may need fewer o
 
 def add(a: Parts, b: Parts, hermitian: bool) -> Backend:
     """Their cores have no vector diagonal. ``hermitian`` promises that the sum is."""
-    if (cores := _on_one_tree(a.core, b.core)) is None:
-        gross = of_sum([_accuracy(parts.core).scaled(parts.largest) for parts in (a, b)])
-        return _dense(lambda: _to_array(a) + _to_array(b), gross, hermitian)
+    if (pair := _on_one_tree(a, b)) is None:
+        return _densely(np.add, of_sum, [a, b], hermitian)
     with serial_blas():
-        total, common = _side_by_side(
-            a._replace(core=cores[0]), b._replace(core=cores[1]), hermitian
-        )
+        total, common = _side_by_side(*pair, hermitian)
         form, hermitian, gross = total.matrix.form, total.hermitian, total.accuracy
         if all(common) and (not hermitian or all(run.one_basis for run in form.runs())):
             form = form.map(Run.hermitian_part) if hermitian else form
@@ -67,44 +65,45 @@ def _recompressed(exact: Tree, columns: bool = True) -> Tree:
     return Tree(replace(matrix, form=form), recompressed(gross, norm), toeplitz)
 
 
-def multiply(a: Backend, middle: Array, b: Backend, hermitian: bool) -> Backend:
-    """``a diag(middle) b``. ``hermitian`` promises that it is."""
-    second = Parts(middle, b, ONE)
-    if (cores := _on_one_tree(a, b)) is None:
-        gross = of_product([_accuracy(a), _accuracy(b).scaled(second.largest)])
-        return _dense(lambda: a.toarray() @ _to_array(second), gross, hermitian)
+def multiply(a: Parts, b: Parts, hermitian: bool) -> Backend:
+    """``hermitian`` promises that the product is."""
+    if (pair := _on_one_tree(a, b)) is None:
+        return _densely(np.matmul, of_product, [a, b], hermitian)
     with serial_blas():
-        trees = cores[0], second._replace(core=cores[1]).tree(WANTED_BY)
-        gross = of_product([_accuracy(tree) for tree in trees])
+        trees = [parts.tree(WANTED_BY) for parts in pair]
+        gross = of_product([tree.accuracy._replace(norm=tree.magnitude) for tree in trees])
         form = forms.multiply(*_alike(*(absorbed(tree.matrix) for tree in trees)))
         return _recompressed(Tree(Matrix(form, hermitian, trees[0].matrix.keep), gross))
-
-
-def _accuracy(core: Backend) -> Accuracy:
-    return core.accuracy._replace(norm=core.magnitude)
 
 
 def _alike(a: Form, b: Form) -> tuple[Form, Form]:
     return with_same_kinds(a.promoted(b.dtype), b.promoted(a.dtype))
 
 
-def _to_array(parts: Parts) -> Array:
-    return np.asarray(parts.left[..., None] * parts.core.toarray() * parts.right)
-
-
-def _dense(make: Callable[[], Array], gross: Accuracy, hermitian: bool) -> Dense:
-    error, values = gross.error + tolerance(gross), make()
+def _densely(
+    operation: Callable[..., Array],
+    gross_of: Callable[[list[Accuracy]], Accuracy],
+    operands: list[Parts],
+    hermitian: bool,
+) -> Dense:
+    arrays, accuracies = [], []
+    for left, core, right in operands:
+        with np.errstate(all="ignore"):
+            arrays.append(values := left[..., None] * core.toarray() * right)
+        _, error, rtol = core.accuracy.scaled(max_abs(left) * max_abs(right))
+        accuracies.append(Dense(values, False, error, rtol).accuracy)
+    gross, values = gross_of(accuracies), operation(*arrays)
     if hermitian:
         values = values / 2 + adjoint(values) / 2
-    return Dense(values, hermitian, error, gross.rtol)
+    return Dense(values, hermitian, gross.error + tolerance(gross), gross.rtol)
 
 
 def weighed(parts: Parts) -> Backend:
     """With its sides worked in."""
-    core = parts.core
+    left, core, right = parts
     if core.n <= QUICKLY_DENSE and core.method == "fft":
-        hermitian = core.hermitian and np.array_equal(parts.left, parts.right.conj())
-        return _dense(lambda: _to_array(parts), _accuracy(core).scaled(parts.largest), hermitian)
+        hermitian = core.hermitian and np.array_equal(left, right.conj())
+        return _densely(np.asarray, of_sum, [parts], hermitian)
     parts = parts._replace(core=_tree(core))
     with serial_blas():
         return parts.tree(WANTED_BY)
@@ -116,25 +115,26 @@ def nest(cores: Sequence[Backend]) -> bool:
     return len({size // (size & -size) for size in sizes}) <= 1 or max(sizes) == cores[0].n
 
 
-def _on_one_tree(a: Backend, b: Backend) -> tuple[Tree, Tree] | None:
-    """As plain forms, node for node; or None if they are small, and better off as dense arrays."""
-    small = a.n <= QUICKLY_DENSE
-    if not a.n or (small and "fft" in (a.method, b.method)):
+def _on_one_tree(a: Parts, b: Parts) -> tuple[Parts, Parts] | None:
+    """With plain forms, node for node; or None if they are small, and better off dense."""
+    small = a.core.n <= QUICKLY_DENSE
+    if not a.core.n or (small and "fft" in (a.core.method, b.core.method)):
         return None
-    if isinstance(a, Banded) and not isinstance(b, Banded):
+    if isinstance(a.core, Banded) and not isinstance(b.core, Banded):
         pair = _on_one_tree(b, a)
         return pair and (pair[1], pair[0])
-    first = _tree(a)
-    second = b.on_tree_of(first.matrix) if isinstance(b, Banded) else _tree(b)
-    matrices = first.matrix, second.matrix
+    first = _tree(a.core)
+    second = b.core.on_tree_of(first.matrix) if isinstance(b.core, Banded) else _tree(b.core)
     with serial_blas():
+        matrices = first.matrix, second.matrix
         aligned = _with_equal_gaps(*matrices) or on_one_tree(*matrices)
+
+    def moved(parts: Parts, tree: Tree, matrix: Matrix) -> Parts:
+        toeplitz = tree.form_is_toeplitz and matrix.keep is tree.matrix.keep  # else it is gathered
+        return parts._replace(core=Tree(matrix, tree.accuracy, toeplitz))
+
     if aligned is not None:
-        first, second = (
-            Tree(matrix, tree.accuracy, tree.form_is_toeplitz and matrix.form.shared)
-            for matrix, tree in zip(aligned, (first, second), strict=True)
-        )
-        return first, second
+        return moved(a, first, aligned[0]), moved(b, second, aligned[1])
     if small:
         return None
     cause = "different gaps; restrict the result instead, or both from one size with the same mask"

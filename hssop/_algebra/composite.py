@@ -100,16 +100,19 @@ class Composite(Backend):
 
     def arrays(self) -> Iterator[Array]:
         # A power reaches one operand by very many paths.
-        waiting, seen = list[Backend]([self]), set[int]()
+        waiting, seen = list[Any]([self]), dict[int, Any]()
         while waiting:
-            backend = waiting.pop()
-            if id(backend) in seen:
+            if id(held := waiting.pop()) in seen:
                 continue
-            seen.add(id(backend))
-            if isinstance(backend, Composite):
-                waiting += [*backend.operands, *_backends(backend.memo.values.copy().values())]
-            else:
-                yield from backend.arrays()
+            seen[id(held)] = held
+            if isinstance(held, Composite):
+                waiting += [*held.operands, *held.memo.values.copy().values()]
+            elif isinstance(held, tuple | list):
+                waiting += held
+            elif isinstance(held, Backend):
+                yield from held.arrays()
+            elif isinstance(held, np.ndarray):
+                yield held
 
     def times(self, x: Array) -> Array:
         dtype = np.result_type(self.dtype, x.dtype)
@@ -121,11 +124,3 @@ class Composite(Backend):
         for factor in reversed(self.factors):
             x, finite = factor.times_chunked(x, name, finite), False
         return x.astype(np.result_type(self.dtype, x.dtype))
-
-
-def _backends(values: Any) -> Iterator[Backend]:
-    for value in values:
-        if isinstance(value, Backend):
-            yield value
-        elif isinstance(value, tuple):
-            yield from _backends(value)

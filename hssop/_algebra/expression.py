@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from hssop._algebra.banded import Banded
-from hssop._algebra.chain import determinant_of, product_of
+from hssop._algebra.chain import determinant_of, formed, product_of
 from hssop._algebra.composite import Composite, of_sum, whole
 from hssop._algebra.parts import ONE, Parts, at
 from hssop._algebra.summing import sum_of
@@ -94,7 +94,7 @@ class Expression(Composite):
         return Sum([(1.0, self), (1.0, band)], self.hermitian and band.hermitian)
 
     def restricted(self, keep: Array) -> Backend:
-        return Combined(self.parts.restricted(keep), self.hermitian, self.dtype)
+        return Combined(formed(self.parts).restricted(keep), self.hermitian, self.dtype)
 
     def inverse(self) -> Backend:
         return Inverted(self)
@@ -111,7 +111,7 @@ class Expression(Composite):
 
     @property
     def _symmetric(self) -> Parts:
-        return self.memo.get("symmetric", lambda: sum_of([self.parts], hermitian=True))
+        return self.memo.get("symmetric", lambda: sum_of([formed(self.parts)], hermitian=True))
 
     def root(self) -> Backend:
         if self._symmetric.singular:
@@ -132,7 +132,7 @@ class Expression(Composite):
         return Determinant(float(np.sign(sign.real)) if real else sign, logdet)
 
     def tree(self, wanted_by: str) -> Tree:
-        parts = self._symmetric if self.hermitian else self.parts
+        parts = self._symmetric if self.hermitian else formed(self.parts)
         parts.core.tree(wanted_by)  # which warns each time, if it is coarse
         with serial_blas():
             return self.memo.get("tree", lambda: parts.tree(wanted_by))

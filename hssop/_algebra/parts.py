@@ -140,22 +140,17 @@ class Parts(NamedTuple):
 
     def tree(self, wanted_by: str) -> Tree:
         """With the sides worked in."""
-        tree, vectors = self.core.tree(wanted_by), list[Array | None]()
-        if self.uniform and weights(self.left, self.right) == 1:
+        tree, sides = self.core.tree(wanted_by), (self.left, self.right)
+        alpha = weights(ONE, *(side for side in sides if not side.ndim)).item()
+        if self.uniform and alpha == 1:
             return tree
-        matrix, numbers = tree.matrix, [side for side in (self.left, self.right) if not side.ndim]
-        matrix = replace(matrix, form=matrix.form.plain())
-        if (alpha := weights(ONE, *numbers).item()) != 1:
-            matrix = matrix.scaled(alpha)
+        matrix = replace(tree.matrix, form=tree.matrix.form.plain())
+        matrix = matrix if alpha == 1 else matrix.scaled(alpha)
         accuracy = tree.accuracy.scaled(self.largest)
         if self.uniform:
             return Tree(matrix, accuracy, tree.form_is_toeplitz)
-        sides = [side for side in (self.left, self.right) if side.ndim]
-        vectors = [matrix.spread(side) if side.ndim else None for side in (self.left, self.right)]
-        extra = (
-            None
-            if matrix.extra is None
-            else np.broadcast_to(weights(matrix.extra, *sides), matrix.n)
-        )
+        form = weighed(matrix.form, *(matrix.spread(side) if side.ndim else None for side in sides))
+        if (extra := matrix.extra) is not None:
+            extra = np.full(matrix.n, weights(extra, *(side for side in sides if side.ndim)))
         hermitian = matrix.form_is_hermitian and np.array_equal(self.left, self.right.conj())
-        return Tree(Matrix(weighed(matrix.form, *vectors), hermitian, matrix.keep, extra), accuracy)
+        return Tree(Matrix(form, hermitian, matrix.keep, extra), accuracy)

@@ -58,12 +58,13 @@ def _diagonal(n: int, values: Array, hermitian: bool) -> Parts:
 def _apart(given: Sequence[Parts]) -> tuple[list[Parts], Array]:
     """The terms without their vector diagonals; and the sum of those and of the diagonal terms."""
     terms, diagonal = [], np.zeros(())
-    for left, core, right in given:
-        extra: Array | None = ONE
-        if not (left.any() and right.any()):
+    for term in given:
+        if not (term.left.any() and term.right.any()):
             continue
-        if not Parts.of(core).is_diagonal:
-            base, keep, extra = (core := formed(core)).peeled()
+        extra: Array | None = ONE
+        left, core, right = formed(term)
+        if not term.is_diagonal:
+            base, keep, extra = core.peeled()
             if extra is not None:
                 core = base if keep is None else base.restricted(keep)
             terms.append(Parts(left, core, right))
