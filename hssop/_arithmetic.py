@@ -22,7 +22,8 @@ _HIGHEST_POWER = 2**64
 class Arithmetic(Products):
     """The part of `HSSOperator` that combines it with operators and with sparse matrices."""
 
-    _written: tuple[str, tuple[Any, ...]] | None = None  # its last operation, and the operands
+    # For `args`: the operation that made it, its operands, and each "H" or "T" taken since.
+    _operation, _operands, _mirrors = "", tuple[Any, ...](), ""
 
     def _operand(self, other: Any, verb: str) -> tuple[Backend, Symbol]:
         sparse = scipy.sparse.issparse(other)
@@ -41,32 +42,36 @@ class Arithmetic(Products):
     def _result(self, backend: Backend, symbol: Symbol, kind: str, *args: Any) -> Any:
         operator = self._derived(backend, symbol)
         if not any(map(scipy.sparse.issparse, args)):  # the caller may change those
-            operator._written = kind, args
+            operator._operation, operator._operands = kind, args
         return operator
 
     @property
     def args(self) -> tuple[Any, ...]:
         """The operands of a sum, product or power of operators, as in SciPy."""
-        if self._written is None:
+        if not self._operation:
             raise AttributeError("only a sum, product or power of operators has args")
-        kind, args = self._written
-        return (args[0], -args[1]) if kind == "-" else args
+        first, second = self._operands
+        second = -second if self._operation == "-" else second
+        for mirror in self._mirrors:
+            first = getattr(first, mirror)
+            if isinstance(second, Arithmetic):
+                second = getattr(second, mirror)
+            elif mirror == "H":
+                second = second.conjugate()
+            if self._operation == "@":
+                first, second = second, first
+        return first, second
 
     def _scaled(self, alpha: complex) -> Any:
         operator = super()._scaled(alpha)
-        operator._written = self._written and ("*", (self, alpha))
+        if self._operation:
+            operator._operation, operator._operands = "*", (self, alpha)
         return operator
 
     def _mirrored(self, conjugated: bool) -> Any:
-        def mirror(arg: Any) -> Any:
-            if isinstance(arg, Arithmetic):
-                return arg.H if conjugated else arg.T
-            return arg.conjugate() if conjugated else arg
-
         operator = super()._mirrored(conjugated)
-        if self._written is not None:
-            kind, args = self._written
-            operator._written = kind, tuple(map(mirror, args[::-1] if kind == "@" else args))
+        operator._operation, operator._operands = self._operation, self._operands
+        operator._mirrors = self._mirrors + ("H" if conjugated else "T")
         return operator
 
     def _binary(self, kind: str, other: Any, reflected: bool) -> Any:

@@ -165,7 +165,7 @@ class Backend(ABC):
 
 
 class Inverse(Backend):
-    """What all inverses share: each turns to its base for all that it can."""
+    """What the inverses of both methods share: each turns to its base for all that it can."""
 
     base: Backend
 

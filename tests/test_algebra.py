@@ -129,6 +129,7 @@ SCALES = {
     "smooth": 10 ** np.linspace(-8, 8, N),
     "scattered": 10 ** np.random.default_rng(1).uniform(-8, 8, N),
     "layered": np.where(np.arange(N) % 200 < 70, 1e-8, 1e8),
+    "underflowing": 1e8 * np.exp(-((np.arange(N) / 11 - 27) ** 2) * 1.1),
     "with zeros": np.where(np.arange(N) % 200 < 70, 0, 10 ** np.linspace(-8, 8, N)),
 }
 BAND = diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(N, N))
@@ -158,6 +159,13 @@ def test_badly_scaled_rows_keep_their_accuracy(build, scales, expression, rng):
     assert_close(A.slogdet().logabsdet, logdet, 1e-7)
 
 
+@pytest.mark.parametrize("scales", ["scattered", "layered"])
+def test_a_band_may_have_badly_scaled_columns(T, scales, rng):
+    d, x = SCALES[scales], rng.standard_normal(N)
+    M, columns = BAND.toarray() * d + DENSE_T, np.maximum(d, 1)
+    assert_close((BAND @ diags_array(d) + T).solve(M @ (x / columns)) * columns, x, 1e-8)
+
+
 def test_a_zero_coefficient_makes_a_product_singular(T):
     A = diags_array(np.arange(N) / 7) @ T
     assert A.slogdet() == (0, -np.inf)
@@ -165,6 +173,22 @@ def test_a_zero_coefficient_makes_a_product_singular(T):
         with pytest.raises(LinAlgError, match="singular"):
             singular()
     assert_close(A @ np.ones(N), np.arange(N) / 7 * DENSE_T.sum(axis=1), 1e-8)
+
+
+def test_terms_that_are_zero(build, rng):
+    T, D, b = build(FGN, N), diags_array(rng.uniform(1, 2, N)), rng.standard_normal(N)
+    for zero in D @ (0 * T), 0 * T @ D, D @ (T - T), (T - T) @ T, 0 * T @ T + D @ T * 0:
+        assert_close((eye_array(N) + zero).solve(b), b, 1e-14)
+    assert (0 * T @ T).count_eigenvalues(1) == N
+
+
+def test_a_negative_power_of_a_singular_matrix():
+    with pytest.raises(LinAlgError, match="singular"):
+        (tree([1, 1, 1, 1]) ** -1).slogdet()
+
+
+def test_an_inverse_is_judged_without_its_weights(T):
+    assert (diags_array(SCALES["smooth"]) @ T).inverse().error_estimate < 1e-8
 
 
 def test_a_product_at_a_trillion_matches_the_closed_form():
@@ -226,7 +250,8 @@ def test_a_result_may_be_hermitian_by_its_values_alone(build):
     ]:
         W = A.sqrt_factor().toarray()
         assert_close(W @ W.T, M, 1e-11 * norm(M))
-    for A in T @ G, T @ D, T + 1e-9 * G, 1j * (T + T):
+    pinned = diags_array(np.where(np.arange(N) == 0, 1e17, 1.0))
+    for A in T @ G, T @ D, T + 1e-9 * G, 1j * (T + T), pinned - G, pinned @ (T - G) @ pinned:
         with pytest.raises(LinAlgError, match="not Hermitian"):
             A.sqrt_factor()
 
@@ -267,6 +292,7 @@ def test_rough_operands_need_no_tree_for_sums_or_products(rough, rng):
             H @ x + d * x + M @ x - np.append(x[1:], 0),
         ),
         (D @ F + eye_array(LARGE), d * (M @ x) + x),
+        (diags_array(d**10) @ F + eye_array(LARGE), d**10 * (M @ x) + x),
         (F @ D @ E**2, M @ (d * (K @ (K @ x)))),
     ]:
         assert (A.method, A.ranks) == ("fft", (0,))
@@ -279,6 +305,13 @@ def test_smooth_fft_operands_build_their_trees(rng):
     G, x = ToeplitzHSSOperator(GRUNWALD, LARGE, method="fft"), rng.standard_normal(LARGE)
     M = dense(GRUNWALD, LARGE)
     assert_close((G.T @ G + eye_array(LARGE)).solve(M @ x @ M + x), x, 1e-10)
+
+
+def test_the_estimate_allows_for_the_trees_of_fft_operands(rng):
+    F, x = ToeplitzHSSOperator(FGN, LARGE, method="fft", rtol=1e-5), rng.standard_normal(LARGE)
+    b = (A := F @ F + 1000 * eye_array(LARGE)) @ x
+    assert 1e-12 < norm(A @ A.solve(b) - b) / norm(b) < 100 * A.error_estimate
+    assert (F + F).error_estimate < 1e-14
 
 
 def test_without_a_combined_form_products_still_work(rough, rng):
@@ -311,12 +344,19 @@ def test_equal_gaps_and_unequal_leaves_past_the_dense_limit(share, rng):
     assert_close(A.solve(T.solve(x) + B @ (T @ x) / 50 - G @ (T @ x)), x, 1e-8)
 
 
-def test_periodic_gaps_that_only_line_up_leave_no_toeplitz_matrix(rng):
-    first, second = (np.arange(N) % 4 != phase for phase in (1, 2))
-    A = tree(FGN, N).restrict(first) + tree(FGN, N).restrict(second)
-    F = ToeplitzHSSOperator(FGN, len(b := rng.standard_normal(450)), method="fft")
-    M = sum(DENSE_T[np.ix_(keep, keep)] for keep in (first, second)) + DENSE_T[:450, :450]
-    assert_close((A @ eye_array(450) + F).solve(b), np.linalg.solve(M, b), 1e-10)
+def test_periodic_gaps_do_not_make_a_result_toeplitz(rng):
+    """Its nodes are all alike, but a later sum must not take it by its first column."""
+    first, second = (np.arange(640) % 4 != phase for phase in (1, 2))
+    T, F, H = tree(FGN, 640), ToeplitzHSSOperator(FGN, 640, method="fft"), dense(FGN, 640)
+    one, b, M = eye_array(480), rng.standard_normal(480), H[np.ix_(first, first)]
+    A = (T.restrict(first) + T.restrict(second)) @ one + ToeplitzHSSOperator(
+        H[0, :480], method="fft"
+    )
+    assert_close(
+        A.solve(b), np.linalg.solve(M + H[np.ix_(second, second)] + H[:480, :480], b), 1e-10
+    )
+    A = (T.restrict(first) + eye_array(480, k=1)) @ one + F.restrict(first)
+    assert_close(A.solve(b), np.linalg.solve(2 * M + np.eye(480, k=1), b), 1e-9)
 
 
 def test_the_caller_may_change_a_sparse_operand_afterwards(T, rng):
@@ -414,6 +454,20 @@ def test_a_long_sum_is_not_deep(rng):
     terms = [tree(lambda k, r=rho: r**k, 40) for rho in np.linspace(0.1, 0.9, 12)]
     A, b = sum(terms * 200), rng.standard_normal(40)
     assert backward_error(200 * sum(term.toarray() for term in terms), A.solve(b), b) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("step", "count"),
+    [(lambda S, B: S + B, 300), (lambda S, B: S @ B, 200), (lambda S, B: S @ B / 3 + B, 100)],
+    ids=["sum", "product", "horner"],
+)
+def test_expressions_go_as_deep_as_scipys(step, count, rng):
+    pair, x = (lambda k: 0.3**k / 2, lambda k: 0.1**k), rng.standard_normal(40)
+    A, M = (B := tree(pair, 40)), (K := dense(pair, 40))
+    for _ in range(count):
+        A, M = step(A, B), step(M, K)
+    assert_close(A @ x, M @ x, 1e-11 * norm(M))
+    assert_close(A.rmatvec(x), x @ M, 1e-11 * norm(M))
 
 
 def test_with_another_operator_the_result_is_scipys(T, rng):

@@ -115,6 +115,11 @@ class Banded(ByTree):
         sizes: Array = np.abs(self.values).max(axis=0)
         return sizes
 
+    def least_size(self) -> float:
+        """Among its rows and its columns that are not zero."""
+        sizes = np.concatenate([self.row_sizes(), self.adjoint().row_sizes()])
+        return float(sizes[sizes > 0].min())
+
     def divided(self, rows: Array, columns: Array) -> "Banded":
         """With its rows and its columns divided by two vectors. Zeros stay so."""
         values = np.zeros((len(self.offsets), self.n), self.dtype)
@@ -176,7 +181,8 @@ class Banded(ByTree):
     def on_tree_of(self, other: Matrix) -> Tree:
         """With the leaves and the gaps of another matrix."""
         leaves = [(run.count, run.size) for run in other.form.levels[0]]
-        return Tree(band_matrix(self, leaves, other.keep), self.accuracy, self.toeplitz)
+        toeplitz = self.toeplitz and other.keep is None  # else it is spread over the gaps
+        return Tree(band_matrix(self, leaves, other.keep), self.accuracy, toeplitz)
 
     def tree(self, wanted_by: str) -> Tree:
         def build() -> Tree:

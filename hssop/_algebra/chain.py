@@ -138,12 +138,11 @@ class Chain(Composite, ByTree):
             return Conditioning(float(gain * norm), float(gain * error))
 
     def determinant(self) -> Determinant:
-        if "determinant" in self.memo.values:  # a power reaches one factor by very many paths
-            known: Determinant = self.memo.values["determinant"]
-            return known
-        first, rest = self._first.determinant(), determinant_of(self._rest)
-        found = Determinant(first.sign * rest.sign, first.logdet + rest.logdet)
-        return self.memo.get("determinant", lambda: found)
+        def multiply() -> Determinant:
+            first, rest = self._first.determinant(), determinant_of(self._rest)
+            return Determinant(first.sign * rest.sign, first.logdet + rest.logdet)
+
+        return self.memo.get("determinant", multiply)  # a power reaches a factor by very many paths
 
 
 def formed(parts: Parts) -> Parts:

@@ -98,8 +98,8 @@ def _densely(
     return Dense(values, hermitian, gross.error + tolerance(gross), gross.rtol)
 
 
-def weighed(parts: Parts) -> Backend:
-    """With its sides worked in."""
+def with_sides(parts: Parts) -> Backend:
+    """As one matrix."""
     left, core, right = parts
     if core.n <= QUICKLY_DENSE and core.method == "fft":
         hermitian = core.hermitian and np.array_equal(left, right.conj())

@@ -1,5 +1,6 @@
-"""Sums, products and inverses as they were written. Making one, or multiplying by it, combines
-nothing; the first method that needs more turns to its `Expression.parts`.
+"""Sums, products and inverses as they were written.
+
+Making one, or multiplying by it, combines nothing. What needs more turns to `Expression.parts`.
 """
 
 from abc import abstractmethod
@@ -13,13 +14,14 @@ import scipy.sparse
 from hssop._algebra.banded import Banded
 from hssop._algebra.chain import determinant_of, formed, product_of
 from hssop._algebra.composite import Composite, of_sum, whole
-from hssop._algebra.parts import ONE, Parts, at
+from hssop._algebra.parts import ONE, Parts, at, weights
 from hssop._algebra.summing import sum_of
-from hssop._backend import Backend, Inverse
+from hssop._backend import Backend
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant, not_definite
 from hssop._core.blas import serial_blas
 from hssop._core.form import Array
 from hssop._core.selection import Selection
+from hssop._fft.stable import QUICKLY_DENSE
 from hssop._tree import Tree
 
 _ASYMMETRY = 1e-11  # the most, relative to its norm, that is put down to a matrix's error
@@ -44,6 +46,16 @@ class Expression(Composite):
     @property
     def parts(self) -> Parts:
         return self.memo.get("parts", self._combine)
+
+    @property
+    def gross(self) -> Accuracy:
+        norm, error, rtol = self._gross()
+        # "fft" operands are exact, but the trees that they may be combined as are not.
+        by_trees = self.method == "fft" and self.n > QUICKLY_DENSE and not self.toeplitz
+        return Accuracy(norm, max(error, rtol * norm * by_trees), rtol)
+
+    def _gross(self) -> Accuracy:
+        return super().gross
 
     @property
     def magnitude(self) -> float:
@@ -84,10 +96,26 @@ class Expression(Composite):
         return Sum([(alpha, self)], self.hermitian and not alpha.imag)
 
     def adjoint(self) -> Backend:
-        return self if self.hermitian else self.memo.get("adjoint", lambda: self._changed(True))
+        return self if self.hermitian else self._mirrored(adjoint=True)
 
     def conjugate(self) -> Backend:
-        return self.memo.get("conjugate", lambda: self._changed(False))
+        return self._mirrored(adjoint=False)
+
+    def _mirrored(self, adjoint: bool) -> Backend:
+        """From the innermost operands out, since they may lie too deep for recursion."""
+        key, waiting = "adjoint" if adjoint else "conjugate", [self]
+        while waiting:
+            inner = [
+                operand
+                for operand in waiting[-1].operands
+                if isinstance(operand, Expression) and key not in operand.memo.values
+                if not (adjoint and operand.hermitian)
+            ]
+            if not inner:
+                ready = waiting.pop()
+                result = ready.memo.get(key, partial(ready._changed, adjoint))
+            waiting += inner
+        return result
 
     def plus(self, diagonal: Array | complex) -> Backend:
         band = Banded.diagonal_of(self.n, np.array(diagonal))
@@ -101,13 +129,21 @@ class Expression(Composite):
 
     def as_hermitian(self) -> Backend | None:
         """It may be Hermitian by its values alone, as a product of matrices that commute is."""
+        return self if self.hermitian else self.memo.get("hermitian", self._hermitian_part)
 
-        def look() -> Backend | None:
-            skew = Sum([(1.0, self), (-1.0, self.adjoint())], False)
-            close = skew.norm <= min(skew.accuracy.error, _ASYMMETRY * self.norm)
-            return Sum([(1.0, self)], True) if close else None
-
-        return self if self.hermitian else self.memo.get("hermitian", look)
+    def _hermitian_part(self) -> Backend | None:
+        """Unless it differs from this, whether as a whole or with its rows brought to one size."""
+        skew, part = Sum([(1.0, self), (-1.0, self.adjoint())], False), Sum([(1.0, self)], True)
+        if not skew.norm <= min(skew.accuracy.error, _ASYMMETRY * self.norm):
+            return None
+        if self.shared:
+            return part
+        side, core, _ = part.parts
+        extra = np.abs(0.0 if (own := core.peeled()[2]) is None else own)
+        sizes = np.abs(side) * np.sqrt(np.maximum(extra, core.accuracy.norm))
+        even = weights(np.sign(sizes), over=sizes)
+        scaled = Combined(Parts(even, skew, even), False, self.dtype)
+        return part if scaled.probed_norm() <= _ASYMMETRY else None
 
     @property
     def _symmetric(self) -> Parts:
@@ -150,11 +186,11 @@ class Sum(Expression):
                 factor = alpha * beta
                 key = id(operand), factor and factor / abs(factor)
                 merged[key] = factor + merged.get(key, (0.0,))[0], operand
-        self.terms = tuple(merged.values())
-        factors, operands = zip(*self.terms, strict=True)
+        factors, operands = zip(*merged.values(), strict=True)
         if not np.isfinite(factors).all():
             raise ValueError("scaling the sum overflows")
         super().__init__(operands, hermitian, *factors)
+        self.terms = tuple(merged.values())
         self.toeplitz = all(operand.toeplitz for operand in operands)
 
     def _combine(self) -> Parts:
@@ -164,8 +200,7 @@ class Sum(Expression):
         terms = [(a.conjugate(), t.adjoint() if adjoint else t.conjugate()) for a, t in self.terms]
         return Sum(terms, self.hermitian)
 
-    @property
-    def gross(self) -> Accuracy:
+    def _gross(self) -> Accuracy:
         return of_sum([whole(term).scaled(alpha) for alpha, term in self.terms])
 
     @property
@@ -173,7 +208,10 @@ class Sum(Expression):
         return partial(_total, [alpha for alpha, _ in self.terms])
 
     def times(self, x: Array) -> Array:
-        return self._total(term.times(x) for term in self.operands)
+        total = None
+        for alpha, term in self.terms:  # with no frame to spare, for an expression that is deep
+            total = _added(total, (alpha, term.times(x)))
+        return np.asarray(total)
 
     def times_chunked(self, x: Any, name: str, finite: bool) -> Any:
         from hssop._apply.passes import in_step  # imports Dask
@@ -195,10 +233,14 @@ class Sum(Expression):
 
 
 def _total(factors: Sequence[complex], values: Iterable[Array]) -> Array:
+    return np.asarray(reduce(_added, zip(factors, values, strict=True), None))
+
+
+def _added(total: Array | None, term: tuple[complex, Array]) -> Array | None:
+    alpha, values = term
     with np.errstate(all="ignore"):
-        pairs = zip(factors, values, strict=True)
-        total: Array = reduce(np.add, (y if alpha == 1 else alpha * y for alpha, y in pairs))
-    return total
+        values = values if alpha == 1 else alpha * values
+        return values if total is None else total + values
 
 
 class Product(Expression):
@@ -243,7 +285,7 @@ class Combined(Expression):
         return Combined(parts, self.hermitian, self.dtype)
 
 
-class Inverted(Inverse, Expression):
+class Inverted(Expression):
     """Its first use factors the base, and raises if that is singular."""
 
     def __init__(self, base: Backend) -> None:
@@ -261,5 +303,9 @@ class Inverted(Inverse, Expression):
     def factors(self) -> Sequence[Backend]:
         return self.base.memo.get("inverse's factors", self.parts.factors)
 
-    scaled, adjoint, conjugate = Expression.scaled, Expression.adjoint, Expression.conjugate
-    arrays, _estimate_norm = Expression.arrays, Expression._estimate_norm
+    def inverse(self) -> Backend:
+        return self.base
+
+    @property
+    def conditioning(self) -> Conditioning:
+        return Conditioning(self.base.conditioning.condition, 0.0)  # its solve is a product

@@ -59,17 +59,22 @@ class Parts(NamedTuple):
 
     @staticmethod
     def of_band(band: Banded) -> "Parts":
+        """The weights go on its rows, unless that leaves some column far too small."""
         if band.is_diagonal:
             return Parts.of_diagonal(band.n, band.values[0])
         rows = band.row_sizes()
-        if rows.max() <= _EVEN * rows.min():
+        if band.toeplitz:
             return Parts.of(band)
         if band.hermitian:
-            rows = columns = np.sqrt(rows)
+            sides = np.sqrt(rows), np.sqrt(rows)
         else:
-            columns = band.divided(rows, np.ones(band.n)).adjoint().row_sizes()
-            columns = np.broadcast_to(columns, band.n)
-        return Parts(weights(rows), band.divided(rows, columns), weights(columns))
+            sides = rows, np.ones(band.n)
+            other = np.ones(band.n), band.adjoint().row_sizes()
+            if band.divided(*other).least_size() > _EVEN * band.divided(*sides).least_size():
+                sides = other
+        if all(side.max() <= _EVEN * side.min() for side in sides):
+            return Parts.of(band)
+        return Parts(weights(sides[0]), band.divided(*sides), weights(sides[1]))
 
     @property
     def is_diagonal(self) -> bool:

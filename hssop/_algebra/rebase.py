@@ -20,8 +20,8 @@ class _Change(NamedTuple):
     u: Array
 
 
-def rebased(form: Form, one_basis: bool, weights: Sequence[Sequence[Array]] | None = None) -> Form:
-    """The bases hold what the ``weights`` need, as in `needs`; or else all of the old ones.
+def rebased(form: Form, one_basis: bool, needs: Sequence[Sequence[Array]] | None = None) -> Form:
+    """The bases hold just the ``needs``, as from `needs_of`; or else all of the old ones.
 
     With ``one_basis`` the columns take the same, and so must lie in their span.
     """
@@ -32,19 +32,19 @@ def rebased(form: Form, one_basis: bool, weights: Sequence[Sequence[Array]] | No
         results = []
         for index, run in enumerate(level):
             children = [(s.kinds, changes[s.child]) for s in places if s.parent == index]
-            weight = None if weights is None else weights[height][index]
-            results.append(_rebased_run(run, children, weight, one_basis))
+            need = None if needs is None else needs[height][index]
+            results.append(_rebased_run(run, children, need, one_basis))
         runs, changes = zip(*results, strict=True)
         levels.append(runs)
     return Form(tuple(levels))
 
 
 def _rebased_run(
-    run: Run, children: list[tuple[Array, _Change]], weight: Array | None, one_basis: bool
+    run: Run, children: list[tuple[Array, _Change]], need: Array | None, one_basis: bool
 ) -> tuple[Run, _Change]:
     """``children`` has the kinds of each, as from `Child.kinds`. Shared stacks stay so."""
     below = [change.g for _, change in children]
-    inputs = [run.U, *below, *([] if weight is None else [weight]), *[run.V] * one_basis]
+    inputs = [run.U, *below, *([] if need is None else [need]), *[run.V] * one_basis]
     count = run.distinct if any(len(stack) > 1 for stack in inputs) else 1
     size = sum(g.shape[1] for g in below) if children else run.size
     most, dtype, ranks = min(size, run.rank), run.D.dtype, [0]
@@ -57,10 +57,10 @@ def _rebased_run(
     def choose(kinds: slice) -> None:
         U, V = part(run.U, kinds), part(run.V, kinds)
         U = on_rows(of_children(0, kinds), U) if children else U
-        if weight is None:
+        if need is None:
             basis = bases(U / np.abs(U).max(axis=1, keepdims=True, initial=TINY), 4 * EPS)
         else:
-            basis = bases(times(U, part(weight, kinds)), 1.0)
+            basis = bases(times(U, part(need, kinds)), 1.0)
         ranks.append(rank := basis.shape[2])
         Q[kinds, :, :rank] = basis
         times(adjoint(basis), U, g[kinds, :rank])

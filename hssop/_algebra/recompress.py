@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from hssop._algebra.family import slots
-from hssop._algebra.needs import weights_of
+from hssop._algebra.needs import needs_of
 from hssop._algebra.rebase import TINY, rebased
 from hssop._core.form import Array, Form, Run, adjoint, merged, part
 from hssop._core.threads import in_slices
@@ -30,14 +30,14 @@ def recompress(
     """
     form = form.map(Run.hermitian_part) if hermitian and one_basis else form
     form = rebased(_settled(form).adjoint(), one_basis).adjoint()
-    allowed = [max(tolerance * share, TINY) for share in _shares(form)]
-    weights = weights_of(form, allowed, columns_too=one_basis and not hermitian)
-    form = rebased(form, hermitian or one_basis, weights)
+    allowed = [tolerance * share or math.inf for share in _shares(form)]  # none, if it is zero
+    needs = needs_of(form, allowed, columns_too=one_basis and not hermitian)
+    form = rebased(form, hermitian or one_basis, needs)
     if hermitian:
         form = form.map(Run.hermitian_part)
     elif columns and not one_basis:
         form = form.adjoint()
-        form = rebased(form, False, weights_of(form, allowed, False)).adjoint()
+        form = rebased(form, False, needs_of(form, allowed, False)).adjoint()
     form = form.each(np.ascontiguousarray)
     return form, max(map(_norm, form.runs()))
 

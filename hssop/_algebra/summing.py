@@ -10,7 +10,7 @@ from hssop._algebra.banded import Banded
 from hssop._algebra.chain import formed
 from hssop._algebra.parts import ONE, Parts, weights
 from hssop._backend import Backend
-from hssop._core.form import Array
+from hssop._core.form import EPS, Array
 from hssop._core.norm import max_abs
 from hssop._factor.system import SPREAD
 from hssop._fft.toeplitz import Toeplitz
@@ -67,11 +67,16 @@ def _apart(given: Sequence[Parts]) -> tuple[list[Parts], Array]:
             base, keep, extra = core.peeled()
             if extra is not None:
                 core = base if keep is None else base.restricted(keep)
-            terms.append(Parts(left, core, right))
+            terms += [Parts(left, core, right)] * (_size(core) > 0)
         if extra is not None:
             with np.errstate(all="ignore"):
                 diagonal = weights(diagonal + weights(left, extra, right))
     return terms, diagonal
+
+
+def _size(core: Backend) -> float:
+    """What has cancelled is as large as its error."""
+    return max(core.magnitude, core.accuracy.error)
 
 
 def _with_columns_added(terms: list[Parts], hermitian: bool) -> list[Parts]:
@@ -99,14 +104,16 @@ def _can_take(term: Parts, diagonal: Array) -> bool:
         sizes = np.abs(diagonal) / np.abs(term.left) / np.abs(term.right)
     if not np.isfinite(sizes).all():
         return not diagonal.any()
-    return term.uniform or bool(sizes.max() <= SPREAD * max(sizes.min(), term.core.magnitude))
+    # Unevenness costs a solve as many roundings. That is worth it to spare "fft" a tree.
+    spread = max(SPREAD, term.core.accuracy.rtol / EPS * (term.core.method == "fft"))
+    return term.uniform or bool(sizes.max() <= spread * max(sizes.min(), term.core.magnitude))
 
 
 def _envelope(terms: Sequence[Parts], hermitian: bool) -> tuple[Array, Array]:
     """Sides that are just large enough to leave each term a core of norm at most 1."""
     if all(term.uniform for term in terms):
         return ONE, ONE
-    sizes = [term.core.magnitude for term in terms]
+    sizes = [_size(term.core) for term in terms]
     rows, columns = [np.abs(term.left) for term in terms], [np.abs(term.right) for term in terms]
 
     def largest(sides: Sequence[Array], factors: Sequence[float]) -> Array:
@@ -118,9 +125,7 @@ def _envelope(terms: Sequence[Parts], hermitian: bool) -> tuple[Array, Array]:
 
     def just_enough(sides: Sequence[Array], others: Sequence[Array], given: Array) -> Array:
         pairs = zip(sizes, others, strict=True)
-        return largest(
-            sides, [size and size * max_abs(weights(s, over=given)) for size, s in pairs]
-        )
+        return largest(sides, [size * max_abs(weights(s, over=given)) for size, s in pairs])
 
     if hermitian:
         both = weights(np.maximum(even_share(rows), even_share(columns)))
@@ -138,11 +143,15 @@ def _with_room_for(left: Array, right: Array, diagonal: Array) -> tuple[Array, A
         # Where one side is zero it takes all, since its term has no say in that row or column.
         spare = np.where((left > 0) | (right > 0), sizes / np.maximum(left, right), np.sqrt(sizes))
         left, right = np.where(left > 0, left, spare), np.where(right > 0, right, spare)
-        excess = np.fmax(sizes / left / right, 1.0)
-        shares = (
-            (uneven / (uneven + other), other / (uneven + other)) if uneven + other else (0.5,) * 2
-        )
-        return weights(left, excess ** shares[0]), weights(right, excess ** shares[1])
+        short = left * right < sizes
+
+        def widened(side: Array, opposite: Array, own: float) -> Array:
+            share = own / (uneven + other) if uneven + other else 0.5
+            return weights(
+                np.where(short, side ** (1 - share) / opposite**share * sizes**share, side)
+            )
+
+        return widened(left, right, uneven), widened(right, left, other)
 
 
 def _unevenness(side: Array) -> float:
@@ -156,7 +165,7 @@ def _added(terms: Sequence[Parts], hermitian: bool) -> Backend:
         terms, key=lambda t: (isinstance(t.core, Banded), not (t.uniform and t.core.shared))
     )
     if not rest:
-        return combine.weighed(first)
+        return combine.with_sides(first)
     for count, term in enumerate(rest, 1):
         first = Parts.of(combine.add(first, term, hermitian and count == len(rest)))
     return first.core
