@@ -32,6 +32,10 @@ class HSSOperator(Arithmetic):
     Operators come from `ToeplitzHSSOperator` and from each other's methods, never from this
     constructor. They are immutable, thread-safe and picklable.
 
+    ``A + B``, ``A - B``, ``A @ B`` and ``A ** p`` are operators too, and either operand may be a
+    narrowly banded sparse matrix. They are lazy: a method that needs more than their products
+    combines the operands, once.
+
     The costs given are the tree's. "Polylog" holds for an operator with no per-entry data; after a
     vector `add_diagonal` or a `restrict` it is O(n). With ``method="fft"``, a product takes
     O(n log n), and factoring O(n log² n).
@@ -62,7 +66,8 @@ class HSSOperator(Arithmetic):
     def ranks(self) -> tuple[int, ...]:
         """The largest rank at each level below the root, leaves first.
 
-        It is ``(0,)`` for a tree of one leaf, and with ``method="fft"``.
+        It is ``(0,)`` for a tree of one leaf, and with ``method="fft"``. A sum or a product is
+        combined to find it.
         """
         return self._backend.ranks
 

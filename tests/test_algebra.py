@@ -356,7 +356,7 @@ def test_periodic_gaps_do_not_make_a_result_toeplitz(rng):
         A.solve(b), np.linalg.solve(M + H[np.ix_(second, second)] + H[:480, :480], b), 1e-10
     )
     A = (T.restrict(first) + eye_array(480, k=1)) @ one + F.restrict(first)
-    assert_close(A.solve(b), np.linalg.solve(2 * M + np.eye(480, k=1), b), 1e-9)
+    assert_close(combined(A), (2 * M + np.eye(480, k=1))[1:, 1:], 1e-11)
 
 
 def test_the_caller_may_change_a_sparse_operand_afterwards(T, rng):

@@ -115,11 +115,6 @@ class Banded(ByTree):
         sizes: Array = np.abs(self.values).max(axis=0)
         return sizes
 
-    def least_size(self) -> float:
-        """Among its rows and its columns that are not zero."""
-        sizes = np.concatenate([self.row_sizes(), self.adjoint().row_sizes()])
-        return float(sizes[sizes > 0].min())
-
     def divided(self, rows: Array, columns: Array) -> "Banded":
         """With its rows and its columns divided by two vectors. Zeros stay so."""
         values = np.zeros((len(self.offsets), self.n), self.dtype)

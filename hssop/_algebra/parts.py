@@ -59,19 +59,17 @@ class Parts(NamedTuple):
 
     @staticmethod
     def of_band(band: Banded) -> "Parts":
-        """The weights go on its rows, unless that leaves some column far too small."""
+        """The weights go on its rows, unless its columns bound its determinant more tightly."""
         if band.is_diagonal:
             return Parts.of_diagonal(band.n, band.values[0])
         rows = band.row_sizes()
         if band.toeplitz:
             return Parts.of(band)
+        columns, ones = band.adjoint().row_sizes(), np.ones(band.n)
+        logs = [np.log(np.maximum(sizes, np.finfo(float).tiny)).sum() for sizes in (rows, columns)]
+        sides = (ones, columns) if logs[1] < logs[0] - np.log(_EVEN) else (rows, ones)
         if band.hermitian:
             sides = np.sqrt(rows), np.sqrt(rows)
-        else:
-            sides = rows, np.ones(band.n)
-            other = np.ones(band.n), band.adjoint().row_sizes()
-            if band.divided(*other).least_size() > _EVEN * band.divided(*sides).least_size():
-                sides = other
         if all(side.max() <= _EVEN * side.min() for side in sides):
             return Parts.of(band)
         return Parts(weights(sides[0]), band.divided(*sides), weights(sides[1]))
