@@ -46,6 +46,14 @@ class Diffusion:
             u = A.solve(u)
         return u
 
+    def by_means(self, u, steps):
+        """GMRES on our products, with the inverse for the mean coefficients."""
+        A, G = self.operator(), ToeplitzHSSOperator(GRUNWALD, self.n, rtol=1e-6)
+        P = (-self.dt * (self.left.mean() * G + self.right.mean() * G.T)).add_diagonal(1)
+        for _ in range(steps):
+            u = sla.gmres(A, u, M=P.inverse(), rtol=TOLERANCE, restart=RESTART)[0]
+        return u
+
     def by_gmres(self, u, steps, circulant, ahead=0):
         """The last state, and the iterations in all. The circulant has the mean coefficients.
 
@@ -82,12 +90,10 @@ def graded_layers(x):
     return tuple(layers * slope for layers, slope in zip(layered(x), mild(x), strict=True))
 
 
-def _race(report, work, problem, u, steps, target, ahead=0):
+def _race(report, work, problem, u, steps, target, ahead=0, way=Diffusion.directly):
     circulants = {"Strang": peers.strang, "T. Chan": peers.chan}
     calls = [partial(problem.by_gmres, u, steps, each, ahead) for each in circulants.values()]
-    (ours, *times), (x, *results) = report.race(
-        partial(problem.directly, u, steps), *calls, budget=1
-    )
+    (ours, *times), (x, *results) = report.race(partial(way, problem, u, steps), *calls, budget=1)
     theirs, name, (y, count) = min(zip(times, circulants, results, strict=True))
     if steps == 1:
         errors = [error(problem.by_fft() @ z, u, 2e-8) for z in (x, y)]
@@ -102,8 +108,11 @@ def diffusion(report):
     for n in [2**10] if report.quick else [2**14, 2**16, 2**20]:
         problem = Diffusion(n, mild)
         _race(report, "Mild, one step", problem, noise(n), 1, None)
+        _race(
+            report, "Mild, one step, by means", problem, noise(n), 1, None, way=Diffusion.by_means
+        )
         _race(report, "Mild, 100 steps", problem, problem.start, 100, 3)
-        _race(report, "The same, extrapolated", problem, problem.start, 100, 3, ahead=1)
+        _race(report, "Mild, 100 steps, extrapolated", problem, problem.start, 100, 3, ahead=1)
         if n != 2**14:
             _race(report, "Layers, one step", Diffusion(n, layered), noise(n), 1, 10)
             _race(report, "Graded layers, one step", Diffusion(n, graded_layers), noise(n), 1, 10)

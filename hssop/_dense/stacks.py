@@ -19,11 +19,8 @@ def times(A: Array, B: Array, out: Array | None = None) -> Array:
         out = np.empty((count, rows, columns), np.result_type(A, B))
     fitting = {len(A), len(B)} <= {1, count} and B.shape[1] == depth
     fitting &= out.shape == (count, rows, columns) and out.strides[2] == 8
-    if (
-        count <= _FEW
-        or depth * columns > TILED
-        or not (fitting and A.dtype == B.dtype == out.dtype == float)
-    ):
+    real = A.dtype == B.dtype == out.dtype == float
+    if not (fitting and real and count > _FEW and depth * columns <= TILED):
         return np.matmul(A, B, out=out)
     B = B if B.strides[2] == 8 else B.copy()
     places = [(S.ctypes.data, S.strides[0] * (len(S) > 1), *S.strides[1:]) for S in (A, B, out)]

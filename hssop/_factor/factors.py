@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,11 @@ def _most_growth(system: System, accuracy: Accuracy) -> float:
     return max(_GROWTH, accuracy.error / (_OVERSTATED * EPS * system.scale))
 
 
+def _residual(matrix: Multiplier, inverse: Multiplier, x: Array) -> Array:
+    """Of a solve whose exact answer is ``x``."""
+    return matrix.whole(inverse.whole(matrix.whole(x)) - x)
+
+
 def _by_woodbury(
     matrix: Matrix, system: System, accuracy: Accuracy
 ) -> tuple[Multiplier, float, float] | None:
@@ -72,19 +78,11 @@ def _by_woodbury(
         if math.isnan(logdet):
             return None
         pair = matrix, Matrix(form, False, system.keep)
-        forward, backward = [*map(Multiplier, pair)], [Multiplier(m.adjoint()) for m in pair]
-
-        def residual(A: Multiplier, inverse: Multiplier) -> Product:
-            def product(x: Array) -> Array:
-                return A.whole(inverse.whole(A.whole(x)) - x)
-
-            return product
-
-        error = power_iteration(residual(*forward), residual(*backward), fixed_noise(matrix.n), 2)[
-            0
-        ]
+        A, inverse, AH, inverse_H = map(Multiplier, [*pair, *(m.adjoint() for m in pair)])
+        residuals = partial(_residual, A, inverse), partial(_residual, AH, inverse_H)
+        error, _ = power_iteration(*residuals, fixed_noise(matrix.n), 2)
     allowed = max(_GROWTH * EPS * system.scale, accuracy.error / _OVERSTATED)
-    return (forward[1], logdet, angle) if error <= allowed else None
+    return (inverse, logdet, angle) if error <= allowed else None
 
 
 def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
