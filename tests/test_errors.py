@@ -73,7 +73,7 @@ BAD = np.where(np.arange(N) >= 7, np.nan, 1.0)
         (lambda T: T @ np.ones(N + 1), ValueError, "x must have shape"),
         (lambda T: np.ones(N + 1) @ T, ValueError, "x must have shape"),
         (lambda T: T @ np.full(N, "a"), TypeError, "x must hold numbers"),
-        (lambda T: T @ scipy.sparse.eye_array(N), TypeError, "sparse"),
+        (lambda T: T @ scipy.sparse.eye_array(N, 2), TypeError, "sparse"),
         (lambda T: T.solve(np.ones((N, 2, 2))), ValueError, "b must have shape"),
         (lambda T: T.solve(BAD), ValueError, "b must be finite.*index 7"),
         (lambda T: T.solve(np.c_[BAD**0, BAD]), ValueError, r"index \(7, 1\)"),
