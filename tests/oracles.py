@@ -52,6 +52,10 @@ def norm(a):
     return peak * np.linalg.norm(np.atleast_1d(a / peak), 2) if peak else 0.0
 
 
+def condition(M, size):
+    return 1 / max(np.linalg.svd(M / size, compute_uv=False)[-1], 1e-300)
+
+
 def assert_close(actual, expected, tolerance):
     assert np.shape(actual) == np.shape(expected)
     assert np.abs(np.asarray(actual) - expected).max(initial=0) <= tolerance

@@ -6,14 +6,10 @@ import numpy as np
 import scipy.sparse
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from oracles import EPS, assert_close, norm
+from oracles import EPS, assert_close, condition, norm
 from strategies import expressions, indices, right_hand_sides, seeds
 
 from hssop import HSSOperator
-
-
-def condition(M, size):
-    return size / max(np.linalg.svd(M, compute_uv=False)[-1], 1e-200)
 
 
 @given(st.data())

@@ -4,14 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from oracles import assert_close, backward_error, dense, norm
+from oracles import assert_close, backward_error, condition, dense, norm
 from strategies import cases, right_hand_sides, toeplitz_cases
 
 from hssop import HSSOperator, ToeplitzHSSOperator, kernels
-
-
-def condition(M, size):
-    return 1 / max(np.linalg.svd(M / size, compute_uv=False)[-1], 1e-300)
 
 
 @given(st.data())

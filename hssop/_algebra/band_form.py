@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hssop._core.form import Array, Form, Level, Run, adjoint, families, parentage
-from hssop._core.kinds import by_leaf, refined, with_leaves
+from hssop._core.kinds import sorted_by
 from hssop._core.matrix import Matrix
 
 if TYPE_CHECKING:
@@ -95,8 +95,4 @@ def _sorted(blank: Matrix, band: "Banded") -> Form:
     """With leaves of one kind only where their gaps and their rows of the band agree."""
     keys = [] if blank.keep is None else [blank.mask()]
     keys += [] if band.toeplitz else map(blank.spread, band.values)
-    if not keys:
-        return blank.form
-    first, *ragged = blank.form.levels[0]
-    shares = [by_leaf(blank.form, key)[0] for key in keys]
-    return with_leaves(blank.form, (refined(first, [s for s in shares if s is not None]), *ragged))
+    return sorted_by(blank.form, *keys)[0] if keys else blank.form

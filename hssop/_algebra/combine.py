@@ -17,7 +17,6 @@ from hssop._core.blas import serial_blas
 from hssop._core.errors import CompressionError
 from hssop._core.form import EPS, Array, Form, Run, adjoint
 from hssop._core.matrix import Matrix
-from hssop._core.norm import max_abs
 from hssop._factor.align import absorbed, on_one_tree, with_same_kinds
 from hssop._factor.factors import estimate_norm
 from hssop._fft.dense import Dense
@@ -87,10 +86,11 @@ def _densely(
     hermitian: bool,
 ) -> Dense:
     arrays, accuracies = [], []
-    for left, core, right in operands:
+    for parts in operands:
+        left, core, right = parts
         with np.errstate(all="ignore"):
             arrays.append(values := left[..., None] * core.toarray() * right)
-        _, error, rtol = core.accuracy.scaled(max_abs(left) * max_abs(right))
+        _, error, rtol = core.accuracy.scaled(parts.largest)
         accuracies.append(Dense(values, False, error, rtol).accuracy)
     gross, values = gross_of(accuracies), operation(*arrays)
     if hermitian:

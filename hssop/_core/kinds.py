@@ -92,6 +92,21 @@ def by_leaf(form: Form, values: Array | None) -> list[Array | None]:
     return [piece.reshape(run.count, run.size) for run, piece in zip(leaves, pieces, strict=False)]
 
 
+def sorted_by(form: Form, *vectors: Array | None) -> tuple[Form, list[list[Array | None]]]:
+    """The form with leaves of one kind only where the vectors agree.
+
+    And for each run of leaves, its share of each vector, one row to a kind.
+    """
+    runs, shares = [], []
+    for run, *rows in zip(form.levels[0], *(by_leaf(form, a) for a in vectors), strict=True):
+        runs.append(run := refined(run, [a for a in rows if a is not None]))
+        first: Any = slice(run.distinct)  # which spares a copy, where it will do
+        if run.kinds is not None and run.distinct < run.count:
+            first = run.kinds.first
+        shares.append([None if a is None else a[first] for a in rows])
+    return with_leaves(form, tuple(runs)), shares
+
+
 def sum_over_nodes(run: Run, values: Array) -> Any:
     """Of a number that the nodes share, or one for each kind."""
     if run.kinds is None or len(values) == 1:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hssop._core.form import Array, Form, Run, part
-from hssop._core.kinds import by_leaf, refined, with_leaves
+from hssop._core.kinds import refined, sorted_by, with_leaves
 from hssop._core.matrix import Matrix
 from hssop._core.threads import in_slices
 from hssop._factor.gather import coarsened, gathered, rows_kept
@@ -58,13 +58,10 @@ def weighed(
     vectors = [values for values in (left, right, extra) if values is not None]
     if not vectors:
         return form
-    form, runs = form.promoted(np.result_type(*vectors)), []
-    shares = (by_leaf(form, values) for values in (left, right, extra))
-    for run, *own in zip(form.levels[0], *shares, strict=True):
-        run = refined(run, [rows for rows in own if rows is not None])
-        first = [0] if run.kinds is None else run.kinds.first
-        runs.append(_weighed_leaves(run, *(None if rows is None else rows[first] for rows in own)))
-    return with_leaves(form, tuple(runs))
+    form, shares = sorted_by(form.promoted(np.result_type(*vectors)), left, right, extra)
+    leaves, *above = form.levels
+    leaves = tuple(_weighed_leaves(run, *own) for run, own in zip(leaves, shares, strict=True))
+    return Form((leaves, *above))
 
 
 def _weighed_leaves(run: Run, left: Array | None, right: Array | None, extra: Array | None) -> Run:

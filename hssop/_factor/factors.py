@@ -1,6 +1,5 @@
 """Choosing an elimination, and judging how far its result can be trusted."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -75,7 +74,7 @@ def _by_woodbury(
         return None
     with np.errstate(all="ignore"):
         form, logdet, angle = woodbury.inverse(system)
-        if math.isnan(logdet):
+        if logdet == -np.inf:
             return None
         pair = matrix, Matrix(form, False, system.keep)
         A, inverse, AH, inverse_H = map(Multiplier, [*pair, *(m.adjoint() for m in pair)])

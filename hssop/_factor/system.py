@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hssop._core.form import Array, Form
-from hssop._core.kinds import by_leaf, refined, with_leaves
+from hssop._core.kinds import sorted_by
 from hssop._core.matrix import Matrix
 from hssop._factor.gather import compact
 
@@ -45,15 +45,8 @@ def _sorted_leaves(matrix: Matrix) -> tuple[Form, list[Leaves]]:
         return form, [Leaves()] * len(form.levels[0])
     mask = None if matrix.keep is None else matrix.mask()
     extra = None if matrix.extra is None else matrix.spread(matrix.extra)
-    runs, leaves = [], []
-    for run, *rows in zip(form.levels[0], *(by_leaf(form, a) for a in (mask, extra)), strict=True):
-        runs.append(run := refined(run, [a for a in rows if a is not None]))
-        first: Any = slice(run.distinct)  # which spares a copy, where it will do
-        if run.kinds is not None and run.distinct < run.count:
-            first = run.kinds.first
-        kept, own = (None if a is None else a[first] for a in rows)
-        leaves.append(Leaves(None if kept is None else kept.astype(float), own))
-    return with_leaves(form, tuple(runs)), leaves
+    form, shares = sorted_by(form, mask, extra)
+    return form, [Leaves(None if kept is None else kept.astype(float), own) for kept, own in shares]
 
 
 def prepare(matrix: Matrix, form: Form, norm: float) -> System:

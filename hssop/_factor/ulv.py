@@ -16,7 +16,6 @@ import numpy as np
 
 from hssop._core.form import Array, Form, Run
 from hssop._core.jit import jit, keep_small, subroutine
-from hssop._core.kinds import sum_over_nodes
 from hssop._dense import lapack, rotate
 from hssop._dense.small import SET, assign, assign_adjoint, assign_identity, diagonal_times, product
 from hssop._dense.views import block, entry
@@ -32,7 +31,7 @@ from hssop._factor.assemble import (
     weigh_rows,
 )
 from hssop._factor.system import System
-from hssop._factor.walk import Nodes, form_of, in_slabs, stacks_at, walk
+from hssop._factor.walk import Nodes, determinant_of, form_of, in_slabs, stacks_at, walk
 
 
 class _Eliminated(NamedTuple):
@@ -54,11 +53,7 @@ def inverse(system: System) -> tuple[Form, float, float]:
         return run.holding(e.Z[:, :, :done], e.Z[:, :, done:], e.V, e.E, e.G)
 
     levels = list(walk(system, lambda nodes: _eliminate(nodes, system.scale)))
-    form, runs = form_of(levels, inverted), [each for level in levels for each in level]
-    if not all(np.isfinite(e.logdet).all() for _, e in runs):
-        return form, -np.inf, 0.0
-    logdet = math.fsum([*(sum_over_nodes(run, e.logdet) for run, e in runs), system.logdet])
-    return form, logdet, math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)
+    return form_of(levels, inverted), *determinant_of(system, levels)
 
 
 def _eliminate(nodes: Nodes, scale: float) -> _Eliminated:

@@ -5,6 +5,7 @@ its kind. Where the kinds are many they go in slabs, on all threads. Jitted loop
 table, so that one call can take several.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from hssop._core.form import Array, Form, Level, Run, families
 from hssop._core.jit import inlined, jit, keep_small, subroutine
+from hssop._core.kinds import sum_over_nodes
 from hssop._core.threads import for_each
 from hssop._dense.places import PLACE, found, locate, locate_each
 from hssop._dense.views import entry, row
@@ -129,6 +131,15 @@ def stacks_at(table: Array, at: int, like: Array) -> tuple[Node, Lineage]:
 
 def form_of(levels: Iterable[Walked[Kept]], make: Callable[[Run, Kept], Run]) -> Form:
     return Form(tuple(tuple(make(*each) for each in level) for level in levels))
+
+
+def determinant_of(system: System, levels: Iterable[Walked[Any]]) -> tuple[float, float]:
+    """From each kind's ``logdet`` and ``angle``, in half turns; ``-inf`` if a node is singular."""
+    runs = [each for level in levels for each in level]
+    if not all(np.isfinite(e.logdet).all() for _, e in runs):
+        return -np.inf, 0.0
+    logdet = math.fsum([*(sum_over_nodes(run, e.logdet) for run, e in runs), system.logdet])
+    return logdet, math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)
 
 
 def in_slabs(nodes: Nodes, function: Callable[[int, int], Kept]) -> list[Kept]:

@@ -7,14 +7,12 @@ With ``X = inv(D)`` and ``S = V X U``, the inverse of ``D + U A₁ V`` is
 ``X - X U A₁ inv(I + S A₁) V X``. So a node leaves its parent the block ``I + S (rest) I``.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hssop._core.form import Array, Form
 from hssop._core.jit import jit
-from hssop._core.kinds import sum_over_nodes
 from hssop._dense.invert import PANEL, invert
 from hssop._dense.small import ADD, SET, assign, product
 from hssop._dense.views import block, entry
@@ -29,7 +27,7 @@ from hssop._factor.assemble import (
     weigh_rows,
 )
 from hssop._factor.system import System
-from hssop._factor.walk import Nodes, form_of, in_slabs, stacks_at, walk
+from hssop._factor.walk import Nodes, determinant_of, form_of, in_slabs, stacks_at, walk
 
 
 class _Inverted(NamedTuple):
@@ -41,14 +39,10 @@ class _Inverted(NamedTuple):
 
 
 def inverse(system: System) -> tuple[Form, float, float]:
-    """As `ulv.inverse`. The ``logdet`` is NaN if a node's block is singular."""
+    """As `ulv.inverse`. A ``logdet`` of ``-inf`` shows only that a node's block is singular."""
     levels = list(walk(system, _invert))
     form = form_of(levels, lambda run, inverted: run.holding(*inverted.own))
-    runs = [each for level in levels for each in level]
-    if not all(np.isfinite(e.logdet).all() for _, e in runs):
-        return form, math.nan, 0.0
-    logdet = math.fsum([*(sum_over_nodes(run, e.logdet) for run, e in runs), system.logdet])
-    return form, logdet, math.fsum(sum_over_nodes(run, e.angle) % 2 for run, e in runs)
+    return form, *determinant_of(system, levels)
 
 
 def _invert(nodes: Nodes) -> _Inverted:
