@@ -1,6 +1,6 @@
-"""Large Toeplitz matrices as fast SciPy linear operators, in HSS form."""
+"""Any Toeplitz matrix as a fast SciPy linear operator, and fastest on smooth kernels."""
 
-from hssop import kernels, proxy
+from hssop import gp, kernels, proxy
 from hssop._core.errors import AccuracyWarning, CompressionError
 from hssop._functions import matmul_toeplitz, solve_toeplitz
 from hssop._operator import HSSOperator
@@ -11,9 +11,10 @@ __all__ = [
     "CompressionError",
     "HSSOperator",
     "ToeplitzHSSOperator",
+    "gp",
     "kernels",
     "matmul_toeplitz",
     "proxy",
     "solve_toeplitz",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"

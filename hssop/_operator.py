@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 class SlogdetResult(NamedTuple):
     sign: Any
-    logabsdet: np.float64
+    logabsdet: Any
 
 
 class HSSOperator(Arithmetic):

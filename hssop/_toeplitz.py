@@ -6,7 +6,7 @@ from hssop._build.lags import Lags
 from hssop._build.leaves import MAX_LEAF
 from hssop._build.published import build_published
 from hssop._build.scan import CHECK_LAGS
-from hssop._build.search import Options
+from hssop._build.search import RTOL, Options
 from hssop._causal import cholesky, reflection_coefficients
 from hssop._core import checks
 from hssop._core.blas import serial_blas
@@ -90,7 +90,7 @@ class ToeplitzHSSOperator(HSSOperator):
         n: int | float | None = None,
         *,
         t0: complex | None = None,
-        rtol: float = 1e-12,
+        rtol: float = RTOL,
         leaf_size: int | None = None,
         max_rank: int = 1024,
         method: str = "auto",
@@ -161,7 +161,7 @@ class ToeplitzHSSOperator(HSSOperator):
             )
         with serial_blas():
             built = build_published(lags, levels, points, rank, check_lags)
-            tree = Tree.from_built(built, lags, 1e-12)
+            tree = Tree.from_built(built, lags, RTOL)
         operator = cls.__new__(cls)
         operator._hold(tree, cls)
         return operator

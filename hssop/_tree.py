@@ -16,7 +16,7 @@ from hssop._core.blas import serial_blas
 from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix, is_hermitian
 from hssop._core.selection import Selection
-from hssop._factor import trace
+from hssop._factor.diagonal import diagonal
 from hssop._factor.factors import Factors, estimate_norm, factorize, square_root
 
 T = TypeVar("T")
@@ -133,7 +133,7 @@ class Tree(Backend):
         if self.toeplitz:
             return np.full(self.n, self.matrix.form.levels[0][0].D[0, 0, 0])
         with serial_blas():
-            return trace.diagonal(self.matrix)
+            return diagonal(self.matrix)
 
     def _holding(self, matrix: Matrix) -> "Tree":
         return Tree(matrix, self.accuracy, self.form_is_toeplitz)
@@ -183,6 +183,9 @@ class Tree(Backend):
     @property
     def conditioning(self) -> Conditioning:
         return self.factors.conditioning
+
+    def is_definite(self) -> bool:
+        return self.hermitian and not self.factors.indefinite
 
     def determinant(self) -> Determinant:
         # The tree's error may have pushed the least eigenvalues of a definite matrix below zero.

@@ -1,32 +1,11 @@
-"""A run's matrices in relation to its children's, in whole stacks."""
+"""Products of a run's stacks with its children's, which lie on a block diagonal."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from hssop._core.form import Array, Level, families
+from hssop._core.form import Array
 from hssop._dense.stacks import times
-
-
-class Slot(NamedTuple):
-    """One child of each kind of a run of parents."""
-
-    parent: int
-    child: int
-    kinds: Array  # as from `Child.kinds`
-    rows: slice  # of the parent's D
-    columns: slice
-
-
-def slots(below: Level, level: Level) -> Iterator[Slot]:
-    for parent, family in enumerate(families(below)):
-        rows = columns = slice(0, 0)
-        for child in family:
-            own = below[child.run]
-            rows = slice(rows.stop, rows.stop + own.rank)
-            columns = slice(columns.stop, columns.stop + own.V.shape[1])
-            yield Slot(parent, child.run, child.kinds(below, level[parent]), rows, columns)
 
 
 def on_rows(maps: Sequence[Array], stack: Array, out: Array | None = None) -> Array:

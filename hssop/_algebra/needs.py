@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._algebra.family import Slot, slots
-from hssop._core.form import Array, Form, Run, adjoint, part
+from hssop._core.form import Array, Form, Run, Slot, adjoint, part, slots
 from hssop._core.threads import in_slices
 from hssop._dense.stacks import times
 

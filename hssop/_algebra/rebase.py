@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._algebra.family import on_columns, on_rows, slots
-from hssop._core.form import EPS, Array, Form, Level, Run, adjoint, part
+from hssop._algebra.family import on_columns, on_rows
+from hssop._core.form import EPS, Array, Form, Level, Run, adjoint, part, slots
 from hssop._core.threads import in_slices
 from hssop._dense.stacks import bases, times
 

@@ -9,10 +9,9 @@ import math
 
 import numpy as np
 
-from hssop._algebra.family import slots
 from hssop._algebra.needs import needs_of
 from hssop._algebra.rebase import TINY, rebased
-from hssop._core.form import Array, Form, Run, adjoint, merged, part
+from hssop._core.form import Array, Form, Run, adjoint, merged, part, slots
 from hssop._core.threads import in_slices
 from hssop._dense.stacks import times
 from hssop._factor.norm import matrix_norm

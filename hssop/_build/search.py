@@ -20,6 +20,7 @@ from hssop._core.errors import log
 from hssop._core.form import Array, Form
 from hssop._factor.norm import matrix_norm
 
+RTOL = 1e-12  # the default
 USABLE = 1e-5  # a tree worse than this, and than rtol, is of no use
 
 _ONE_LEAF = 128  # up to this order, a dense block is the fastest tree
@@ -40,7 +41,7 @@ _HOPELESS = 100  # with this many tolerances left when the rank ran out, a goal 
 
 
 class Options(NamedTuple):
-    rtol: float
+    rtol: float = RTOL
     leaf_size: int | None = None
     max_rank: int = 1024
     check_lags: int = CHECK_LAGS
@@ -277,7 +278,7 @@ class Search:
         # A tame kernel's errors are smooth too, so random entries can vouch for its tree.
         verdict = check_samples(form, self.lags) if self.lags.tame else None
         if verdict is None or not verdict.error <= goal * norm:
-            verdict = self._checker.check(form, min(goal, 1e-12) * norm)
+            verdict = self._checker.check(form, min(goal, RTOL) * norm)
         if verdict.error <= goal * norm:
             verdict = max(verdict, self._scan(form, norm), key=lambda verdict: verdict.error)
         built = Built(form, norm, verdict.error / (norm or 1.0))
@@ -292,7 +293,7 @@ class Search:
     def _scan(self, form: Form, norm: float) -> Verdict:
         """It calls the kernel at every lag, so it is only for a tree that may be the last."""
         if form not in self._scans:
-            allowed = min(self.rtol, 1e-12) * norm
+            allowed = min(self.rtol, RTOL) * norm
             self._scans[form] = scan(form, self.lags, self.options.check_lags, allowed)
         return self._scans[form]
 

@@ -36,6 +36,11 @@ class Conditioning(NamedTuple):
         return not self.condition < SINGULAR
 
     @property
+    def doubtful(self) -> bool:
+        """Whether no digit of a solution is assured."""
+        return not self.doubt < 0.5
+
+    @property
     def _remedy(self) -> str:
         coarse = self.doubt > (ROUNDING + 2 * EPS) * self.condition
         tighter = (
@@ -51,7 +56,7 @@ class Conditioning(NamedTuple):
             )
 
     def warn_if_doubtful(self, what: str) -> None:
-        if not self.doubt < 0.5:
+        if self.doubtful:
             warn(
                 f"the matrix is ill-conditioned (condition number {self.condition:.0e}), so no "
                 f"digit of {what} is assured; {self._remedy}",

@@ -241,6 +241,27 @@ def families(below: Level) -> list[Sequence[Child]]:
     return [family for _, family in parentage(below[0].count, len(below) > 1)]
 
 
+class Slot(NamedTuple):
+    """One child of each node of a run of parents."""
+
+    parent: int
+    child: int
+    start: int  # as in `Child`
+    kinds: Array  # as from `Child.kinds`
+    rows: slice  # of the parent's plain D
+    columns: slice
+
+
+def slots(below: Level, level: Level) -> Iterator[Slot]:
+    for parent, family in enumerate(families(below)):
+        rows = columns = slice(0, 0)
+        for child in family:
+            own = below[child.run]
+            rows = slice(rows.stop, rows.stop + own.rank)
+            columns = slice(columns.stop, columns.stop + own.V.shape[1])
+            yield Slot(parent, *child, child.kinds(below, level[parent]), rows, columns)
+
+
 def block_diagonal(stacks: Sequence[Array]) -> Array:
     count = max(len(stack) for stack in stacks)
     rows, columns = (sum(stack.shape[axis] for stack in stacks) for axis in (1, 2))

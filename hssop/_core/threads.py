@@ -99,7 +99,7 @@ def start_in_background(function: Callable[[], T]) -> Callable[[], T]:
     )
 
 
-def for_each(function: Callable[[T], None], items: Sequence[T]) -> None:
+def for_each(function: Callable[[T], object], items: Sequence[T]) -> None:
     """Call ``function`` on each item, on all threads. The first error stops the rest."""
     if len(items) == 1:
         function(items[0])

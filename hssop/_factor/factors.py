@@ -22,6 +22,7 @@ from hssop._core.form import EPS, Array, Form
 from hssop._core.matrix import Matrix
 from hssop._core.norm import Product, fixed_noise, norm_from_image, power_iteration
 from hssop._factor import cholesky, ulv, woodbury
+from hssop._factor.gather import pruned
 from hssop._factor.hermitian import symmetric_form
 from hssop._factor.norm import shared_norm
 from hssop._factor.root import root
@@ -86,6 +87,7 @@ def _by_woodbury(
 
 def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     """Cholesky where it exists, since it is half the work; else Woodbury's way, or ULV."""
+    matrix = pruned(matrix)
     form = symmetric_form(matrix.form) if matrix.hermitian else matrix.form.plain()
     system = prepare(matrix, form, accuracy.norm)
     angle, norm, indefinite, inverse = 0.0, np.inf, False, None

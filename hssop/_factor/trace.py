@@ -1,53 +1,15 @@
-"""The diagonal of a matrix, and the trace of a product of two."""
+"""The trace of a product of two matrices."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from hssop._apply.product import Multiplier
 from hssop._core.errors import warn
-from hssop._core.form import Array, Form, Run, families, merged, part
+from hssop._core.form import Array, Form, merged
 from hssop._core.kinds import sum_over_nodes
 from hssop._core.matrix import Matrix
 from hssop._factor.align import absorbed, on_one_tree, with_same_kinds
-
-_SLAB = 1 << 18  # entries of the nodes' matrices that are looked up at a time
-
-
-def diagonal(matrix: Matrix) -> Array:
-    """Pass each node the diagonal block that its ancestors add in its basis. O(n)."""
-    form = matrix.form.plain()
-    levels = form.levels
-    inherited = [np.zeros((1, 0, 0), form.dtype)]
-    for level, below in zip(levels[:0:-1], levels[-2::-1], strict=True):
-        blocks = [np.empty((run.count, run.rank, run.V.shape[1]), form.dtype) for run in below]
-        for run, Z, family in zip(level, inherited, families(below), strict=True):
-            for nodes, (D, U, V) in _in_slabs(run):
-                rows = columns = slice(0, 0)
-                for child in family:
-                    height, width = blocks[child.run].shape[1:]
-                    rows = slice(rows.stop, rows.stop + height)
-                    columns = slice(columns.stop, columns.stop + width)
-                    own = D[:, rows, columns] + U[:, rows] @ Z[nodes] @ V[..., columns]
-                    blocks[child.run][child.start :: 2][nodes] = own
-        inherited = blocks
-    pieces = [
-        D.diagonal(0, 1, 2) + np.einsum("...ij,...ji->...i", U @ Z[nodes], V)
-        for run, Z in zip(levels[0], inherited, strict=True)
-        for nodes, (D, U, V) in _in_slabs(run)
-    ]
-    values = matrix.kept(np.concatenate([piece.ravel() for piece in pieces]))
-    return values if matrix.extra is None else values + matrix.extra
-
-
-def _in_slabs(run: Run) -> Iterator[tuple[slice, list[Array]]]:
-    """Some nodes at a time, with one entry to a node in each stack that they do not share."""
-    step = max(1, _SLAB // (run.size**2 + 1))
-    for start in range(0, run.count, step):
-        nodes = slice(start, min(start + step, run.count))
-        kinds = nodes if run.kinds is None or run.distinct == run.count else run.kinds.of[nodes]
-        yield nodes, [part(stack, kinds) for stack in run.stacks]
 
 
 def trace_of_product(a: Matrix, b: Matrix) -> complex:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -11,15 +11,17 @@ from hssop._core.form import Array
 from hssop._core.norm import fixed_noise, norm2
 from hssop._fft import krylov
 from hssop._fft.bezoutian import Bezoutian
-from hssop._fft.implicit import Implicit, Modified, Refined, on_kept, tree_way
+from hssop._fft.implicit import Modified, Refined, on_kept, tree_way
 from hssop._fft.local import local_inverse
 from hssop._fft.refine import TRUSTED, Way
 from hssop._fft.stable import DENSE, QUICKLY_DENSE, dense_lu
+from hssop._fft.ways import SMALL
 
 if TYPE_CHECKING:
     from hssop._fft.toeplitz import Toeplitz
 
-_ANY_RANK = 1 << 17  # up to this order, per-node factors of any rank fit in a few GB
+ANY_RANK = 1 << 17  # up to this order, per-node factors of any rank fit in a few GB
+LARGEST_DENSE = 16_384  # 2 GiB, and about a minute
 _MILD = 1000  # a diagonal that spans at most this is near enough to a constant
 _NUDGE = 1e-8  # of the norm: it makes a singular matrix invertible, and costs half the digits
 
@@ -28,11 +30,11 @@ _Maker = Callable[[], Way | None]
 
 class ModifiedToeplitz(Modified):
     base: "Toeplitz"
-    _dense_limit = 16_384  # 2 GiB, and about a minute
+    _dense_limit = LARGEST_DENSE
 
-    def plus(self, diagonal: Array | complex) -> Implicit:
+    def plus(self, diagonal: Array | complex) -> Self:
         if self.extra is None and not isinstance(diagonal, np.ndarray):
-            return ModifiedToeplitz(self.base.shifted(diagonal), self.keep, None)
+            return type(self)(self.base.shifted(diagonal), self.keep, None)
         return super().plus(diagonal)
 
     @property
@@ -53,23 +55,30 @@ class ModifiedToeplitz(Modified):
         return self._hull[0].n - self.n <= QUICKLY_DENSE
 
     @property
+    def is_direct(self) -> bool:
+        """Whether the whole inverse, corrected for the gaps, is the first way to try."""
+        if self.extra is not None or self.n <= SMALL:
+            return False
+        return self._few_gaps if self.n > DENSE else self._hull[0].n < 2 * self.n
+
+    @property
     def _direct_way(self) -> Way | None:
         """Its determinant is only the factor that the gaps contribute."""
-        hull, keep = self._hull
-        if self.extra is not None or not self._few_gaps or hull.conditioning.singular:
+        if not self.is_direct or self._hull[0].conditioning.singular:
             return None
+        hull, keep = self._hull
         return self.memo.get("direct way", lambda: _corrected(hull.bezoutian, keep))
 
     def _ways(self) -> Iterator[Way]:
+        if (way := self._direct_way) is not None:
+            yield way._replace(determinant=None)
         if self.n > DENSE:
-            if (way := self._direct_way) is not None:
-                yield way._replace(determinant=None)
-            definite, makers = self._is_definite(), self._preconditioners()
+            definite, makers = self._suits_cg(), self._preconditioners()
             yield from self._iterations(definite, makers, krylov.BRISK)
             if self.n <= QUICKLY_DENSE and (way := self._dense_way()) is not None:
                 yield way
                 return
-            if self.span <= _ANY_RANK and self.base.has_accurate_tree():
+            if self.span <= ANY_RANK and self.base.has_accurate_tree():
                 yield tree_way(self.tree("solve"))
             yield from self._iterations(definite, makers, krylov.PATIENT)
         yield from super()._ways()
@@ -83,7 +92,13 @@ class ModifiedToeplitz(Modified):
                 name = f"{iterate.__name__} with {way.name}, given {steps} steps,"
                 yield Way(name, iterate(*system), way.arrays, on_trial=iterate(*system, steps))
 
-    def _is_definite(self) -> bool:
+    def is_definite(self) -> bool:
+        """Whether the hull is, with the least of the diagonal. That is enough, but not needed."""
+        if self.extra is None:
+            return self._hull[0].is_definite()
+        return self.hermitian and self._hull[0].shifted(float(self.extra.min())).is_definite()
+
+    def _suits_cg(self) -> bool:
         if not self.hermitian:
             return False
         least = 0.0 if self.extra is None else float(self.extra.min())
@@ -117,12 +132,10 @@ class ModifiedToeplitz(Modified):
         return [whole, local] if mild and self._few_gaps else [local, whole]
 
     def determinant(self) -> Determinant:
-        if self.n > DENSE and self.extra is None and self._few_gaps:
-            return Refined.determinant(self)
-        return super().determinant()
+        return Refined.determinant(self) if self.is_direct else super().determinant()
 
     def _stable_determinant(self) -> Determinant:
-        way = self._direct_way if self.n > DENSE else None
+        way = self._direct_way
         if way is not None and way.determinant is not None:
             b = fixed_noise(self.n)
             x = way.times(b)

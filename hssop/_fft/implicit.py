@@ -6,6 +6,7 @@ with gaps or a diagonal, need no more than is here.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 
@@ -217,11 +218,11 @@ class Modified(Refined):
         extra = None if self.extra is None else self.extra.conj()
         return type(self)(self.base.conjugate(), self.keep, extra)
 
-    def plus(self, diagonal: Array | complex) -> Implicit:
+    def plus(self, diagonal: Array | complex) -> Self:
         extra = np.zeros(self.n) if self.extra is None else self.extra
         return type(self)(self.base, self.keep, narrowed(extra + diagonal))
 
-    def restricted(self, keep: Array) -> Implicit:
+    def restricted(self, keep: Array) -> Self:
         extra = None if self.extra is None else narrowed(self.extra[keep])
         return type(self)(self.base, self._in_base(keep), extra)
 

@@ -35,14 +35,17 @@ class Solver(NamedTuple):
                 return Solver(way._replace(determinant=determinant), True, image)
         return Solver(Way("none", times, (), determinant), False)
 
+    @property
+    def exactly_singular(self) -> bool:
+        return self.way.determinant is not None and not self.way.determinant.sign
+
     def conditioning(
         self, n: int, scale: float, error: float, adjoint: Callable[[], Product]
     ) -> Conditioning:
         """For a matrix of that norm and absolute error. ``adjoint`` makes the adjoint's inverse."""
         way, good, image = self
         if not good:
-            exactly = way.determinant is not None and not way.determinant.sign
-            return Conditioning(np.inf if exactly else SINGULAR, np.inf)
+            return Conditioning(np.inf if self.exactly_singular else SINGULAR, np.inf)
         norm, error = way.bound, error + 2 * EPS * scale
         if not norm * error < ASSURED:
             with np.errstate(all="ignore"):

@@ -22,7 +22,7 @@ from hssop._core.norm import max_abs, norm2
 from hssop._core.selection import Selection
 from hssop._fft.bezoutian import Bezoutian
 from hssop._fft.gaps import ModifiedToeplitz
-from hssop._fft.implicit import Implicit, Refined
+from hssop._fft.implicit import Refined
 from hssop._fft.refine import Way
 from hssop._fft.root import Root
 from hssop._fft.schur import recurse
@@ -101,7 +101,7 @@ class Toeplitz(Refined):
             sides[:1] / 2 + sides[1:] / 2 if hermitian else sides, options, precision, error
         )
 
-    def _like(self, sides: Array, factor: float = 1.0) -> Self:
+    def _holding(self, sides: Array, factor: float = 1.0) -> Self:
         return type(self)(sides, self._options, self._precision, factor * self.accuracy.error)
 
     @property
@@ -148,39 +148,45 @@ class Toeplitz(Refined):
 
     def scaled(self, alpha: complex) -> "Toeplitz":
         factors = [[alpha], [alpha.conjugate()]] if alpha.imag else alpha.real
-        return self._like(self._sides * np.array(factors), abs(alpha))
+        return self._holding(self._sides * np.array(factors), abs(alpha))
 
     def adjoint(self) -> "Toeplitz":
         if self.hermitian:
             return self
         if self._adjoint_of is not None:
             return self._adjoint_of
-        adjoint = self._like(self._sides[::-1])
+        adjoint = self._holding(self._sides[::-1])
         adjoint._adjoint_of = self
         return adjoint
 
     def conjugate(self) -> "Toeplitz":
-        return self._like(self._sides.conj())
+        return self._holding(self._sides.conj())
 
     def shifted(self, shift: complex) -> Self:
         shift = shift if shift.imag else shift.real
-        return self._like(_with_diagonal(self._sides, self._sides[0, 0] + shift))
+        return self._holding(_with_diagonal(self._sides, self._sides[0, 0] + shift))
 
     def part(self, n: int, stride: int) -> "Toeplitz":
         """The principal submatrix on ``n`` equally spaced indices."""
-        return self if n == self.n else self._like(self._sides[:, ::stride][:, :n].copy())
+        return self if n == self.n else self._holding(self._sides[:, ::stride][:, :n].copy())
 
-    def plus(self, diagonal: Array | complex) -> Implicit:
+    def plus(self, diagonal: Array | complex) -> "Toeplitz | ModifiedToeplitz":
         if isinstance(diagonal, np.ndarray):
             return ModifiedToeplitz(self, None, narrowed(diagonal))
         return self.shifted(diagonal)
 
-    def restricted(self, keep: Array) -> Implicit:
+    def restricted(self, keep: Array) -> ModifiedToeplitz:
         return ModifiedToeplitz(self, keep, None)
 
     def is_definite(self) -> bool:
-        with np.errstate(all="ignore"):
-            return self.hermitian and bool((recurse(self._sides).pivots.real > 0).all())
+        def run() -> bool:
+            with np.errstate(all="ignore"):
+                recursion = recurse(self._sides)
+            if "solver" not in self.memo.values:
+                self.memo.values["recursion"] = recursion  # until the first way takes it
+            return bool((recursion.pivots.real > 0).all())
+
+        return self.hermitian and self.memo.get("definite", run)
 
     def root(self) -> Backend:
         return Root.of(self)
@@ -190,7 +196,8 @@ class Toeplitz(Refined):
         return Root(self, self._sides[0])
 
     def _ways(self) -> Iterator[Way]:
-        return ways(self._sides, self.times, self.scale, self._stable_way)
+        recursion = self.memo.values.pop("recursion", None)
+        return ways(self._sides, self.times, self.scale, self._stable_way, recursion)
 
     def _stable_way(self) -> Way:
         return stable_way(self._sides, self.scale)
@@ -257,11 +264,15 @@ def _meets_rtol(tree: Tree) -> bool:
     return tree.accuracy.error <= tree.accuracy.rtol * tree.norm
 
 
+def inverse_sums(a: Backend) -> Array:
+    """`Bezoutian.diagonal_sums`, for a Toeplitz matrix held by any method."""
+    row = _first_column(a.adjoint()).conj()
+    return Bezoutian.from_solver(a.inverse().times, row).diagonal_sums()
+
+
 def trace_by_diagonals(a: Backend, b: Backend) -> complex:
     """``trace(inv(A) @ B)`` for Toeplitz matrices held by any method."""
-    sums = Bezoutian.from_solver(
-        a.inverse().times, _first_column(a.adjoint()).conj()
-    ).diagonal_sums()
+    sums = inverse_sums(a)
     column, row = _first_column(b), _first_column(b.adjoint()).conj()
     return complex(np.sum(sums[0] * row) + np.sum(sums[1, 1:] * column[1:]))
 

@@ -14,7 +14,7 @@ from hssop._fft.schur import Recursion, recurse
 from hssop._fft.singular import has_null_vector
 from hssop._fft.stable import DENSE
 
-_SMALL = 256  # up to this order, dense LU is as quick as anything
+SMALL = 256  # up to this order, dense LU is as quick as anything
 _GROWTH = 1000  # pivots this many times the norm have lost digits that no residual need show
 _NEAR = 1e-9  # a recursion that is off by less is a good preconditioner as it is
 _ROUGH, _SLOWEST = 1e-6, 0.1  # one off by less is tried alone, if refinement gains a digit a step
@@ -23,17 +23,18 @@ _SHIFTS = 0.3, 3.0  # in units of norm / n, the spacing of the eigenvalues; more
 
 def ways(
     sides: Array, times: Product, norm: float, stable: Callable[[], Way],
-    once: bool = False, spares: Iterable[Way] = (),
+    recursion: Recursion | None, once: bool = False, spares: Iterable[Way] = (),
 ) -> Iterator[Way]:  # fmt: skip
-    """Given the matrix's product and its norm. They end early if it proves singular.
+    """Given the matrix's product, its norm, and its ``recursion`` if that has been run.
 
-    The ``stable`` elimination is made last, and any ``spares`` come next after the recursion. For a
-    matrix that is solved just ``once``, several refinements cost less than a better inverse.
+    They end early if it proves singular. The ``stable`` elimination is made last, and any
+    ``spares`` come next after the recursion. For a matrix that is solved just ``once``, several
+    refinements cost less than a better inverse.
     """
     n = sides.shape[1]
-    if n > _SMALL:
+    if n > SMALL:
         with np.errstate(all="ignore"):
-            recursion = recurse(sides)
+            recursion = recursion or recurse(sides)
             error = _backward_error(recursion, times, norm)
         if trusted := error <= TRUSTED and max_abs(recursion.pivots) <= _GROWTH * norm:
             yield _from_recursion(recursion, sides, max(error, EPS) * norm)

@@ -97,7 +97,7 @@ class Batch:
         index = tuple(map(int, np.unravel_index(matrix, self._own)))
         return f"the matrix at index {index[0] if len(index) == 1 else index} of the batch"
 
-    def share_out(self, work: Callable[[slice, slice], None], set_up: float, each: float) -> None:
+    def share_out(self, work: Callable[[slice, slice], object], set_up: float, each: float) -> None:
         """Do ``work`` on slices of the matrices and their vectors, on all threads.
 
         The costs are in nanoseconds, for a matrix and for a vector. Every part is contiguous.
@@ -106,7 +106,8 @@ class Batch:
         width = math.ceil(max(_JOB, _SET_UPS * set_up) / each)
         height = max(1, int(_JOB / (set_up + vectors * each)))
         if count <= height and vectors <= width:
-            return work(slice(None), slice(None))
+            work(slice(None), slice(None))
+            return
         jobs = [
             (slice(i, i + height), slice(j, j + width))
             for i in range(0, count, height)

@@ -17,17 +17,19 @@ from hssop._dense.convolve import convolve, workspace
 from hssop._fft.refine import ATTAINABLE, CONTRACTION, VANISHED
 
 
-def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> None:
+def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> Array:
     """Fill ``x`` for a `Batch`, and set ``failed`` for each matrix where it is of no use.
 
-    That is never cleared, so calls for different vectors of one matrix may share it.
+    That is never cleared, so calls for different vectors of one matrix may share it. Returns the
+    pivots of the last matrix: the ratios of its successive leading minors.
     """
     count, _, n = b.shape
     if (diagonals.shape, x.shape, failed.shape) != ((count, 2 * n - 1), b.shape, (count,)):
         raise AssertionError("the arrays do not fit")
-    vectors = np.empty((6, n + 1), b.dtype)
+    vectors = np.empty((7, n + 1), b.dtype)
     vectors[-1, :n] = fixed_noise(n)[:, 0]
     _solve_each(diagonals, b, x, failed, vectors, workspace(3 * n, b.dtype))
+    return vectors[5, :n]
 
 
 @jit
@@ -39,7 +41,7 @@ def _solve_each(
     residual, inner, outer = vectors[2, :n], vectors[3, :n], vectors[4, :n]
     for i in range(len(b)):
         T = diagonals[i]
-        pivot, sides, definite = _predictors(T, first, last, vectors[3], vectors[4])
+        pivot, sides, definite = _predictors(T, first, last, vectors[3], vectors[4], vectors[5])
         norm, reciprocal = _norms(T)[0], np.divide(1.0, pivot)
         bound = 2 * _norms(first)[0] * _norms(last)[0] * abs(reciprocal)  # on the formula's norm
         gain = bound * n**0.5
@@ -88,8 +90,10 @@ def _solve_each(
 
 
 @jit
-def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tuple[Any, int, bool]:
-    """Fill ``a`` and ``b``. Return the pivot, the matrix's sides, and whether it is definite.
+def _predictors(
+    T: Array, a: Array, b: Array, column: Array, row: Array, pivots: Array
+) -> tuple[Any, int, bool]:
+    """Fill ``a``, ``b`` and ``pivots``. Return the last, the sides, and whether it is definite.
 
     ``a`` grows to the right and ``b`` to the left, so that neither is ever shifted. Those of a
     Hermitian matrix mirror each other, and only the first half of each is kept up.
@@ -102,7 +106,7 @@ def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tupl
     column[0] = row[n] = 0
     a[0] = b[n - 1] = 1
     hermitian, pivot, below, above = differences == 0, row[0], column[n - 1], row[1]
-    definite = hermitian
+    definite, pivots[0] = hermitian, pivot
     for size in range(2, n + 1):
         alpha, beta = np.divide(below, pivot), np.divide(above, pivot)
         pivot -= alpha * above
@@ -119,6 +123,7 @@ def _predictors(T: Array, a: Array, b: Array, column: Array, row: Array) -> tupl
             below += above.conjugate() - middle * lags[count - 1] * a[count - 1]
             above, pivot = below.conjugate(), (pivot + pivot.conjugate()) * 0.5
             definite &= (alpha * beta).real < 1
+        pivots[size - 1] = pivot
     for k in range(n // 2 * hermitian):
         a[n - 1 - k], b[n - 1 - k] = b[k].conjugate(), a[k].conjugate()
     return pivot, 2 - hermitian, definite

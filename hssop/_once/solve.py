@@ -1,5 +1,6 @@
 """One solve: the cheapest way first, and a surer one for each matrix that it fails on."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,11 @@ _SETBACK = 30  # how much slower the superfast ways are, where Levinson's recurs
 _ORDINARY = 200  # beyond this power of two either way, values are scaled so that nothing overflows
 
 
-def solve(batch: Batch) -> Array:
-    """The solutions, which may take the place of the batch's vectors."""
+def solve(batch: Batch, lenient: bool = False) -> Array:
+    """The solutions, which may take the place of the batch's vectors.
+
+    If ``lenient``, a matrix gets NaN in place of a warning or an error.
+    """
     diagonals, b = batch.diagonals, batch.vectors
     if not b.size:
         return b
@@ -44,7 +48,10 @@ def solve(batch: Batch) -> Array:
     conditions = np.zeros(count)
 
     def solve_one(i: int) -> None:
-        x[i], conditions[i] = _solve_surely(diagonals[i], b[i], dense < superfast, batch.name_of(i))
+        conditions[i] = np.inf
+        with contextlib.suppress(*[LinAlgError] * lenient):
+            name, dense_first = batch.name_of(i), dense < superfast
+            x[i], conditions[i] = _solve_surely(diagonals[i], b[i], dense_first, name, lenient)
 
     if len(left) > 1 and n >= _BUSY:
         with serial_blas():
@@ -52,7 +59,10 @@ def solve(batch: Batch) -> Array:
     else:
         for i in left:
             solve_one(i)
-    if len(singular := np.flatnonzero(conditions >= SINGULAR)):
+    singular = np.flatnonzero(conditions >= SINGULAR)
+    if lenient:
+        x[singular] = np.nan
+    elif len(singular):
         others = f", like {len(singular) - 1} more," * (len(singular) > 1)
         warn(
             f"{batch.name_of(singular[0])}{others} is singular to working precision (condition "
@@ -72,7 +82,9 @@ def _superfast_cost(n: int, vectors: int, dtype: np.dtype[Any]) -> float:
     return 1_000_000 + dtype.itemsize / 8 * n * (500 + 120 * vectors)
 
 
-def _solve_surely(diagonals: Array, b: Array, dense_first: bool, name: str) -> tuple[Array, float]:
+def _solve_surely(
+    diagonals: Array, b: Array, dense_first: bool, name: str, lenient: bool
+) -> tuple[Array, float]:
     """The solutions, which are NaN where the input is not finite, and the condition number."""
     peak, peaks = peaks_of(diagonals), peaks_of(b)
     if not peak < np.inf:
@@ -82,7 +94,7 @@ def _solve_surely(diagonals: Array, b: Array, dense_first: bool, name: str) -> t
         if extreme := not finite.all() or max(abs(unit), abs(units).max()) > _ORDINARY:
             diagonals, b = times_power_of_two(diagonals, -unit), times_power_of_two(b, -units)
             b[~finite] = 0
-        x, condition = System(diagonals, b).solve(dense_first)
+        x, condition = System(diagonals, b).solve(dense_first, if_singular=not lenient)
         if x is None:
             raise LinAlgError(f"{name} is singular: its elimination meets a pivot of exactly zero")
         x = times_power_of_two(x, units - unit) if extreme else x

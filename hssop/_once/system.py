@@ -42,8 +42,8 @@ class System:
     def __init__(self, diagonals: Array, b: Array) -> None:
         self._diagonals, self._b, self._n = diagonals, b, b.shape[1]
 
-    def solve(self, dense_first: bool) -> Answer:
-        """With a backward error below 1e-12, however singular the matrix."""
+    def solve(self, dense_first: bool, if_singular: bool) -> Answer:
+        """With a backward error below 1e-12; ``if_singular``, even for such a matrix."""
         column, row = self._diagonals[self._n - 1 :], self._diagonals[: self._n]
         if not (column.any() and row.any()):
             return Answer(None, np.inf)
@@ -51,7 +51,7 @@ class System:
             (self._densely() if dense_first else None)
             or self._by_refinement(self._matrix)
             or (self._densely() if not dense_first and self._n <= DENSE else None)
-            or self._nearby()
+            or (self._nearby() if if_singular else Answer(None, np.inf))
         )
 
     def _densely(self) -> Answer | None:
@@ -124,7 +124,7 @@ class _Fleeting(Toeplitz):
         if self.n >= _TREE:
             yield from trees
         yield from ways(
-            self._sides, self.times, self.scale, self._stable_way, once=True, spares=trees
+            self._sides, self.times, self.scale, self._stable_way, None, once=True, spares=trees
         )
 
     def _trees(self) -> Iterator[Way]:

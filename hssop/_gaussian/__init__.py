@@ -1,0 +1,1 @@
+"""A Gaussian process that is observed once: the cheapest exact way to hold and to condition it."""
