@@ -1,6 +1,6 @@
 """Infer the memory, scale and noise of a long series by NUTS, with its exact likelihood.
 
-It needs the jax extra and NumPyro. `python long_memory.py 500 100` is a short version.
+It needs the jax extra and NumPyro. `python long_memory.py 400 80` is a short version.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import hssop.jax
 from hssop import gp, kernels
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("points", type=int, nargs="?", default=4096)
+parser.add_argument("points", type=int, nargs="?", default=2000)
 parser.add_argument("draws", type=int, nargs="?", default=500)
 options = parser.parse_args()
 numpyro.enable_x64()

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from hssop._apply.transform import Transform
 from hssop._backend import Backend
 from hssop._build.lags import Lags
 from hssop._build.search import Options
 from hssop._core.errors import log
 from hssop._core.form import Array
+from hssop._core.threads import start_in_background
 from hssop._fft.toeplitz import Toeplitz, inverse_sums
 from hssop._gaussian import likelihood
 from hssop._gaussian.model import Model
@@ -43,6 +45,20 @@ def solve(c: Array, r: Array, b: Array) -> tuple[Array]:
         systems = Batch((c, r), b, "b", check_finite=False)
         return (systems.restore(solve_batch(systems, lenient=True)),)
     return (np.full(batch + b.shape[-2:], np.nan),)
+
+
+def solve_back(c: Array, r: Array, x: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The gradient of ``sum(weights * x)`` in ``c``, ``r`` and ``b``, for the solution ``x``."""
+    n, fft = c.shape[-1], Transform.linear(c.shape[-1])
+    spectra = start_in_background(lambda: fft.forward(x.swapaxes(-1, -2)).conj())
+    in_b = solve(c, r, weights[..., ::-1, :])[0][..., ::-1, :]  # reversing a matrix transposes it
+    with np.errstate(all="ignore"):
+        by_lag = fft.back(
+            np.einsum("...kf,...kf->...f", fft.forward(-in_b.swapaxes(-1, -2)), spectra())
+        )
+    in_r = np.zeros_like(in_c := by_lag[..., :n])
+    in_r[..., 1:] = by_lag[..., :-n:-1]
+    return in_c, in_r, in_b
 
 
 def slogdet(c: Array, r: Array, gradient: bool) -> tuple[Array, ...]:

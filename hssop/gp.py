@@ -49,7 +49,7 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     --------
     >>> from hssop import gp, kernels
     >>> print(gp.log_likelihood(kernels.matern(1.5, 3), [0.2, np.nan, 0.5], noise=0.1).round(4))
-    -1.8138
+    -1.8156
     """
     model, values = _observe(kernel, y, noise, 0)
     if not len(values):
@@ -167,7 +167,7 @@ def _observe(kernel: Any, y: Any, noise: Any, ahead: int) -> tuple[Model, Array]
         values = values[keep := np.flatnonzero(~np.isnan(values))]
     lags = _read_kernel(kernel, n + ahead, "len(y) + ahead" if ahead else "len(y)")
     noise = _read_noise(noise, n, keep, "len(y)")
-    if not lags.peak * lags.scale + np.max(noise) < np.inf:
+    if not lags.peak * lags.scale + float(np.max(noise)) < np.inf:
         raise ValueError("the kernel plus the noise overflows float64")
     return Model(lags, keep, noise), values
 

@@ -2,7 +2,8 @@
 
 They take real arrays, and work under `jax.jit`, `jax.vmap` and `jax.grad`. Each calls back to the
 CPU, computes in float64, and rounds to the type of its input. A gradient is for the whole column at
-once, so its cost does not depend on the parameters behind it. A failure gives NaN.
+once, so its cost does not depend on the parameters behind it. A failure gives NaN. There are first
+derivatives only, in reverse mode.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from hssop import _callbacks
 from hssop._operator import SlogdetResult
@@ -42,8 +42,8 @@ def solve_toeplitz(c_or_cr: Any, b: Any) -> jax.Array:
 
     Examples
     --------
-    >>> print(jax.grad(lambda c: solve_toeplitz(c, [3, 3]).sum())(jnp.array([2.0, 1.0])).round(4))
-    [-0.6667 -0.6667]
+    >>> print(jax.grad(lambda c: solve_toeplitz(c, [4, 4]).sum())(jnp.array([3.0, 1.0])))
+    [-0.5 -0.5]
     """
     c, r, b = _arrays(**_sides(c_or_cr), b=b)
     _require_order(c, r=r.shape[-1], b=b.shape[-2 if b.ndim > 1 else 0])
@@ -67,8 +67,8 @@ def slogdet_toeplitz(c_or_cr: Any) -> SlogdetResult:
     Examples
     --------
     >>> sign, logabsdet = slogdet_toeplitz([1.0, 2.0])
-    >>> print(sign, jnp.exp(logabsdet).round(4))
-    -1.0 3.0
+    >>> print(sign, f"{jnp.exp(logabsdet):.3f}")
+    -1.0 3.000
     """
     c, r = _arrays(**_sides(c_or_cr))
     _require_order(c, r=r.shape[-1])
@@ -92,8 +92,8 @@ def log_likelihood(c: Any, y: Any) -> jax.Array:
 
     Examples
     --------
-    >>> print(log_likelihood([[1.0, 0.5], [1.0, 2.0]], [0.0, 0.0]).round(3))
-    [-1.694    nan]
+    >>> print("{:.3f} {}".format(*log_likelihood([[1.0, 0.5], [1.0, 2.0]], [0.0, 0.0])))
+    -1.694 nan
     """
     c, y = _arrays(c=c, y=y)
     _require_order(c, y=y.shape[-1])
@@ -146,56 +146,66 @@ def _call(function: Callable[..., Any], shapes: list[tuple[int, ...]], *arrays: 
     def callback(*given: Any) -> list[Any]:
         results = function(*(np.asarray(array, np.float64) for array in given))
         with np.errstate(all="ignore"):
-            return [result.astype(dtype) for result in results]
+            return [result.astype(dtype, copy=False) for result in results]
 
     results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]  # type: ignore[no-untyped-call]
     return jax.pure_callback(callback, results, *arrays, vmap_method="expand_dims")
 
 
-@jax.jit
-@partial(jnp.vectorize, signature="(n),(n),(n,k)->(n,k)")
-def _solve(c: jax.Array, r: jax.Array, b: jax.Array) -> Any:
-    """JAX finds every derivative from the product and the two solves."""
-    n, size = len(c), scipy.fft.next_fast_len(2 * len(c) - 1, real=True)
-
-    def times(x: jax.Array) -> jax.Array:
-        wide = jnp.result_type(x, jnp.float32)  # the narrower types have no FFT
-        diagonals = jnp.fft.rfft(jnp.concatenate([r[:0:-1], c]).astype(wide), size)
-        spectra = diagonals[:, None] * jnp.fft.rfft(x.astype(wide), size, axis=0)
-        return jnp.fft.irfft(spectra, size, axis=0)[n - 1 : 2 * n - 1].astype(x.dtype)
-
-    def solve(_: object, b: jax.Array) -> Any:
-        return _call(_callbacks.solve, [b.shape], c, r, b)[0]
-
-    def solve_transposed(_: object, b: jax.Array) -> Any:
-        return solve(_, b[::-1])[::-1]  # to reverse its rows and columns transposes it
-
-    return jax.lax.custom_linear_solve(times, b, solve, solve_transposed)
+def _differentiable(
+    signature: str, alone: Callable[..., Any], forward: Callable[..., Any], back: Callable[..., Any]
+) -> Callable[..., Any]:
+    """A function of batches, given its value ``alone``, and the two passes of its gradient."""
+    function = jax.custom_vjp(alone)
+    function.defvjp(forward, back)
+    return jax.jit(jnp.vectorize(function, signature=signature))
 
 
-def _differentiable(function: Callable[..., Any], outputs: int) -> Callable[..., Any]:
-    """From a callback on two vectors that gives numbers, and if asked the last one's gradients."""
-
-    @jax.custom_jvp
-    def values(*vectors: jax.Array) -> Any:
-        return tuple(_call(partial(function, gradient=False), [()] * outputs, *vectors))
-
-    @values.defjvp
-    def with_slopes(vectors: Any, steps: Any) -> Any:
-        shapes = [()] * outputs + [vector.shape for vector in vectors]
-        *found, first, second = _call(partial(function, gradient=True), shapes, *vectors)
-        slope = jnp.sum(first * steps[0]) + jnp.sum(second * steps[1])
-        return tuple(found), (*map(jnp.zeros_like, found[:-1]), slope)
-
-    signature = "(n),(n)->" + ",".join(["()"] * outputs)
-    return jax.jit(
-        jnp.vectorize(lambda *vectors: _unwrapped(values(*vectors)), signature=signature)
-    )
+def _solve_alone(c: jax.Array, r: jax.Array, b: jax.Array) -> Any:
+    return _call(_callbacks.solve, [b.shape], c, r, b)[0]
 
 
-def _unwrapped(results: tuple[jax.Array, ...]) -> Any:
-    return results if len(results) > 1 else results[0]
+def _solve_forward(c: jax.Array, r: jax.Array, b: jax.Array) -> Any:
+    x = _solve_alone(c, r, b)
+    return x, (c, r, x)
 
 
-_slogdet = _differentiable(_callbacks.slogdet, outputs=2)
-_log_likelihood = _differentiable(_callbacks.log_likelihood, outputs=1)
+def _solve_back(saved: Any, weights: jax.Array) -> Any:
+    c, r, x = saved
+    return tuple(_call(_callbacks.solve_back, [c.shape, r.shape, x.shape], c, r, x, weights))
+
+
+def _slogdet_alone(c: jax.Array, r: jax.Array) -> Any:
+    return tuple(_call(partial(_callbacks.slogdet, gradient=False), [(), ()], c, r))
+
+
+def _slogdet_forward(c: jax.Array, r: jax.Array) -> Any:
+    shapes = [(), (), c.shape, r.shape]
+    sign, logdet, *slopes = _call(partial(_callbacks.slogdet, gradient=True), shapes, c, r)
+    return (sign, logdet), slopes
+
+
+def _slogdet_back(slopes: Any, weights: Any) -> Any:
+    return _scalar_back(slopes, weights[1])
+
+
+def _likelihood_alone(c: jax.Array, y: jax.Array) -> Any:
+    return _call(partial(_callbacks.log_likelihood, gradient=False), [()], c, y)[0]
+
+
+def _likelihood_forward(c: jax.Array, y: jax.Array) -> Any:
+    shapes = [(), c.shape, y.shape]
+    value, *slopes = _call(partial(_callbacks.log_likelihood, gradient=True), shapes, c, y)
+    return value, slopes
+
+
+def _scalar_back(slopes: Any, weight: jax.Array) -> Any:
+    """A failure that the caller has masked out, as by `jax.numpy.where`, leaves no NaN behind."""
+    return tuple(jnp.where(weight == 0, 0, weight * slope) for slope in slopes)
+
+
+_solve = _differentiable("(n),(n),(n,k)->(n,k)", _solve_alone, _solve_forward, _solve_back)
+_slogdet = _differentiable("(n),(n)->(),()", _slogdet_alone, _slogdet_forward, _slogdet_back)
+_log_likelihood = _differentiable(
+    "(n),(n)->()", _likelihood_alone, _likelihood_forward, _scalar_back
+)

@@ -1,4 +1,5 @@
 import functools
+import sys
 
 import numpy as np
 import pytest
@@ -18,6 +19,14 @@ settings.register_profile(
     "thorough", settings.get_profile("quick"), derandomize=False, max_examples=400
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _default_jax():
+    """A test or an example may turn on JAX's float64, which holds for the whole process."""
+    yield
+    if jax := sys.modules.get("jax"):
+        jax.config.update("jax_enable_x64", False)
 
 
 @pytest.fixture

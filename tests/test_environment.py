@@ -18,11 +18,16 @@ assert abs((T @ x)[0] - hssop.kernels.fgn(0.8)(np.arange(300_001)) @ x) < 1e-9
 
 def test_a_second_process_compiles_nothing_and_heavy_modules_stay_out():
     run(WORK)
-    report = "print('heavy:', [m for m in ('dask', 'scipy.stats') if m in sys.modules])"
+    report = "print('heavy:', [m for m in ('dask', 'jax', 'scipy.stats') if m in sys.modules])"
     log = run(WORK + report, NUMBA_DEBUG_CACHE="1")
     assert "data loaded" in log
     assert "data saved" not in log
     assert "heavy: []" in log
+
+
+def test_without_jax_its_module_names_the_extra():
+    code = "import sys; sys.modules['jax'] = None\ntry: import hssop.jax\n"
+    assert "jax extra" in run(code + "except ImportError as error: print(error)")
 
 
 def test_numbas_own_threads_are_never_started():

@@ -20,6 +20,11 @@ class Transform(NamedTuple):
     size: int
     real: bool
 
+    @staticmethod
+    def linear(n: int) -> "Transform":
+        """The real one in which correlations of two vectors of length ``n`` do not wrap around."""
+        return Transform(scipy.fft.next_fast_len(2 * n - 1, real=True), real=True)
+
     def forward(self, x: Array, threads: bool = True) -> Array:
         """Of ``x`` padded with zeros."""
         function: Any = scipy.fft.rfft if self.real else scipy.fft.fft

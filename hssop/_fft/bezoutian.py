@@ -8,6 +8,8 @@ Here ``u`` and ``v`` have ``n + 1`` entries. They span the null space of ``T`` l
 and with one more column, and are scaled so that ``u = (inv(T) e₀, 0)`` and ``v[n] = 1`` will do.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from hssop._apply.convolution import Convolution, by_rows
@@ -23,8 +25,14 @@ class Bezoutian:
     def __init__(self, u: Array, v: Array) -> None:
         self.n, self.dtype = len(u) - 1, np.result_type(u, v)
         self._columns, self._rows = np.stack([u[:-1], -v[:-1]]), np.stack([v[:0:-1], u[:0:-1]])
-        self._upper = Convolution(self._rows[:, None, ::-1], 1 - self.n, self.n)
-        self._lower = Convolution(self._columns[None], 0, self.n)
+
+    @cached_property
+    def _upper(self) -> Convolution:
+        return Convolution(self._rows[:, None, ::-1], 1 - self.n, self.n)
+
+    @cached_property
+    def _lower(self) -> Convolution:
+        return Convolution(self._columns[None], 0, self.n)
 
     @staticmethod
     def from_recursion(recursion: Recursion) -> "Bezoutian":

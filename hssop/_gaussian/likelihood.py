@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from hssop._apply.transform import Transform
 from hssop._backend import Backend
@@ -51,7 +50,7 @@ def slope_in_column(weights: Array, first: Array) -> Array:
     column. The inverse's diagonal at lag ``k`` sums to ``Σ (n − k − 2j) u[j] u[j + k] / u[0]``.
     """
     n, u = len(first), first / first[0] ** 0.5
-    fft = Transform(scipy.fft.next_fast_len(2 * n - 1, real=True), real=True)
+    fft = Transform.linear(n)
     spectra = fft.forward(np.vstack([u, (n - 2 * np.arange(n)) * u, weights]))
     sums = (spectra[0].conj() * spectra[1]).real
     slopes = fft.back(spectra[2:].real ** 2 + spectra[2:].imag ** 2 - sums)[:, :n]

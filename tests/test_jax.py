@@ -1,0 +1,212 @@
+"""`hssop.jax` against the same functions of a dense matrix, differentiated by JAX."""
+
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import assert_close, sample_autocovariance
+
+import hssop.jax as hj
+from hssop import _callbacks, kernels
+
+
+@pytest.fixture(autouse=True)
+def x64(request):
+    jax.config.update("jax_enable_x64", "float32" not in request.node.name)
+
+
+def matrix(c_or_cr):
+    c, r = c_or_cr if isinstance(c_or_cr, tuple) else (c_or_cr, c_or_cr)
+    lags = jnp.arange(len(c))[:, None] - jnp.arange(len(c))
+    return jnp.where(lags >= 0, c[abs(lags)], r[abs(lags)])
+
+
+def dense_solve(c_or_cr, b):
+    return jnp.linalg.solve(matrix(c_or_cr), b)
+
+
+def dense_slogdet(c_or_cr):
+    return jnp.linalg.slogdet(matrix(c_or_cr))
+
+
+def dense_likelihood(c, y):
+    return jax.scipy.stats.multivariate_normal.logpdf(y, jnp.zeros_like(y), matrix(c))
+
+
+def with_gradients(function):
+    """Of a number that every entry of the result counts in, in every argument."""
+
+    def scalar(arguments):
+        return sum(jnp.sin(part).sum() for part in jax.tree.leaves(function(*arguments)))
+
+    return lambda *arguments: (function(*arguments), jax.grad(scalar)(arguments))
+
+
+def assert_same(found, expected, tolerance=1e-9):
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert_close(ours, np.asarray(theirs), tolerance * max(1, np.abs(theirs).max(initial=0)))
+
+
+def columns(name, n, rng):
+    lags = np.arange(n)
+    return {
+        "smooth": kernels.fgn(0.8)(lags),
+        "measured": sample_autocovariance(n) / 10,
+        "indefinite": np.append(0.0 if n > 1 else -2.0, rng.standard_normal(n - 1)),
+        "nonsymmetric": ((1 + lags) ** -0.4, -((1 + lags) ** -0.9)),
+        "random": tuple(rng.standard_normal((2, n))),
+    }[name]
+
+
+@pytest.mark.parametrize("n", [1, 6, 301])
+@pytest.mark.parametrize("name", ["smooth", "measured", "indefinite", "nonsymmetric", "random"])
+def test_values_and_gradients_match_dense(name, n, rng):
+    c, b = (
+        jax.tree.map(jnp.asarray, columns(name, n, rng)),
+        jnp.asarray(rng.standard_normal((n, 2))),
+    )
+    cases = [(hj.solve_toeplitz, dense_solve, (c, b)), (hj.slogdet_toeplitz, dense_slogdet, (c,))]
+    if name in ("smooth", "measured"):
+        cases.append((hj.log_likelihood, dense_likelihood, (c, b[:, 0])))
+        cases.append((hj.solve_toeplitz, dense_solve, (c, b[:, 0])))
+    for ours, theirs, arguments in cases:
+        expected = jax.jit(with_gradients(theirs))(*arguments)
+        assert_same(jax.jit(with_gradients(ours))(*arguments), expected)
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (hj.log_likelihood, dense_likelihood),
+        (hj.solve_toeplitz, dense_solve),
+        (lambda c, r: hj.solve_toeplitz((c, r), c), lambda c, r: dense_solve((c, r), c)),
+        (lambda c, r: hj.slogdet_toeplitz((c, r)), lambda c, r: dense_slogdet((c, r))),
+    ],
+)
+def test_under_vmap_inside_and_outside_the_gradient(ours, theirs, axes, rng):
+    c, y = np.array([0.2, 0.5, 0.9])[:, None] ** np.arange(9), rng.standard_normal((3, 9)) / 9
+    arguments = [
+        jnp.asarray(a if axis == 0 else a[0]) for a, axis in zip((c, y), axes, strict=True)
+    ]
+
+    def both(f):
+        inside, outside = with_gradients(jax.vmap(f, axes)), jax.vmap(with_gradients(f), axes)
+        return jax.jit(lambda *arguments: (inside(*arguments), outside(*arguments)))(*arguments)
+
+    assert_same(both(ours), both(theirs))
+
+
+def test_leading_axes_broadcast_and_jacobians_work(rng):
+    c = jnp.array([0.2, 0.5])[:, None, None] ** jnp.arange(5)
+    y = jnp.asarray(rng.standard_normal((3, 5)))
+    dense = jnp.vectorize(dense_likelihood, signature="(n),(n)->()")
+    assert_same(with_gradients(hj.log_likelihood)(c, y), jax.jit(with_gradients(dense))(c, y))
+    dense = jnp.vectorize(dense_solve, signature="(n),(n,k)->(n,k)")
+    assert_same(
+        *(jax.jacrev(f, (0, 1))(c, y[..., None]) for f in (hj.solve_toeplitz, jax.jit(dense)))
+    )
+    assert hj.slogdet_toeplitz(c).logabsdet.shape == (2, 1)
+    assert not jax.grad(lambda c: hj.solve_toeplitz(c, y.T[:, :0]).sum())(c).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [5000, 2**16])
+@pytest.mark.parametrize("period", [1, 401], ids=["smooth", "rough"])
+def test_long_autoregressions_match_their_closed_forms(n, period, rng):
+    lags, y = jnp.arange(n), jnp.asarray(rng.standard_normal(n))
+
+    def ours(phi, y):
+        c = jnp.where(lags % period, 0, phi ** (lags // period).astype(float))
+        return hj.log_likelihood(c, y), hj.slogdet_toeplitz(c)[1], y @ hj.solve_toeplitz(c, y)
+
+    def closed(phi, y):
+        square = jnp.sum(y[:period] ** 2) + jnp.sum((y[period:] - phi * y[:-period]) ** 2) / (
+            1 - phi**2
+        )
+        logdet = (n - period) * jnp.log(1 - phi**2)
+        return -(square + logdet + n * np.log(2 * np.pi)) / 2, logdet, square
+
+    assert_same(
+        *(
+            jax.jit(lambda *a, f=f: (f(*a), jax.jacrev(f, (0, 1))(*a)))(0.9, y)
+            for f in (ours, closed)
+        )
+    )
+
+
+@pytest.mark.parametrize("name", ["smooth", "measured"])
+def test_float32_is_float64_rounded(name, rng):
+    c, y = (jnp.asarray(a) for a in (columns(name, 400, rng), rng.standard_normal(400)))
+    pairs = [(hj.log_likelihood, dense_likelihood), (hj.solve_toeplitz, dense_solve)]
+    pairs.append((lambda c, y: hj.slogdet_toeplitz(c), lambda c, y: dense_slogdet(c)))
+
+    def run(f, c, y):
+        return jax.jit(jax.value_and_grad(lambda *a: jax.tree.leaves(f(*a))[-1].sum(), (0, 1)))(
+            c, y
+        )
+
+    found = [run(ours, c, y) for ours, _ in pairs]
+    assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype("float32")}
+    jax.config.update("jax_enable_x64", True)
+    assert_same(found, [run(theirs, c.astype(float), y.astype(float)) for _, theirs in pairs], 1e-6)
+
+
+@pytest.mark.parametrize("n", [8, 700, 10_000])
+def test_a_failure_gives_nan_for_its_own_matrix_alone(n, rng):
+    lags, y = np.arange(n), jnp.ones(n)
+    good, singular = 0.5**lags, kernels.gaussian(100)(lags)
+    indefinite = (lags == 0) - 3 * np.cos(lags)  # with a positive determinant
+    batch = jnp.array([good, indefinite, singular, np.where(lags == 2, np.nan, good), 0 * good])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(hj.log_likelihood), (0, None)))(batch, y)
+    assert np.isnan(values[1:]).all()
+    assert np.isnan(slopes[1:]).all()
+    assert_same((values[0], slopes[0]), jax.value_and_grad(hj.log_likelihood)(good, y))
+
+    x = hj.solve_toeplitz(batch, y)
+    assert np.isfinite(x[:2]).all()
+    assert np.isnan(x[2:]).all()
+    sign, logdet = hj.slogdet_toeplitz(batch)
+    assert_close(sign[:2], [1, 1], 0)
+    assert not np.isfinite(logdet[2:]).any()
+
+
+def test_an_exactly_singular_matrix_and_a_series_with_nan():
+    assert tuple(hj.slogdet_toeplitz(jnp.ones(4))) == (0, -np.inf)
+    y = jnp.array([[1, 2], [np.nan, 2]])
+    values = hj.log_likelihood([2, 1], y)
+    assert_same(values[0], dense_likelihood(jnp.array([2.0, 1]), y[0]))
+    assert np.isnan(values[1])
+    slope = jax.grad(lambda c: jnp.nansum(hj.log_likelihood(c, y)))(c := jnp.array([2.0, 1]))
+    assert_same(slope, jax.grad(dense_likelihood)(c, y[0]))
+
+
+def test_an_unexpected_error_is_logged_and_not_raised(monkeypatch, caplog):
+    def fail(*arguments):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(_callbacks.likelihood, "solve", fail)
+    with caplog.at_level(logging.ERROR, "hssop"):
+        assert np.isnan(hj.log_likelihood([2.0, 1], [1.0, 2]))
+    assert "no room" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: hj.solve_toeplitz([2, 1], [1, 2, 3]), ValueError, "c has 2 entries, but b has 3"),
+        (lambda: hj.slogdet_toeplitz(([2, 1], [1])), ValueError, "but r has 1"),
+        (lambda: hj.log_likelihood([2, 1], [1]), ValueError, "but y has 1"),
+        (lambda: hj.log_likelihood([], []), ValueError, "at least one entry"),
+        (lambda: hj.slogdet_toeplitz(2.0), ValueError, "at least one dimension"),
+        (lambda: hj.slogdet_toeplitz((2, 1)), ValueError, "must be a pair"),
+        (lambda: hj.slogdet_toeplitz([2, 1j]), TypeError, "c must be real"),
+        (lambda: hj.log_likelihood(kernels.white(), [1]), TypeError, "c must be an array"),
+        (lambda: hj.log_likelihood([1], np.ma.masked_all(1)), ValueError, "hssop.gp"),
+    ],
+)
+def test_bad_input_is_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
