@@ -10,7 +10,8 @@ import scipy.sparse
 from hssop._core import checks
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant
 from hssop._core.form import EPS, Array
-from hssop._core.norm import fixed_noise, norm_from_image
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import norm_from_image
 from hssop._core.selection import Selection
 from hssop._core.threads import Memo
 
@@ -105,6 +106,9 @@ class Backend(ABC):
             units[chosen, np.arange(len(chosen))] = 1
             values[:, first : first + batch] = rows.take(self.times(units))
         return values
+
+    def first_column(self) -> Array:
+        return self.entries(Selection.all(self.n), np.zeros(1, np.int64))[:, 0]
 
     @abstractmethod
     def diagonal(self) -> Array: ...

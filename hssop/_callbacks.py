@@ -15,16 +15,17 @@ from scipy.linalg import LinAlgError
 from hssop._apply.transform import Transform
 from hssop._backend import Backend
 from hssop._build.lags import Lags
-from hssop._build.search import Options
+from hssop._build.options import Options
 from hssop._core.errors import log
 from hssop._core.form import Array
 from hssop._core.threads import start_in_background
-from hssop._fft.toeplitz import Toeplitz, inverse_sums
+from hssop._fft.toeplitz import Toeplitz
 from hssop._gaussian import likelihood
 from hssop._gaussian.model import Model
 from hssop._methods import FFT_IS_QUICK, SHARP, sharpening_trees
 from hssop._once.batch import Batch
 from hssop._once.solve import solve as solve_batch
+from hssop._trace import inverse_sums
 
 
 @contextlib.contextmanager

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 from hssop._backend import Backend
 from hssop._build.lags import Lags
+from hssop._build.options import RTOL, Options
 from hssop._build.outcome import fft_fits
-from hssop._build.search import RTOL, Options, Search
+from hssop._build.search import Search
 from hssop._core.blas import serial_blas
 from hssop._fft.toeplitz import Toeplitz
 from hssop._tree import Tree

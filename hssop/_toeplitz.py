@@ -4,9 +4,8 @@ from typing import Any, Self
 
 from hssop._build.lags import Lags
 from hssop._build.leaves import MAX_LEAF
+from hssop._build.options import CHECK_LAGS, MAX_RANK, RTOL, Options
 from hssop._build.published import build_published
-from hssop._build.scan import CHECK_LAGS
-from hssop._build.search import RTOL, Options
 from hssop._causal import cholesky, reflection_coefficients
 from hssop._core import checks
 from hssop._core.blas import serial_blas
@@ -17,7 +16,7 @@ from hssop._methods import METHODS
 from hssop._operator import HSSOperator
 from hssop._tree import Tree
 
-_MAX_RANK = 4096
+_HIGHEST_RANK = 4096
 _ANY_LAG = 2**64
 
 
@@ -92,12 +91,12 @@ class ToeplitzHSSOperator(HSSOperator):
         t0: complex | None = None,
         rtol: float = RTOL,
         leaf_size: int | None = None,
-        max_rank: int = 1024,
+        max_rank: int = MAX_RANK,
         method: str = "auto",
         check_lags: int | float = CHECK_LAGS,
     ) -> None:
         rtol = checks.as_between(rtol, "rtol", 0, 1)
-        max_rank = checks.as_integer(max_rank, "max_rank", 1, _MAX_RANK)
+        max_rank = checks.as_integer(max_rank, "max_rank", 1, _HIGHEST_RANK)
         if leaf_size is not None:
             leaf_size = checks.as_integer(leaf_size, "leaf_size", 1, MAX_LEAF)
         if not (isinstance(method, str) and method in METHODS):
@@ -148,7 +147,7 @@ class ToeplitzHSSOperator(HSSOperator):
         ((84, 104, 124), True)
         """
         levels = checks.as_integer(levels, "levels", 0, 50)
-        points = checks.as_integer(points, "points", 1, _MAX_RANK)
+        points = checks.as_integer(points, "points", 1, _HIGHEST_RANK)
         rank = checks.as_integer(rank, "rank", 1, points)
         check_lags = _as_check_lags(check_lags)
         lags = Lags(c_or_cr, n, t0)

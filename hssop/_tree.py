@@ -9,8 +9,9 @@ import scipy.sparse
 from hssop._apply.product import Multiplier, unit_columns
 from hssop._backend import Backend, Inverse
 from hssop._build.lags import Lags
+from hssop._build.options import Options
 from hssop._build.outcome import report
-from hssop._build.search import Built, Options, Search
+from hssop._build.search import Built, Search
 from hssop._core.accuracy import Accuracy, Conditioning, Determinant
 from hssop._core.blas import serial_blas
 from hssop._core.form import EPS, Array
@@ -215,33 +216,3 @@ class _TreeInverse(Inverse, Tree):
     def _estimate_norm(self) -> float:
         with serial_blas():
             return estimate_norm(self.multiplier)
-
-
-class ByTree(Backend):
-    """A matrix that is held some other way, and turns to its tree for what that way cannot do."""
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        return self.tree("ranks").ranks
-
-    def scaled(self, alpha: complex) -> Backend:
-        return self.tree("a multiple").scaled(alpha)
-
-    def plus(self, diagonal: Array | complex) -> Backend:
-        return self.tree("add_diagonal").plus(diagonal)
-
-    def restricted(self, keep: Array) -> Backend:
-        return self.tree("restrict").restricted(keep)
-
-    def inverse(self) -> Backend:
-        return self.tree("solve").inverse()
-
-    def root(self) -> Backend:
-        return self.tree("sqrt_factor").root()
-
-    @property
-    def conditioning(self) -> Conditioning:
-        return self.tree("solve").conditioning
-
-    def determinant(self) -> Determinant:
-        return self.tree("slogdet").determinant()

@@ -1,4 +1,5 @@
 import functools
+import os
 import sys
 
 import numpy as np
@@ -19,6 +20,12 @@ settings.register_profile(
     "thorough", settings.get_profile("quick"), derandomize=False, max_examples=400
 )
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """With several workers, the dense oracles' threads would fight each other."""
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

@@ -428,6 +428,7 @@ def test_empty_operands(T):
         assert result.slogdet() == (1, 0)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # SciPy 1.18's, at a column given to matvec
 def test_what_scipys_sums_and_products_offer(T, G, rng):
     x, product = rng.standard_normal(N), DENSE_T @ DENSE_G
     assert ((T + G).args, (T @ G).args, (T * G).args, (G**3).args) == (*[(T, G)] * 3, (G, 3))

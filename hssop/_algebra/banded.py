@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hssop._algebra.band_form import band_matrix
+from hssop._algebra.by_tree import ByTree
 from hssop._algebra.symbol import Symbol, digest
 from hssop._core import checks
 from hssop._core.accuracy import ROUNDING, Accuracy
@@ -14,7 +15,7 @@ from hssop._core.form import EPS, Array
 from hssop._core.matrix import Matrix
 from hssop._core.norm import max_abs
 from hssop._core.selection import Selection
-from hssop._tree import ByTree, Tree
+from hssop._tree import Tree
 
 WIDEST = 32  # diagonals on each side of the main one
 _LEAF = 32

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from hssop._algebra import combine
 from hssop._algebra.banded import Banded
+from hssop._algebra.by_tree import ByTree
 from hssop._algebra.composite import Composite
 from hssop._algebra.parts import ONE, Parts, weights
 from hssop._backend import Backend
@@ -14,7 +15,7 @@ from hssop._core.accuracy import ASSURED, Conditioning, Determinant
 from hssop._core.form import EPS, Array
 from hssop._core.selection import Selection
 from hssop._factor.system import SPREAD
-from hssop._tree import ByTree, Tree
+from hssop._tree import Tree
 
 
 def product_of(a: Parts, b: Parts, hermitian: bool) -> Parts:

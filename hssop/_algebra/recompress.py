@@ -11,12 +11,11 @@ import numpy as np
 
 from hssop._algebra.needs import needs_of
 from hssop._algebra.rebase import TINY, rebased
+from hssop._build.sample import REACH
 from hssop._core.form import Array, Form, Run, adjoint, merged, part, slots
 from hssop._core.threads import in_slices
 from hssop._dense.stacks import times
 from hssop._factor.norm import matrix_norm
-
-_REACH = 10  # a level's error is relative to the norm of a block so many levels up, as in a build
 
 
 def recompress(
@@ -92,7 +91,7 @@ def _shares(form: Form) -> list[float]:
     A kernel with long memory has a far larger norm than its diagonal blocks do, once n is huge.
     """
     count = len(form.levels)
-    if not form.shared or count <= _REACH + 1:
+    if not form.shared or count <= REACH + 1:
         return [1.0] * count
     sizes, grams = [], list[Array]()
     with np.errstate(all="ignore"):
@@ -104,5 +103,5 @@ def _shares(form: Form) -> list[float]:
             D = level[0].D / peak
             sizes.append(peak * math.sqrt(abs(np.vdot(D, own[0] @ D))))
         largest = np.maximum.accumulate(sizes)
-        shares = largest[np.minimum(np.arange(count) + _REACH, count - 1)] / largest[-1]
+        shares = largest[np.minimum(np.arange(count) + REACH, count - 1)] / largest[-1]
     return [share if share > 0 else 1.0 for share in shares.tolist()]

@@ -5,7 +5,7 @@ import numpy as np
 from hssop._apply import engine, packing, strips
 from hssop._apply.packing import Packed
 from hssop._apply.plan import DOWN, UP
-from hssop._apply.schedule import NOWHERE, TOP, Pass, Schedule, Span, X, Y
+from hssop._apply.schedule import ABOVE, NOWHERE, Pass, Schedule, Span, X, Y
 from hssop._core.form import Array
 from hssop._core.jit import jit, subroutine
 from hssop._dense.tile import ROWS
@@ -37,17 +37,17 @@ class Band:
         ends = runs[:2, : packing.COUNT + 1].tolist() + runs[-2:, : packing.COUNT + 1].tolist()
         self.count = ends[2][packing.COUNT] + ends[3][packing.COUNT]
         self.width: dict[str, int] = {}  # entries for each root but the last
-        self.total: dict[str, int] = {}
+        self.whole_length: dict[str, int] = {}
         for field, name in enumerate("xuyg"):
             (first, last), depth = (ends[:2], self.height - 1) if name in "xy" else (ends[2:], 0)
             self.width[name] = first[field] << depth
-            self.total[name] = first[packing.COUNT] * first[field] + last[field]
+            self.whole_length[name] = first[packing.COUNT] * first[field] + last[field]
 
-    def length(self, name: str, roots: Array) -> int:
+    def length_of(self, name: str, roots: Array) -> int:
         """How many entries of ``x``, ``y``, ``u`` or ``g`` belong to ``roots``."""
         length = len(roots) * self.width[name]
         if len(roots) and roots.item(-1) == self.count - 1:
-            length += self.total[name] - self.count * self.width[name]
+            length += self.whole_length[name] - self.count * self.width[name]
         return length
 
     def saved_length(self, roots: Array) -> int:
@@ -55,8 +55,8 @@ class Band:
 
     def up(self, roots: Array, x: Array) -> Array:
         """What the roots send to their parents."""
-        columns, u = x.shape[1], np.empty((x.shape[1], self.length("u", roots))).T
-        spans = Span(X, 0, self.length("x", roots)), Span(TOP, 0, len(u)), NOWHERE, NOWHERE
+        columns, u = x.shape[1], np.empty((x.shape[1], self.length_of("u", roots))).T
+        spans = Span(X, 0, self.length_of("x", roots)), Span(ABOVE, 0, len(u)), NOWHERE, NOWHERE
         Schedule(self.packed, [self.plan(UP, roots, columns, spans)], columns).run(x, u, u[:0])
         return u
 
@@ -69,8 +69,8 @@ class Band:
 
     def ends(self, roots: Array) -> tuple[Span, Span, Span]:
         """The spans of ``x``, ``g`` and ``y``, where each is a whole array of the caller's."""
-        x, g, y = self.length("x", roots), self.length("g", roots), self.length("y", roots)
-        return Span(X, 0, x), Span(TOP, 0, g), Span(Y, 0, y)
+        x, g, y = self.length_of("x", roots), self.length_of("g", roots), self.length_of("y", roots)
+        return Span(X, 0, x), Span(ABOVE, 0, g), Span(Y, 0, y)
 
     def plan(
         self, way: int, roots: Array, columns: int, spans: tuple[Span, Span, Span, Span]

@@ -17,7 +17,7 @@ from hssop._apply.product import Multiplier
 from hssop._apply.sweep import roots_below, sweep
 from hssop._core import checks
 from hssop._core.form import Array, Form
-from hssop._core.norm import fixed_noise
+from hssop._core.noise import fixed_noise
 from hssop._core.selection import Selection
 
 _PIECE = 1 << 17  # the most entries in one sum of a fingerprint
@@ -176,7 +176,7 @@ def _top(
     fringe = np.concatenate([np.r_[a:b, c:d] for a, b, c, d in spans]).astype(np.int64)
     *inputs, sent = rise(bands, Sparse(fringe, np.concatenate([m.fringe for m in messages])))
     last = bands[-1]
-    u = np.zeros((last.total["u"], messages[0].fringe.shape[1]))
+    u = np.zeros((last.whole_length["u"], messages[0].fringe.shape[1]))
     u[sent[0]] = sent[1]
     for chunk, message in zip(chunks, messages, strict=True):
         u[chunk.nodes.start * last.width["u"] :][: len(message.nodes)] = message.nodes
@@ -185,7 +185,7 @@ def _top(
     pieces = np.split(descend(bands, inputs, fringe, g), ends[:-1])
     replies = []
     for chunk, piece, message in zip(chunks, pieces, messages, strict=True):
-        length = last.length("g", np.arange(chunk.nodes.start, chunk.nodes.stop))
+        length = last.length_of("g", np.arange(chunk.nodes.start, chunk.nodes.stop))
         own = g[chunk.nodes.start * last.width["g"] :][:length]
         replies.append(_Message(own.copy(), piece.copy(), message.fingerprint))
     return replies

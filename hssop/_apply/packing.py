@@ -21,8 +21,7 @@ WORK = 10  # the multiply-adds for a node, on each way
 _STACKS = 12  # then the place of each stack
 _FIELDS = _STACKS + 6 * PLACE
 
-_REUSE = 8  # nodes to a kind that repay packing its matrices
-_UNPACKED = 8  # how much dearer a multiply-add is without
+_UNPACKED = 8  # how much dearer a multiply-add is where the kinds are scattered
 
 
 class Packed:
@@ -54,7 +53,7 @@ class Packed:
         if run.kinds is not None:
             if run.kinds.of.shape != (run.count,) or run.kinds.of.strides != (8,):
                 raise AssertionError("a run does not fit its kinds")
-            kinds, scattered = run.kinds.of.ctypes.data, _REUSE * run.distinct > run.count
+            kinds, scattered = run.kinds.of.ctypes.data, run.scattered
             if scattered:
                 stacks = [a if 8 in a.strides[1:] else a.copy() for a in stacks]
             counts = [len(a) if len(a) == 1 or not scattered else 0 for a in stacks]

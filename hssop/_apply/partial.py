@@ -68,7 +68,7 @@ def _roots(band: Band, name: str, entries: Array) -> tuple[Array, Array]:
 
 def _entries(band: Band, name: str, roots: Array) -> Array:
     """Where the roots' entries lie in the band's whole vector."""
-    width, length = band.width[name], band.length(name, roots)
+    width, length = band.width[name], band.length_of(name, roots)
     if len(roots) == 1:
         return np.arange(start := roots.item() * width, start + length)
     entries: Array = (roots[:, None] * width + np.arange(width)).ravel()
@@ -81,5 +81,5 @@ def _entries(band: Band, name: str, roots: Array) -> Array:
 def _gather(band: Band, x: Vector, roots: Array) -> Array:
     if not isinstance(x, Sparse) and len(roots) and roots.item(-1) - roots.item(0) < len(roots):
         start = roots.item(0) * band.width["x"]
-        return x[start : start + band.length("x", roots)]
+        return x[start : start + band.length_of("x", roots)]
     return rows_of(x, _entries(band, "x", roots))

@@ -12,7 +12,7 @@ from hssop._core.threads import run_on_threads
 from hssop._dense.places import PLACE, locate
 from hssop._dense.scratch import Scratch
 
-X, TOP, Y, SHARED = range(engine.ARRAYS)  # `SHARED` has what passes hand to each other
+X, ABOVE, Y, SHARED = range(engine.ARRAYS)  # `SHARED` has what passes hand to each other
 
 _REAL = np.dtype(np.float64)
 _THREAD_WORK = 2_000_000  # multiply-adds that repay waking a thread
@@ -43,7 +43,8 @@ class Schedule:
     """It can be run again and again, and from several threads at once."""
 
     def __init__(self, packed: Packed, passes: Sequence[Pass], columns: int) -> None:
-        self._packed, self._passes, self.columns = packed, passes, columns
+        self._packed, self.columns = packed, columns
+        self._held = [own.held for own in passes]  # alive for as long as the table points to them
         self._lengths = [0] * engine.ARRAYS
         rows, work, pieces, self._floats = [], 0, 0, 0
         for own in passes:

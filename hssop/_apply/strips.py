@@ -85,13 +85,13 @@ def _take_steps(steps: int, even: int, integers: int, count: int) -> None:
 
 
 @subroutine
-def _sweep_strip(run: Any, steps: int, way: int, integers: int, count: int, ahead: int) -> None:
-    """Make the strip's ends contiguous, take the steps, and fetch the ``ahead`` that follow."""
+def _sweep_strip(run: Any, steps: int, way: int, integers: int, count: int, upcoming: int) -> None:
+    """Make the strip's ends contiguous, take the steps, and fetch the ``upcoming`` that follow."""
     at = integers_at(integers)
     x, x_row, x_step = at[2 * plan.X], at[2 * plan.X + 1], at[ENDS + 4 * plan.X + 3]
     y, y_row, y_step = at[2 * plan.Y], at[2 * plan.Y + 1], at[ENDS + 4 * plan.Y + 3] if way else 8
     slot = at[2 * _STAGED_X + 1]
-    at[_STREAM], at[_STREAM + 1] = x + count * x_row, x + (count + ahead * (x_step == 8)) * x_row
+    at[_STREAM], at[_STREAM + 1] = x + count * x_row, x + (count + upcoming * (x_step == 8)) * x_row
     at[_STREAM + 2], at[_STREAM + 3] = _FETCH_DOWN if way else _FETCH_UP, (y - x) * way
     if x_step != 8:
         at[2 * plan.X], at[2 * plan.X + 1] = at[2 * _STAGED_X], slot
@@ -129,5 +129,5 @@ def sweep_run(
                 node = i if across else start + j
                 node = (roots[node >> depth] << depth) + (node & (1 << depth) - 1)
                 at[_KINDS + j] = integers_at(run[packing.KINDS])[node]
-            ahead = min(strip, inner - start - count) * (1 - across)
-            _sweep_strip(run, steps, way, integers, count, ahead)
+            upcoming = min(strip, inner - start - count) * (1 - across)
+            _sweep_strip(run, steps, way, integers, count, upcoming)

@@ -96,7 +96,7 @@ def sweep(
     if not bands:
         return g
     if y is None:
-        y = np.empty((x.shape[1], bands[0].length("y", roots_below(bands, nodes)[0]))).T
+        y = np.empty((x.shape[1], bands[0].length_of("y", roots_below(bands, nodes)[0]))).T
     _schedule(bands, nodes, x.shape[1]).run(x, g, y)
     return y
 
@@ -113,7 +113,7 @@ def _schedule(bands: Sequence[Band], nodes: range, columns: int) -> Schedule:
         return Span(SHARED, start, length)
 
     for band, own in zip(bands[:-1], roots, strict=False):
-        u, g = share(band.length("u", own)), share(band.length("g", own))
+        u, g = share(band.length_of("u", own)), share(band.length_of("g", own))
         length = band.saved_length(own)
         saved = share(length) if (used + length) * columns <= KEPT else NOWHERE
         rising.append(band.plan(UP, own, columns, (x, u, NOWHERE, saved)))

@@ -17,11 +17,12 @@ from hssop._apply.sweep import Sweeper
 from hssop._build.lags import TABULATED, Lags
 from hssop._build.spots import spot_error
 from hssop._core.form import Array, Form
-from hssop._core.norm import Product, fixed_noise, lanczos_norm, norm2, power_iteration
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import Product, lanczos_norm, norm2, power_iteration
 
 _UNLUCKY = 20  # one product gives about the Frobenius norm; this is room for an unlucky vector
 _AMPLE = 10  # an error this far below what is allowed is not worth a closer estimate
-_MARGIN = 2  # short power iterations estimate from below, by up to about half,
+MARGIN = 2  # short power iterations estimate from below, by up to about half,
 _SHARP_STEPS, _SHARP_MARGIN = 40, 1.05  # and this many steps of Lanczos by at most this
 PEAKS = 8  # the most that are located; an error with as many is spread out
 
@@ -34,7 +35,7 @@ class Verdict(NamedTuple):
 def check_samples(form: Form, lags: Lags, checked: int = 0) -> Verdict:
     """On random entries, but for the first run's nodes of at most ``checked`` rows."""
     error, lag = spot_error(form, lags, checked)
-    return Verdict(_MARGIN * error, lambda: [lag] if lag else [])
+    return Verdict(MARGIN * error, lambda: [lag] if lag else [])
 
 
 class Checker:
@@ -123,7 +124,7 @@ def _check_in_full(
     if not error < allowed / _AMPLE:
         backward = difference(back(), True)
         gain, witness = _iterate((forward, backward), witness, allowed)
-        error = _MARGIN * gain
+        error = MARGIN * gain
         if sharp:
             error = _SHARP_MARGIN * lanczos_norm(backward, forward, witness, _SHARP_STEPS)
 
@@ -157,7 +158,7 @@ def _iterate(maps: tuple[Product, Product], witness: Array, allowed: float) -> t
     for steps in range(2, most + 1):
         before, (gain, witness) = gain, power_iteration(maps[1], maps[0], witness, 1)
         bound, maps = bound * gain, (maps[1], maps[0])
-        ahead = gain * (gain / (before or 1.0))
-        if 2 < steps < most and bound ** (1 / steps) < allowed and _MARGIN * ahead < allowed:
-            return ahead, witness
+        next_gain = gain * (gain / (before or 1.0))
+        if 2 < steps < most and bound ** (1 / steps) < allowed and MARGIN * next_gain < allowed:
+            return next_gain, witness
     return gain, witness

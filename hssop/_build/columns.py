@@ -11,7 +11,7 @@ import numpy as np
 from hssop._build.skeleton import far_skeleton
 from hssop._core.form import Array
 from hssop._core.jit import jit, keep_small, subroutine
-from hssop._core.norm import fixed_uniform
+from hssop._core.noise import fixed_uniform
 
 _PER_SHELL = 8
 _JITTER = 0.8 / _PER_SHELL  # of a shell, so that no period can hide between its points

@@ -13,12 +13,13 @@ from hssop._build import ascent, layout
 from hssop._build.columns import Columns
 from hssop._build.lags import Lags
 from hssop._build.outline import outline
+from hssop._build.profile import DEVIATIONS
 from hssop._core.form import NOT_MIRRORED, REVERSED, Array, Form, Level, Run, adjoint
 from hssop._dense.pivoting import pivot_in_blocks, residual_norm
 from hssop._dense.places import Buffer, locate
 
-_ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries,
-_NOISE = 3  # nor within this many standard deviations of their noise
+_ROUNDING = 2  # a sampled column is not fitted within this many roundings of its entries
+_DENSE = 4  # the densest columns; a higher density adds only rows, which halve the noise to allow
 _BUFFER = 1 << 21  # bytes, which hold most trees
 
 
@@ -45,7 +46,7 @@ def compress(lags: Lags, leaf_size: int, effort: Effort) -> tuple[Form, float]:
     That is a lower bound on the form's 2-norm, and close for smooth kernels.
     """
     tree, goal = _Tree(lags, leaf_size), _goal(lags, effort)
-    columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, 4))
+    columns = Columns(lags.n, lags.n if effort.exhaustive else min(effort.density, _DENSE))
     # A feature at a short lag may need every column before it, and the rank can afford them.
     if near := [lag for lag in effort.focus if lag <= effort.max_rank]:
         columns.cover(max(near) + max(near) // 8)
@@ -84,7 +85,7 @@ def _opened(size: int, state: Array, at: int) -> Buffer:
 
 
 def _goal(lags: Lags, effort: Effort) -> ascent.Goal:
-    margin = _NOISE if effort.density <= 4 else _NOISE / 2
+    margin = DEVIATIONS if effort.density <= _DENSE else DEVIATIONS / 2
     noise = margin * effort.noise if effort.noise.any() else effort.noise[:0]
     rounding = _ROUNDING * lags.precision
     return ascent.Goal(effort.allowed, noise, rounding, effort.max_rank, effort.density)

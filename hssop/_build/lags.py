@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from hssop._core import checks
+from hssop._core.evaluate import evaluate
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit
-from hssop._core.kernel import evaluate, evaluate_exact, is_exact, is_tame, peaks_of
+from hssop._core.kernel import evaluate_exact, is_exact, is_tame, peaks_of
 from hssop._core.norm import max_abs
 
 MAX_N = 2**50
@@ -65,7 +66,7 @@ class Lags:
         table = np.array(sides)
         peak = max_abs(table)
         self.scale = math.ldexp(1.0, math.frexp(peak)[1] - 1)
-        self.peak = peak / self.scale  # of the table
+        self.largest = peak / self.scale  # of the table
         if self.scale != 1:
             np.divide(table.view(np.float64), self.scale, out=table.view(np.float64))
         self.table: Array = table

@@ -3,10 +3,10 @@
 import numpy as np
 
 from hssop._build.lags import Lags
-from hssop._core.form import EPS, Array
+from hssop._core.accuracy import ROUNDING
+from hssop._core.form import Array
 from hssop._dense.pivoting import pivoted_basis, residual_norm
 
-_ROUNDING = 16 * EPS
 _SPARE = 1.25  # rows sampled for each vector that the rank allows
 
 
@@ -32,6 +32,6 @@ def error_at_rank(lags: Lags, at: Array, rank: int, floor: float) -> float:
     left = np.concatenate(lags(at).take(np.arange(2 * half)[:, None] + np.arange(half), 1), axis=1)
     sample = np.concatenate([left, left[::-1].conj()], axis=1)
     # The sample's own rounding has full rank, and proves nothing.
-    floor = max(floor, _ROUNDING * float(np.linalg.norm(sample, axis=0).max()))
+    floor = max(floor, ROUNDING * float(np.linalg.norm(sample, axis=0).max()))
     basis = pivoted_basis(sample, floor, rank + 1)[0]
     return residual_norm(sample, basis[:, :rank]) if basis.shape[1] > rank else 0.0

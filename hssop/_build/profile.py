@@ -12,7 +12,7 @@ import numpy as np
 
 from hssop._build.lags import Lags
 from hssop._core.form import EPS, Array
-from hssop._core.norm import fixed_uniform
+from hssop._core.noise import fixed_uniform
 
 _SAMPLES = 32  # random lags that stand for an octave
 _WINDOWS = 3  # to an octave
@@ -24,7 +24,9 @@ _SLACK = 4  # a floor within this factor of a known rounding is that rounding,
 _FAINT = 64  # and one within this factor below it is a sign of it
 _STEADY = 8  # noise keeps its floor within this factor as the window grows; many harmonics do not
 _FLAT = 0.25  # with this share of repeated values, a kernel has been rounded to steps
-_DEVIATIONS = 3  # the most that noise is taken to be, in standard deviations
+DEVIATIONS = 3  # the most that noise is taken to be, in standard deviations
+_SIGNAL = 3 / 4  # of a window's singular values, which a smooth kernel may account for
+_SPACING = 1.2  # the small singular values of noise lie so many σ / √order apart
 
 
 def octave(lags: Array) -> Array:
@@ -34,7 +36,7 @@ def octave(lags: Array) -> Array:
 
 def column_noise(noise: Array, at: Array) -> float:
     """The most that noise adds to the length of a column with entries at these lags."""
-    return _DEVIATIONS * float(np.linalg.norm(noise[octave(at)]))
+    return DEVIATIONS * float(np.linalg.norm(noise[octave(at)]))
 
 
 class Profile:
@@ -59,7 +61,7 @@ class Profile:
         if tabulated < len(self.starts):
             means = np.abs(lags(self._sample(tabulated))).mean(axis=1).max(axis=0)
             sums = np.concatenate([sums, means * self.widths[tabulated:]])
-        self.scale: Array = np.maximum.accumulate(np.maximum(sums, lags.peak or 1.0))
+        self.scale: Array = np.maximum.accumulate(np.maximum(sums, lags.largest or 1.0))
         self.ceiling = 2 * float(sums.sum())
 
     def _sample(self, first: int) -> Array:
@@ -94,7 +96,7 @@ class Profile:
         """
         if self._lags.exact:  # windows would take many harmonics for noise
             return np.zeros(len(self.widths))
-        count, phase, last_bit = len(self.widths), self._phase(), EPS * self._lags.peak
+        count, phase, last_bit = len(self.widths), self._phase(), EPS * self._lags.largest
         stepped, dust, rounded = np.zeros(count, bool), np.zeros(count), False
         octaves = np.flatnonzero(self._spans >= 2 * _ORDERS[-1])
         rng = np.random.default_rng(1)
@@ -151,12 +153,14 @@ def _consensus(readings: Array, stepped: Array) -> Array:
 
 
 def _floor(values: Array, order: int) -> Array:
-    """The white noise that explains the last quarter of each window's singular values."""
-    hankel, rank = np.lib.stride_tricks.sliding_window_view(values, order, axis=-1), 3 * order // 4
+    """The white noise that explains the last of each window's singular values."""
+    hankel, rank = (
+        np.lib.stride_tricks.sliding_window_view(values, order, axis=-1),
+        int(_SIGNAL * order),
+    )
     if values.dtype.kind == "c":
         singular = np.linalg.svd(hankel, compute_uv=False)
     else:
         singular = -np.sort(-np.abs(np.linalg.eigvalsh(hankel)))
-    # Small singular values of noise are spaced about 1.2 σ / √order apart.
-    floor: Array = singular[..., rank].max(axis=0) * order**0.5 / (1.2 * (order - rank))
+    floor: Array = singular[..., rank].max(axis=0) * order**0.5 / (_SPACING * (order - rank))
     return floor

@@ -26,7 +26,7 @@ def build_published(lags: Lags, levels: int, points: int, rank: int, check_lags:
         rows, size = np.concatenate([skeleton, size + skeleton]), 2 * size
     runs.append(Run(1, D[None], D[None, :, :0], D[None, :0]))
     form = Form(tuple((run,) for run in runs))
-    norm = max(estimate_norm(Multiplier(Matrix(form, lags.hermitian))), lags.peak)
+    norm = max(estimate_norm(Multiplier(Matrix(form, lags.hermitian))), lags.largest)
     verdicts = Checker(lags, lags.n >> levels).check(form), scan(form, lags, check_lags)
     return Built(form, norm, max(verdict.error for verdict in verdicts) / (norm or 1.0))
 

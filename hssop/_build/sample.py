@@ -15,6 +15,8 @@ from hssop._core.jit import bit_length, keep_small, squared, subroutine
 from hssop._dense.small import SET, assign_adjoint, product
 from hssop._dense.views import block, entry, row
 
+REACH = 10  # an error is held relative to the norm of a block so many levels above its own
+
 
 @subroutine
 def list_lags(
@@ -66,7 +68,7 @@ def project(
             distance = distances[j]
             repeats = distance * max(distance / size, 1.0)
             # A near column answers to a small block's norm, or a huge node would blur its entries.
-            share = allowed[bit_length(max(distance, min(size, distance << 10)))]
+            share = allowed[bit_length(max(distance, min(size, distance << REACH)))]
             scale[j] = 1 / max(share / math.sqrt(repeats), math.sqrt(scale[j]))
         for i in range(top if mirrored else rows):
             own, other = row(V, i), row(V, i + top * mirrored)

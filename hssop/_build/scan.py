@@ -11,8 +11,6 @@ from hssop._build.lags import TABULATED, Lags
 from hssop._core.form import Array, Form
 from hssop._core.norm import max_abs, norm2
 
-CHECK_LAGS = 2**22
-
 _PIECE = TABULATED  # lags at a time
 _LEAF = 128  # rows, from which a column is quickest to expand
 # A feature this near the last lag has a low rank. A form can hold a part of it, so that one entry

@@ -9,46 +9,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._build.check import PEAKS, Checker, Verdict, check_samples
+from hssop._build.check import MARGIN, PEAKS, Checker, Verdict, check_samples
 from hssop._build.compress import Effort, RankExceededError, compress
 from hssop._build.lags import Lags
 from hssop._build.leaves import MAX_LEAF, with_best_leaves
+from hssop._build.options import RTOL, Options
 from hssop._build.probe import error_at_rank, probed_lags
 from hssop._build.profile import Profile, column_noise
-from hssop._build.scan import CHECK_LAGS, scan
+from hssop._build.scan import scan
 from hssop._core.errors import log
 from hssop._core.form import Array, Form
 from hssop._factor.norm import matrix_norm
 
-RTOL = 1e-12  # the default
 USABLE = 1e-5  # a tree worse than this, and than rtol, is of no use
 
 _ONE_LEAF = 128  # up to this order, a dense block is the fastest tree
-_SHORT = 1 << 14  # up to this order the levels cost more than their leaves, so leaves start larger
+_LEAF, _SHORT_LEAF = (
+    16,
+    64,
+)  # rows to start from; more where the levels cost more than leaves,
+_SHORT = 1 << 14  # which is up to this order
 _LOW_RANK = 128  # about what a smooth kernel needs at most, and what can be tried in milliseconds
+_EVEN_COST = 2.5  # times ∛n: the rank whose cube costs as much as the FFTs do
+_THIRD = 3  # a probe spans thirds of the lags, and a rank of a third of n saves nothing
 _SMOOTH = 32  # a probe of this rank clears most smooth kernels, in microseconds
 _QUICK = 1, 1, 2  # the density of samples in each attempt at a low rank,
 _THOROUGH = 1, 1, 2, 2, 4  # at any rank,
 _AVERAGING = 4, 8, 16  # and against noise
-_EXHAUSTIVE = 8192  # up to this order, the late attempts of a thorough search read every column
+_EXHAUSTIVE, _LATE = 8192, 2  # up to this order, a thorough search reads all after so many attempts
 _SHARES, _FEW = 6, 4  # of the tolerance, one to an octave: the errors of so few octaves add up
 _FAR_OFF = 30  # an error this many tolerances wide comes from a missed feature, not a loose cut
-_TIGHTEST = 1 / 16  # the most that one attempt tightens the cut by
+_AIM, _TIGHTEST = 1 / 2, 1 / 16  # of the goal, for a tighter cut; and the most that it tightens by
 _AMPLIFIED = 30  # interpolating between sampled rows can multiply noise by this,
 _EXTRAPOLATED = 300  # and by this with no row to spare
+_FITTING, _SPARE_RANK = (
+    2,
+    8,
+)  # a rank that grows by more than this factor and term is fitting noise
+_SAVABLE = 3  # the most that doubling the density of samples can cut the error of noise by
 _HALFWAY = 1e-8  # a goal to try between the default rtol and USABLE
 _HOPELESS = 100  # with this many tolerances left when the rank ran out, a goal is not tried
-
-
-class Options(NamedTuple):
-    rtol: float = RTOL
-    leaf_size: int | None = None
-    max_rank: int = 1024
-    check_lags: int = CHECK_LAGS
-
-    def tolerance(self, precision: float) -> float:
-        """``rtol``, raised to what values of that precision can be held to."""
-        return max(self.rtol, 16 * precision)
 
 
 class Built(NamedTuple):
@@ -60,8 +60,8 @@ class Built(NamedTuple):
 
 
 def low_rank(n: int) -> int:
-    """The largest rank at which a tree of order ``n`` may still beat FFTs; its cost is the cube."""
-    return min(max(_LOW_RANK, int(2.5 * n ** (1 / 3))), max(n, _ONE_LEAF) // 3)
+    """The largest rank at which a tree of order ``n`` may still beat FFTs."""
+    return min(max(_LOW_RANK, int(_EVEN_COST * n ** (1 / 3))), max(n, _ONE_LEAF) // _THIRD)
 
 
 class Search:
@@ -83,14 +83,16 @@ class Search:
         self.usable = max(self.rtol, USABLE)
         self.best: Built | None = None
         self.noisy, self.shortfall = False, 0.0
-        self._profile = Profile(lags)
+        self._profile, self._middle = Profile(lags), lags.n // _THIRD  # the lag to probe first
         self._focus: tuple[int, ...] = ()  # lags where a check has failed
         self._probes: dict[tuple[int, int], float] = {}  # what a rank leaves at a lag
         self._scans: dict[Form, Verdict] = {}
         if options.leaf_size is not None:
             self._leaf = 1 << (options.leaf_size.bit_length() - 1)
         else:
-            self._leaf = _ONE_LEAF if lags.n <= _ONE_LEAF else 64 if lags.n <= _SHORT else 16
+            self._leaf = (
+                _ONE_LEAF if lags.n <= _ONE_LEAF else _SHORT_LEAF if lags.n <= _SHORT else _LEAF
+            )
 
     @property
     def error(self) -> float:
@@ -140,10 +142,11 @@ class Search:
                 return
         # What looks like noise is part of the matrix if it is large, or if all of it can be kept.
         noise = profile.noise * (not (can_be_dense or self.rough))
-        unit = self._share(n // 3, rank) if self.rough else profile.scale[-1]
+        unit = self._share(self._middle, rank) if self.rough else profile.scale[-1]
         for goal in sorted({self.rtol, max(self.rtol, _HALFWAY), self.usable}):
             if self.shortfall < _HOPELESS * goal and not any(
-                self._outranked(lag, rank, goal, unit, noise) for lag in (*self._focus[:1], n // 3)
+                self._outranked(lag, rank, goal, unit, noise)
+                for lag in (*self._focus[:1], self._middle)
             ):
                 self._pursue(goal, noise, rank, _THOROUGH, settle)
             if self.noisy or self.error <= self.usable or not settle:
@@ -177,7 +180,7 @@ class Search:
         n, profile = self.lags.n, self._profile
         if self.lags.tame:
             return True
-        if self._outranked(n // 3, rank, goal, profile.ceiling):
+        if self._outranked(self._middle, rank, goal, profile.ceiling):
             return False
         if not (quiet := bool(profile.noise_norm() <= goal * profile.scale[-1])):
             log.debug("order %d: the values are too rough for a low rank", n)
@@ -217,7 +220,7 @@ class Search:
         coherent = noise * profile.widths
         for attempt, density in enumerate(densities):
             density = max(density, effort.density)
-            exhaustive = densities is _THOROUGH and attempt > 1 and n <= _EXHAUSTIVE
+            exhaustive = densities is _THOROUGH and attempt >= _LATE and n <= _EXHAUSTIVE
             effort = replace(effort, density=density, exhaustive=exhaustive)
             try:
                 built, verdict = self._attempt(effort, goal)
@@ -239,7 +242,7 @@ class Search:
             if explained or coherent.max() > self.usable * built.norm:
                 self.noisy = True
                 if average and built.error < _AMPLIFIED * self.usable:
-                    self._average(replace(effort, allowed=effort.allowed / 2), goal, built.form)
+                    self._average(replace(effort, allowed=effort.allowed * _AIM), goal, built.form)
                 return
             missed = built.error > _FAR_OFF * goal or (bool(worst) and worst[0] <= rank)
             missed &= not self.lags.tame
@@ -250,18 +253,19 @@ class Search:
                 denser = density if worst else min(2 * density, densities[-1])
                 effort = replace(effort, focus=(*self._focus, n - 1), density=denser)
             if attempt or not missed:
-                tighter = max(goal / built.error / 2, _TIGHTEST)
+                tighter = max(_AIM * goal / built.error, _TIGHTEST)
                 effort = replace(effort, allowed=effort.allowed * tighter)
 
     def _average(self, effort: Effort, goal: float, form: Form) -> None:
-        """Only more rows help against noise. A rank that doubles is fitting it."""
-        most = min(effort.max_rank, 8 + 2 * max(level[0].rank for level in form.levels))
+        """Only more rows help against noise."""
+        most = _SPARE_RANK + _FITTING * max(level[0].rank for level in form.levels)
+        most = min(most, effort.max_rank)
         with contextlib.suppress(RankExceededError):
             for density in _AVERAGING:
                 self._attempt(replace(effort, density=density, max_rank=most), goal)
-                if not self.usable < self.error < 3 * self.usable:  # one more could not save it
+                if not self.usable < self.error < _SAVABLE * self.usable:
                     break
-        if self.best is not None and goal < self.error <= 2 * goal:
+        if self.best is not None and goal < self.error <= MARGIN * goal:
             sharp = self._checker.check(self.best.form, sharp=True).error / self.best.norm
             self.best = self.best._replace(error=min(sharp, self.error))
 
@@ -299,4 +303,4 @@ class Search:
 
     def _norm(self, estimate: float) -> float:
         # The ceiling keeps a bad form from excusing its error by its own size.
-        return max(min(estimate, self._profile.ceiling), self.lags.peak)
+        return max(min(estimate, self._profile.ceiling), self.lags.largest)

@@ -13,7 +13,7 @@ from hssop._build.lags import Lags
 from hssop._build.outline import outline
 from hssop._core.form import Array, Form
 from hssop._core.jit import jit
-from hssop._core.norm import fixed_uniform
+from hssop._core.noise import fixed_uniform
 from hssop._dense.places import PLACE, found, locate_each
 from hssop._dense.small import SET, assign, assign_adjoint, diagonal_times, product, spectral_norm
 from hssop._dense.views import block, entry, row

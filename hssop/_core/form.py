@@ -33,6 +33,7 @@ Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
 # In place of how many of a child's coordinates are even: for a mirrored leaf, and for other nodes.
 REVERSED, NOT_MIRRORED = -1, -2
+_REUSE = 8  # nodes to a kind that repay packing its matrices
 
 
 class Kinds(NamedTuple):
@@ -74,6 +75,11 @@ class Run(NamedTuple):
     def distinct(self) -> int:
         """How many kinds there are."""
         return 1 if self.kinds is None else len(self.kinds.first)
+
+    @property
+    def scattered(self) -> bool:
+        """Whether the kinds are so many that reading their matrices is what a sweep costs."""
+        return self.kinds is not None and _REUSE * self.distinct > self.count
 
     @property
     def one_basis(self) -> bool:

@@ -1,4 +1,4 @@
-"""Kernels as objects that add and multiply, and how any callable is evaluated as a kernel."""
+"""Kernels as objects that add and multiply, and what they know of themselves."""
 
 import functools
 import numbers
@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hssop._core import checks
+from hssop._core.evaluate import Function, evaluate
 from hssop._core.form import Array
-
-Function = Callable[[Any], Any]
 
 
 class Kernel:
@@ -243,34 +242,3 @@ def evaluate_exact(kernel: Any, lags: Array) -> Array:
     with np.errstate(all="ignore"):
         values: Array = kernel._values(np.asarray(lags, np.float64))
     return values
-
-
-def evaluate(function: Function, lags: Array, name: str) -> Array:
-    """A callable's values at flat lags, in the type it gives. It may take only one at a time."""
-    label = f"the result of the kernel {name}"
-    if not len(lags):
-        return np.empty(0)
-    with np.errstate(all="ignore"):  # np.where(k == 0, 1, 1 / k) divides by zero
-        try:
-            result = function(lags.astype(np.float64))
-        except (TypeError, ValueError, AttributeError) as error:
-            if not _may_want_scalars(error):
-                raise
-            result = 0
-        values = checks.as_array(result, label)
-        # One number for many lags may be a constant, or a reduction such as norm(k).
-        if values.ndim == 0:
-            checks.as_numbers(values, label)
-            values = checks.as_array([function(lag) for lag in lags.astype(np.float64)], label)
-    if values.shape != lags.shape:
-        raise ValueError(
-            f"the kernel {name} must return one value for each lag: it returned shape "
-            f"{values.shape} for lags of shape {lags.shape}"
-        )
-    return values
-
-
-def _may_want_scalars(error: Exception) -> bool:
-    """Whether an error looks like NumPy's complaint at an array used as one number."""
-    signs = ("truth value", "ndarray", "scalar", "from array", "with a sequence")
-    return any(sign in str(error) for sign in signs)

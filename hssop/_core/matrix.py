@@ -9,6 +9,8 @@ import numpy as np
 from hssop._core.form import EPS, Array, Form, adjoint
 from hssop._core.norm import max_abs
 
+ASYMMETRY = 64 * EPS  # a matrix this near its adjoint is taken for Hermitian
+
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
@@ -106,6 +108,6 @@ def is_hermitian(form: Form) -> bool:
     return all(
         run.E is None
         and run.one_basis
-        and max_abs(run.D - adjoint(run.D)) <= 64 * EPS * max_abs(run.D)
+        and max_abs(run.D - adjoint(run.D)) <= ASYMMETRY * max_abs(run.D)
         for run in form.runs()
     )

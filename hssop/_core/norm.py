@@ -1,6 +1,5 @@
-"""Lower estimates of the 2-norm, by power iteration."""
+"""Sizes of vectors, safe from overflow; and lower estimates of a map's 2-norm."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -39,26 +38,6 @@ def norm2(x: Array) -> float:
         return float(square**0.5)
     largest = max_abs(x)
     return largest * norm2(x / largest) if 0 < largest < np.inf else largest
-
-
-@functools.cache
-def _short_probe() -> Array:
-    return np.random.default_rng(0).standard_normal((1 << 17, 1))
-
-
-@functools.cache
-def fixed_uniform() -> Array:
-    """Some thousands of fixed random numbers from 0 to 1. Never write to them."""
-    return np.random.default_rng(1).random(4099)
-
-
-def fixed_noise(n: int) -> Array:
-    """A fixed column of unit-variance noise. Never write to it."""
-    if n <= 1 << 17:
-        return _short_probe()[:n]
-    signs = np.random.default_rng(1).choice([-1.0, 1.0], (n >> 17) + 1)  # cheaper than fresh noise
-    repeated: Array = np.multiply.outer(signs, _short_probe())
-    return repeated.reshape(-1, 1)[:n]
 
 
 def power_iteration(

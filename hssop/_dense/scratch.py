@@ -7,11 +7,12 @@ import numpy as np
 from hssop._core.form import Array
 
 KEPT = 5 << 19  # floats in the longest buffer that is kept
+_REUSED = 1 << 21  # floats in the largest block that the allocator should keep for reuse
 _spare = threading.local()
 
 # glibc hands freed memory back, to be faulted in again, until it has once freed a larger block. The
 # faults can triple the time of a mid-sized FFT. This block is never touched, and so costs nothing.
-np.empty(1 << 21)
+np.empty(_REUSED)
 
 
 def aligned_empty(size: int) -> Array:

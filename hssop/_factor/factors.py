@@ -20,7 +20,8 @@ from hssop._core.accuracy import (
 )
 from hssop._core.form import EPS, Array, Form
 from hssop._core.matrix import Matrix
-from hssop._core.norm import Product, fixed_noise, norm_from_image, power_iteration
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import Product, norm_from_image, power_iteration
 from hssop._factor import cholesky, ulv, woodbury
 from hssop._factor.gather import pruned
 from hssop._factor.hermitian import symmetric_form
@@ -29,7 +30,6 @@ from hssop._factor.root import root
 from hssop._factor.system import System, prepare
 
 _PROBED = 1 << 17  # up to this order, a few products cost less than a walk up the levels
-_SCATTERED = 8  # with fewer leaves than this to a kind, a solve is bound by memory
 _GROWTH = 16  # what costs a solve no more than two roundings
 _OVERSTATED = 16  # more is allowed below the matrix's own error, with room for a loose estimate
 
@@ -70,8 +70,7 @@ def _by_woodbury(
     matrix: Matrix, system: System, accuracy: Accuracy
 ) -> tuple[Multiplier, float, float] | None:
     """If most leaves differ, and a trial shows that its solves add little to the matrix's error."""
-    leaves = system.form.levels[0][0]
-    if _SCATTERED * (leaves.distinct - 1) < leaves.count or matrix.largest_extra > system.scale:
+    if not system.form.levels[0][0].scattered or matrix.largest_extra > system.scale:
         return None
     with np.errstate(all="ignore"):
         form, logdet, angle = woodbury.inverse(system)

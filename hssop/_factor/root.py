@@ -32,6 +32,8 @@ class Root(NamedTuple):
 
 
 class _Rooted(NamedTuple):
+    D: Array  # of the remainder, whose bases are Lᴴ and L
+    L: Array
     logdet: Array
     angle: Array
     kept: Array  # picks the coordinates passed up,
@@ -83,7 +85,9 @@ def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> _Rooted:
     count = nodes.run.distinct
     results = _eliminate(nodes, 0, min(count, 2), most_growth, staged)
     if count > 2:
-        results = [a if len(a) == 1 else np.empty((count, *a.shape[1:]), a.dtype) for a in results]
+        results = _Rooted(
+            *(a if len(a) == 1 else np.empty((count, *a.shape[1:]), a.dtype) for a in results)
+        )
 
         def fill(start: int, stop: int) -> None:
             slab = _eliminate(nodes, start, stop, most_growth, staged)
@@ -92,14 +96,13 @@ def _eliminate_run(nodes: Nodes, most_growth: float, staged: bool) -> _Rooted:
                     output[start:stop] = values
 
         in_slabs(nodes, fill)
-    nodes.leave(Block(*results[:3]))
-    return _Rooted(*results[3:])
+    D, L = results.D, results.L
+    nodes.leave(Block(*map(np.ascontiguousarray, (D, adjoint(L), L))))
+    return results._replace(D=D[:0].copy(), L=L[:0].copy())  # only the parents need those
 
 
-def _eliminate(
-    nodes: Nodes, start: int, stop: int, most_growth: float, staged: bool
-) -> list[Array]:
-    """The stacks of the remainder and of `_Rooted`, for some kinds."""
+def _eliminate(nodes: Nodes, start: int, stop: int, most_growth: float, staged: bool) -> _Rooted:
+    """For some kinds."""
     # With the rows that have no basis last, no reflector touches a dropped index, and the
     # permutation back leaves it in its place: the root then restricts as the matrix does.
     D, U, _ = assembled(nodes, start, stop)
@@ -129,8 +132,8 @@ def _eliminate(
             undo = np.where(weights > 0, 1 / weights, 0)[:, :, None]
             Q, W, V, E = Q * undo, W * undo, V * weights[:, None], E * weights[:, None]
     G = -adjoint(rows[:, :done, done:size]) if staged else rows[:1, :0, :0]
-    remainder = map(np.ascontiguousarray, (rows[:, done:, done:size], adjoint(L), L))
-    return [*remainder, *_Rooted(figures[0], angle, shuffle[:, :k], picks, Q, W, V, E, G)]
+    D = rows[:, done:, done:size]
+    return _Rooted(D, L, figures[0], angle, shuffle[:, :k], picks, Q, W, V, E, G)
 
 
 @jit

@@ -65,6 +65,12 @@ Kept = TypeVar("Kept")
 Walked = list[tuple[Run, Kept]]  # a level
 
 
+class _Done(NamedTuple):
+    at: int  # its row in the table
+    remainder: Block
+    kept: Any
+
+
 def walk(
     system: System, eliminate: Callable[[Nodes], Kept], width: int = SPARE
 ) -> Iterator[Walked[Kept]]:
@@ -75,7 +81,7 @@ def walk(
     form, dtype, at = system.form, system.form.dtype, 0
     table = np.zeros((1 + 2 * len(form.levels), width), np.int64)
     below: Level = ()
-    results: list[tuple[int, Block, Kept]] = []
+    results: list[_Done] = []
     for level in form.levels:
         children, results = results, []
         parents = families(below) if below else [()] * len(level)
@@ -98,8 +104,8 @@ def walk(
                     _hold(child.kinds(below, run), np.int64, held, fields, _KINDS + side * PLACE)
             bases = 1 if shared else run.distinct
             result = eliminate(Nodes(run, table, at, kept, size, bases, weights, held))
-            results.append((at, held[-1], result))
-        yield [(run, result[2]) for run, result in zip(level, results, strict=True)]
+            results.append(_Done(at, held[-1], result))
+        yield [(run, done.kept) for run, done in zip(level, results, strict=True)]
         below = level
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from hssop._core.accuracy import Determinant
 from hssop._core.form import Array
-from hssop._core.norm import fixed_noise, norm2
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import norm2
 from hssop._fft import krylov
 from hssop._fft.bezoutian import Bezoutian
 from hssop._fft.implicit import Modified, Refined, on_kept, tree_way

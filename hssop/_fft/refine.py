@@ -9,7 +9,8 @@ from scipy.linalg import LinAlgError
 from hssop._core.accuracy import Determinant
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit, squared
-from hssop._core.norm import Product, fixed_noise, norm2
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import Product, norm2
 from hssop._factor.factors import sign_of
 
 # A determinant is trusted if it comes with a solution that has at most this backward error before

@@ -20,7 +20,8 @@ from hssop._core.blas import serial_blas
 from hssop._core.errors import AccuracyWarning, CompressionError, log, warn
 from hssop._core.form import EPS, Array, adjoint
 from hssop._core.matrix import Matrix
-from hssop._core.norm import fixed_noise, norm2, power_iteration
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import norm2, power_iteration
 from hssop._core.selection import Selection
 from hssop._factor.factors import sign_of
 from hssop._factor.triangular import cholesky_form

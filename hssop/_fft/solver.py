@@ -8,7 +8,8 @@ import numpy as np
 from hssop._core.accuracy import ASSURED, SINGULAR, Conditioning, harmless_gain
 from hssop._core.errors import log
 from hssop._core.form import EPS, Array
-from hssop._core.norm import Product, fixed_noise, norm_from_image
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import Product, norm_from_image
 from hssop._fft.krylov import StalledError
 from hssop._fft.refine import Way, contracts
 

@@ -9,7 +9,8 @@ import scipy.linalg
 from hssop._apply.convolution import by_rows
 from hssop._apply.product import Multiplier
 from hssop._build.lags import Lags
-from hssop._build.search import Options, Search
+from hssop._build.options import Options
+from hssop._build.search import Search
 from hssop._core import checks
 from hssop._core.accuracy import Determinant
 from hssop._core.blas import serial_blas

@@ -10,14 +10,15 @@ import scipy.sparse
 from hssop._apply.convolution import Convolution, by_rows, diagonals_of
 from hssop._backend import Backend
 from hssop._build.lags import Lags
+from hssop._build.options import Options
 from hssop._build.outcome import FFT_VECTORS
-from hssop._build.search import Options, Search
+from hssop._build.search import Search
 from hssop._core import checks
 from hssop._core.accuracy import Accuracy, Determinant
 from hssop._core.blas import serial_blas
 from hssop._core.errors import AccuracyWarning, log, warn
 from hssop._core.form import EPS, Array
-from hssop._core.matrix import narrowed
+from hssop._core.matrix import ASYMMETRY, narrowed
 from hssop._core.norm import max_abs, norm2
 from hssop._core.selection import Selection
 from hssop._fft.bezoutian import Bezoutian
@@ -31,7 +32,6 @@ from hssop._fft.stable import stable_determinant, stable_way
 from hssop._fft.ways import ways
 from hssop._tree import Tree
 
-_ASYMMETRY = 64 * EPS  # a matrix this near its adjoint is taken for Hermitian, as a tree is
 _FEW_ROWS = 16  # dot products that cost less than one FFT product
 
 
@@ -49,9 +49,9 @@ class Toeplitz(Refined):
         with np.errstate(all="ignore"):
             norm = _estimate_norm(sides)
             Lags.require_finite_norm(norm)
-            if len(sides) == 2 and max_abs(skew := sides[0] - sides[1]) <= _ASYMMETRY * norm:
+            if len(sides) == 2 and max_abs(skew := sides[0] - sides[1]) <= ASYMMETRY * norm:
                 asymmetry = _estimate_norm(1j * skew[None]) if skew.any() else 0.0
-                if asymmetry <= _ASYMMETRY * norm:
+                if asymmetry <= ASYMMETRY * norm:
                     sides, error = sides[:1] - skew / 2, error + asymmetry
                     sides[0, 0] = sides[0, 0].real
         super().__init__(sides.shape[1], sides.dtype, len(sides) == 1)
@@ -75,7 +75,7 @@ class Toeplitz(Refined):
 
         def convert() -> Toeplitz:
             checks.require_memory(FFT_VECTORS * hermitian.n, hermitian.dtype, "the Cholesky factor")
-            column = _first_column(hermitian)[None]
+            column = hermitian.first_column()[None]
             return Toeplitz(_with_diagonal(column, column[0, 0].real), Options(rtol), EPS, error)
 
         return hermitian.memo.get("in full", convert)
@@ -92,7 +92,7 @@ class Toeplitz(Refined):
                     own, precision = term._sides, max(precision, term._precision)
                     options = term._options._replace(rtol=options.rtol)
                 else:
-                    own = np.stack([_first_column(term), _first_column(term.adjoint())])
+                    own = np.stack([term.first_column(), term.adjoint().first_column()])
                 sides += np.array([[alpha], [alpha.conjugate()]]) * own
                 error += abs(alpha) * term.accuracy.error
                 options = options._replace(rtol=max(options.rtol, term.accuracy.rtol))
@@ -262,23 +262,6 @@ class Toeplitz(Refined):
 
 def _meets_rtol(tree: Tree) -> bool:
     return tree.accuracy.error <= tree.accuracy.rtol * tree.norm
-
-
-def inverse_sums(a: Backend) -> Array:
-    """`Bezoutian.diagonal_sums`, for a Toeplitz matrix held by any method."""
-    row = _first_column(a.adjoint()).conj()
-    return Bezoutian.from_solver(a.inverse().times, row).diagonal_sums()
-
-
-def trace_by_diagonals(a: Backend, b: Backend) -> complex:
-    """``trace(inv(A) @ B)`` for Toeplitz matrices held by any method."""
-    sums = inverse_sums(a)
-    column, row = _first_column(b), _first_column(b.adjoint()).conj()
-    return complex(np.sum(sums[0] * row) + np.sum(sums[1, 1:] * column[1:]))
-
-
-def _first_column(backend: Backend) -> Array:
-    return backend.entries(Selection.all(backend.n), np.zeros(1, np.int64))[:, 0]
 
 
 def _with_diagonal(sides: Array, value: complex) -> Array:

@@ -10,7 +10,8 @@ from hssop._core.accuracy import Conditioning, harmless_gain
 from hssop._core.blas import serial_blas
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit
-from hssop._core.norm import fixed_noise, norm_from_image
+from hssop._core.noise import fixed_noise
+from hssop._core.norm import norm_from_image
 from hssop._gaussian.model import Model, no_covariance
 
 _BATCH = 1 << 20  # entries of the covariance with other points, made at a time,

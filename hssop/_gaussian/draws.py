@@ -7,7 +7,7 @@ from scipy.linalg import LinAlgError
 
 from hssop._backend import Backend
 from hssop._build.lags import Lags
-from hssop._build.search import Options
+from hssop._build.options import Options
 from hssop._core.accuracy import ROUNDING
 from hssop._fft.toeplitz import Toeplitz
 from hssop._methods import sharpening_trees

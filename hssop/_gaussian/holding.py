@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._backend import Backend
-from hssop._build.search import Options
+from hssop._build.options import Options
 from hssop._core import checks
 from hssop._fft.gaps import ANY_RANK, LARGEST_DENSE, ModifiedToeplitz
 from hssop._fft.stable import QUICKLY_DENSE

@@ -3,20 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from hssop._core import checks
 from hssop._core.accuracy import Accuracy, Conditioning
 from hssop._core.form import EPS, Array
 from hssop._gaussian.dense import DenseCovariance
-from hssop._gaussian.holding import Held, hold
+from hssop._gaussian.holding import hold
 from hssop._gaussian.model import Model, no_covariance
+from hssop._gaussian.shifting import variances_by_shifting
 from hssop._tree import Tree
 
 _SMALL = 300**2  # observations times points, up to which a dense factor is the quickest
 _FEW_CHANGES, _MOST_CHANGES = 256, 8192  # each costs a solve: to prefer FFTs, and to bear them
 _FAINT = 4  # of the prior variance: with more noise, a point's own formula would cancel
-_COLUMNS = 32  # that are solved for or multiplied at a time
 _NEGATIVE = 1e-3  # of the prior: a variance further below zero is not the work of rounding
 
 
@@ -49,7 +47,7 @@ def _unclipped(model: Model, y: Array, noise: Array) -> Posterior:
     if not model.prior:
         return Posterior(mean, np.zeros_like(mean), conditioning)
     if not isinstance(signal, Tree):
-        return Posterior(mean, _by_shifting(model, held, noise), conditioning)
+        return Posterior(mean, variances_by_shifting(model, held, noise), conditioning)
     variance, faint = np.zeros_like(mean), noise > _FAINT * model.prior
     if np.any(own := np.where(model.noise > _FAINT * model.prior, 0.0, model.noise)):
         variance = model.spread(own * (1 - own * held.observed.inverse().diagonal()), 0.0)
@@ -74,36 +72,3 @@ def _where_faint(signal: Tree, prior: float, noise: Array, faint: Array) -> Arra
         raise no_covariance("the kernel, on the points that are not observed,")
     left_out = 1 / (1 / precision.inverse().diagonal() - beyond) - prior  # given all other values
     return np.asarray(left_out / (1 + left_out / own))
-
-
-def _by_shifting(model: Model, held: Held, noise: Array) -> Array:
-    """The variances, from one solve for each place where the noise or the gaps change.
-
-    To move on by a point is to move the pattern back by one. Both patterns come to the same if each
-    point takes the larger of two neighbours' noise, and that is a change of low rank.
-    """
-    padded, points = np.pad(noise, 1, constant_values=np.inf), model.points
-    first = model.with_point(0)[:, None]
-    start = model.prior - np.einsum("ij,ij", first, held.observed.inverse().times(first))
-    by_next, by_last = (_loss(model, held, padded[points + at] - model.noise) for at in (2, 0))
-    return np.cumsum(np.append(start, by_next[:-1] - by_last[1:]))
-
-
-def _loss(model: Model, held: Held, more: Array) -> Array:
-    """What each variance gains, if the observed values get ``more`` noise where that is above 0."""
-    places, inverse = np.flatnonzero(more > 0), held.observed.inverse()
-    checks.require_memory(model.size * len(places), float, "the variances around so many gaps")
-    columns, loss = np.zeros((model.size, len(places)), order="F"), np.zeros(model.lags.n)
-    columns[places, np.arange(len(places))] = 1
-    batches = np.split(columns, range(_COLUMNS, len(places), _COLUMNS), axis=1)
-    for batch in batches:
-        batch[:] = inverse.times(batch)
-    inner = columns[places] + np.diag(1 / np.maximum(more[places], np.finfo(float).tiny))
-    factor, failed = scipy.linalg.lapack.dpotrf(inner)
-    if failed:
-        raise no_covariance()
-    columns[:] = scipy.linalg.blas.dtrsm(1.0, factor, columns, side=1, overwrite_b=True)
-    for batch in batches:
-        gains = held.signal.times(model.spread(batch, 0.0))
-        loss += np.einsum("ij,ij->i", gains, gains)
-    return loss

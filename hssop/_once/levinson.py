@@ -12,7 +12,7 @@ import numpy as np
 from hssop._core.accuracy import SINGULAR
 from hssop._core.form import EPS, Array
 from hssop._core.jit import jit, never_inline
-from hssop._core.norm import fixed_noise
+from hssop._core.noise import fixed_noise
 from hssop._dense.convolve import convolve, workspace
 from hssop._fft.refine import ATTAINABLE, CONTRACTION, VANISHED
 

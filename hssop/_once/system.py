@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import LinAlgError
 
-from hssop._build.search import Built, Options, Search
+from hssop._build.options import Options
+from hssop._build.search import Built, Search
 from hssop._core.accuracy import ROUNDING, SINGULAR
 from hssop._core.blas import serial_blas
 from hssop._core.errors import log

@@ -1,0 +1,44 @@
+"""The posterior's variances from solves and products alone, for a kernel that has no tree."""
+
+import numpy as np
+import scipy.linalg
+
+from hssop._core import checks
+from hssop._core.form import Array
+from hssop._gaussian.holding import Held
+from hssop._gaussian.model import Model, no_covariance
+
+_COLUMNS = 32  # that are solved for or multiplied at a time
+
+
+def variances_by_shifting(model: Model, held: Held, noise: Array) -> Array:
+    """The variances, from one solve for each place where the noise or the gaps change.
+
+    To move on by a point is to move the pattern back by one. Both patterns come to the same if each
+    point takes the larger of two neighbours' noise, and that is a change of low rank.
+    """
+    padded, points = np.pad(noise, 1, constant_values=np.inf), model.points
+    first = model.with_point(0)[:, None]
+    start = model.prior - np.einsum("ij,ij", first, held.observed.inverse().times(first))
+    by_next, by_last = (_loss(model, held, padded[points + at] - model.noise) for at in (2, 0))
+    return np.cumsum(np.append(start, by_next[:-1] - by_last[1:]))
+
+
+def _loss(model: Model, held: Held, more: Array) -> Array:
+    """What each variance gains, if the observed values get ``more`` noise where that is above 0."""
+    places, inverse = np.flatnonzero(more > 0), held.observed.inverse()
+    checks.require_memory(model.size * len(places), float, "the variances around so many gaps")
+    columns, loss = np.zeros((model.size, len(places)), order="F"), np.zeros(model.lags.n)
+    columns[places, np.arange(len(places))] = 1
+    batches = np.split(columns, range(_COLUMNS, len(places), _COLUMNS), axis=1)
+    for batch in batches:
+        batch[:] = inverse.times(batch)
+    inner = columns[places] + np.diag(1 / np.maximum(more[places], np.finfo(float).tiny))
+    factor, failed = scipy.linalg.lapack.dpotrf(inner)
+    if failed:
+        raise no_covariance()
+    columns[:] = scipy.linalg.blas.dtrsm(1.0, factor, columns, side=1, overwrite_b=True)
+    for batch in batches:
+        gains = held.signal.times(model.spread(batch, 0.0))
+        loss += np.einsum("ij,ij->i", gains, gains)
+    return loss
