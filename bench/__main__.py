@@ -10,9 +10,11 @@ from bench import (
     algebra,
     cluster,
     footprint,
+    forecasts,
     functions,
     gaps,
     gaussian,
+    gradients,
     paper,
     preconditioning,
     products,
@@ -34,6 +36,8 @@ PARTS = {
     "one-product": functions.products,
     "causal": functions.causal,
     "likelihoods": gaussian.likelihoods,
+    "short-likelihoods": forecasts.short_likelihoods,
+    "forecasts": forecasts.forecasts,
     "diffusion": algebra.diffusion,
     "deconvolution": algebra.deconvolution,
     "potential": preconditioning.potential,
@@ -45,8 +49,20 @@ PARTS = {
     "dask-memory": cluster.memory,
     "scaling": solves.scaling,
     "paper": paper.tables,
+    "jax": gradients.gradients,
 }
-PACKAGES = "hssop", "numpy", "scipy", "numba", "pyfftw", "ducc0", "george", "celerite2", "dask"
+PACKAGES = (
+    "hssop",
+    "numpy",
+    "scipy",
+    "numba",
+    "pyfftw",
+    "ducc0",
+    "george",
+    "celerite2",
+    "dask",
+    "jax",
+)
 
 
 def processor():

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from bench import peers
 from bench.harness import error, noise, power
-from hssop import ToeplitzHSSOperator, kernels
+from hssop import ToeplitzHSSOperator, gp, kernels
 
 
 def log_likelihood(quadratic, logdet, n):
@@ -13,8 +13,7 @@ def log_likelihood(quadratic, logdet, n):
 
 
 def ours(kernel, variances, y):
-    K = ToeplitzHSSOperator(kernel, len(y)).add_diagonal(variances)
-    return log_likelihood(y @ K.solve(y), K.slogdet().logabsdet, len(y))
+    return gp.log_likelihood(kernel, y, noise=variances)
 
 
 def banded_reference(length, variances, y):

@@ -1,0 +1,57 @@
+"""`hssop.jax`: a value with its gradient in every argument, under `jit` and in float64."""
+
+import numpy as np
+
+from bench import peers
+from bench.harness import error, noise, power
+from bench.rough import measured
+from hssop import kernels
+
+
+def gradients(report):
+    import jax  # its threads would disturb the other parts
+    import jax.numpy as jnp
+
+    import hssop.jax
+
+    jax.config.update("jax_enable_x64", True)
+    matrix = jax.scipy.linalg.toeplitz
+
+    def dense_likelihood(c, y):
+        return jax.scipy.stats.multivariate_normal.logpdf(y, jnp.zeros_like(y), matrix(c))
+
+    functions = {
+        "`log_likelihood`": (hssop.jax.log_likelihood, dense_likelihood),
+        "`solve_toeplitz`": (
+            lambda c, y: y @ hssop.jax.solve_toeplitz(c, y),
+            lambda c, y: y @ jnp.linalg.solve(matrix(c), y),
+        ),
+        "`slogdet_toeplitz`": (
+            lambda c, y: hssop.jax.slogdet_toeplitz(c)[1],
+            lambda c, y: jnp.linalg.slogdet(matrix(c))[1],
+        ),
+    }
+
+    def call(function, c, gradient=True):
+        compiled = jax.jit(jax.value_and_grad(function, (0, 1)) if gradient else function)
+        arguments = jnp.asarray(c), jnp.asarray(noise(len(c)))
+        jax.block_until_ready(compiled(*arguments))
+        return lambda: jax.block_until_ready(compiled(*arguments))
+
+    report.table("Values with gradients in JAX")
+    n = report.size(2**16)
+    low_rank = kernels.matern(1.5, n / 100) + peers.NUGGET * kernels.white()
+    columns = {"fgn": peers.column(peers.FGN, n), "low rank": peers.column(low_rank, n)}
+    for name, (ours, _) in functions.items():
+        for family, c in (columns | {"measured": measured(n)}).items():
+            times, ((_, (slope, _)), _) = report.race(call(ours, c), call(ours, c, False))
+            up, down = (call(ours, c * (1 + step), False)() for step in (1e-4, -1e-4))
+            errors = [error(np.asarray(slope) @ c, float(up - down) / 2e-4, 1e-4)]
+            work = f"{name}, {family}, n = {power(n)}"
+            report.compare(work, times[0], "the value", times[1], within=2.5, errors=errors)
+    c = peers.column(peers.FGN, 256 if report.quick else 4096)
+    for name, pair in functions.items():
+        times, results = report.race(*(call(function, c) for function in pair))
+        errors = [error(*(np.concatenate(slopes) for _, slopes in results))]
+        work = f"{name}, fgn, n = {power(len(c))}"
+        report.compare(work, times[0], "dense JAX", times[1], faster=100, errors=errors)
