@@ -1,12 +1,15 @@
 import functools
 import os
 import sys
+import zlib
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from hssop import ToeplitzHSSOperator
+
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiling outlasts the work
 
 settings.register_profile(
     "quick",
@@ -19,7 +22,21 @@ settings.register_profile(
 settings.register_profile(
     "thorough", settings.get_profile("quick"), derandomize=False, max_examples=400
 )
+settings.register_profile("brief", settings.get_profile("quick"), max_examples=8)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample", action="store_true", help="run one case of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Tests take different cases, so that both methods have their turn."""
+    if config.getoption("sample"):
+        cases = {}
+        for item in items:
+            cases.setdefault(item.nodeid.partition("[")[0], []).append(item)
+        items[:] = [own[zlib.crc32(name.encode()) % len(own)] for name, own in cases.items()]
 
 
 def pytest_configure(config):
