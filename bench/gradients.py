@@ -15,7 +15,9 @@ def gradients(report):
     import hssop.jax
 
     jax.config.update("jax_enable_x64", True)
-    matrix = jax.scipy.linalg.toeplitz
+
+    def matrix(c):  # JAX's own toeplitz is a convolution, whose gradient takes far longer
+        return c[abs(jnp.arange(len(c))[:, None] - jnp.arange(len(c)))]
 
     def dense_likelihood(c, y):
         return jax.scipy.stats.multivariate_normal.logpdf(y, jnp.zeros_like(y), matrix(c))

@@ -159,6 +159,10 @@ class Backend(ABC):
     @abstractmethod
     def conditioning(self) -> Conditioning: ...
 
+    def is_definite(self) -> bool:
+        """True only if it is positive definite. A method with no quick way to tell says False."""
+        return False
+
     @abstractmethod
     def determinant(self) -> Determinant:
         """It warns if the matrix is singular to working precision, but not exactly."""

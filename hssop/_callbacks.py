@@ -27,6 +27,8 @@ from hssop._once.batch import Batch
 from hssop._once.solve import solve as solve_batch
 from hssop._trace import inverse_sums
 
+_ASTRAY = 0.01  # a relative error at which a gradient is given up
+
 
 @contextlib.contextmanager
 def _leaving_nan() -> Iterator[None]:
@@ -51,8 +53,12 @@ def solve(c: Array, r: Array, b: Array) -> tuple[Array]:
 def solve_back(c: Array, r: Array, x: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The gradient of ``sum(weights * x)`` in ``c``, ``r`` and ``b``, for the solution ``x``."""
     n, fft = c.shape[-1], Transform.linear(c.shape[-1])
-    spectra = start_in_background(lambda: fft.forward(x.swapaxes(-1, -2)).conj())
+    counts = weights.any(axis=-2, keepdims=True)  # a failure that is masked out leaves no NaN
+    spectra = start_in_background(
+        lambda: fft.forward(np.where(counts, x, 0).swapaxes(-1, -2)).conj()
+    )
     in_b = solve(c, r, weights[..., ::-1, :])[0][..., ::-1, :]  # reversing a matrix transposes it
+    in_b = np.where(counts, in_b, 0)
     with np.errstate(all="ignore"):
         by_lag = fft.back(
             np.einsum("...kf,...kf->...f", fft.forward(-in_b.swapaxes(-1, -2)), spectra())
@@ -73,11 +79,18 @@ def slogdet(c: Array, r: Array, gradient: bool) -> tuple[Array, ...]:
                 found = matrix.determinant()
                 sign[i], logdet[i] = found.sign.real, found.logdet
                 if gradient:
-                    slopes[1][i], slopes[0][i] = inverse_sums(matrix)
+                    slopes[1][i], slopes[0][i] = _checked(inverse_sums(matrix), r[i], c[i])
             elif isinstance(matrix, Toeplitz) and matrix.solver.exactly_singular:
                 sign[i], logdet[i] = 0, -np.inf
-    slopes[1, ..., 0] = 0
     return sign[..., 0], logdet[..., 0], *(slopes if gradient else ())
+
+
+def _checked(sums: Array, r: Array, c: Array) -> Array:
+    """They must give the trace of the identity, which shows whether their formula has cancelled."""
+    sums[0, 0] = 0  # the row has no share in the diagonal
+    if not abs(np.sum(sums[0, 1:] * r[1:]) + np.sum(sums[1] * c) - len(c)) < _ASTRAY * len(c):
+        raise LinAlgError("the matrix is too ill-conditioned for the determinant's gradient")
+    return sums
 
 
 def _held(lags: Lags) -> Backend:

@@ -22,4 +22,5 @@ def trace_solve(a: Backend, b: Backend) -> complex:
 def inverse_sums(toeplitz: Backend) -> Array:
     """The sums along the diagonals of its inverse: from the main one down, and from it up."""
     row = toeplitz.adjoint().first_column().conj()
-    return Bezoutian.from_solver(toeplitz.inverse().times, row).diagonal_sums()
+    inverse = Bezoutian.from_solver(toeplitz.inverse().times, row, toeplitz.is_definite())
+    return inverse.diagonal_sums()

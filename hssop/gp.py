@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgWarning
+from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop._build.lags import MAX_N
 from hssop._core import checks
@@ -19,7 +19,6 @@ from hssop._core.form import Array
 from hssop._gaussian import likelihood
 from hssop._gaussian.arguments import observe, read_kernel, read_noise
 from hssop._gaussian.draws import root_of
-from hssop._gaussian.model import no_covariance
 from hssop._gaussian.posterior import posterior
 
 __all__ = ["log_likelihood", "predict", "sample"]
@@ -45,6 +44,11 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
         If the covariance of the observed values is not positive definite to working precision.
     CompressionError
         If a rough kernel meets over 16,384 values with uneven noise or over 4,096 gaps.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a rounded kernel meets over 8,192 such values, and is held only to its own rounding.
 
     Examples
     --------
@@ -96,7 +100,7 @@ def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[A
     checks.require_memory(_VECTORS * ahead, float, "the forecast")
     model, values = observe(kernel, y, noise, ahead)
     if model.prior < 0:
-        raise no_covariance("the kernel, which is negative at lag 0,")
+        raise LinAlgError(f"the kernel is not a covariance: at lag 0 it is {model.prior}")
     if not len(values):
         n = len(y) + ahead
         return np.zeros(n), np.full(n, model.prior)

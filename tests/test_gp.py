@@ -13,7 +13,7 @@ from scipy.linalg import LinAlgError
 from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-from hssop import CompressionError, gp, kernels
+from hssop import AccuracyWarning, CompressionError, gp, kernels
 
 KERNELS = {
     "long memory": lambda n: kernels.fgn(0.8),
@@ -103,6 +103,34 @@ def test_a_tiny_nugget_costs_no_more_digits_than_it_does_dense(n, pattern, rng):
     assert_close(gp.log_likelihood(kernel, y, noise=1e-9), dense(kernel, y, 1e-9)[0], 1e-3)
 
 
+@pytest.mark.parametrize(
+    "kernel", [kernels.gaussian(200), lambda k: np.sinc(k / 10)], ids=["gaussian", "sinc"]
+)
+def test_small_variances_beside_almost_exact_values(kernel):
+    """A formula in the inverse would be off by its norm times eps: 1e-5, or more."""
+    y, noise = np.zeros(1200), np.where(np.arange(1200) < 600, 1e-11, 1.0)
+    y[200:260] = np.nan
+    near = np.r_[200:260, 590:640]
+    found, expected = gp.predict(kernel, y, noise=noise)[1], dense(kernel, y, noise)[2]
+    assert_close(found[near] / expected[near], np.ones(len(near)), 0.2)
+
+
+def test_one_value_and_a_long_rough_horizon():
+    column = sample_autocovariance(90_001)
+    gains = column / column[0]
+    assert_close(
+        gp.predict(column, [2], ahead=90_000), (2 * gains, column[0] - gains * column), 1e-9
+    )
+
+
+def test_a_rounded_kernel_with_uneven_noise_is_quick_and_says_what_it_lost(rng):
+    kernel, noise = kernels.matern(1.5, 50), rng.uniform(0.1, 0.2, 12_000)
+    y = gp.sample(kernel, 12_000, noise=noise, rng=rng)
+    with pytest.warns(AccuracyWarning, match="relative error of .* float64"):
+        found = gp.predict(kernel(np.arange(12_000)).astype(np.float32), y, noise=noise)
+    assert_close(found, gp.predict(kernel, y, noise=noise), 1e-4)
+
+
 def test_no_noise_where_only_the_points_observed_allow_it(rng):
     """On the whole grid this kernel is singular."""
     y = np.where(np.arange(3000) % 5, np.nan, rng.standard_normal(3000))
@@ -172,10 +200,10 @@ def test_a_long_rough_forecast_is_that_of_each_season(rng):
         assert_close((mean[phase::period], variance[phase::period]), expected, 1e-10)
 
 
-def test_what_has_no_fast_way_is_refused_by_name(rng):
+def test_what_has_no_fast_way_is_refused(rng):
     column, y = sample_autocovariance(20_000), rng.standard_normal(20_000)
     for function in gp.log_likelihood, gp.predict:
-        with pytest.raises(CompressionError, match=function.__name__):
+        with pytest.raises(CompressionError, match="no fast way for 20,000 values"):
             function(column, y, noise=rng.random(20_000))
 
 
@@ -301,7 +329,7 @@ def test_what_is_no_covariance_is_refused(name, pattern, n, rng):
 
 
 def test_a_kernel_that_fails_only_ahead_is_refused():
-    with pytest.raises(LinAlgError, match="not observed"):
+    with pytest.raises(LinAlgError, match="negative variance"):
         gp.predict([1, 0.5, 3], [1.0], ahead=2)
 
 

@@ -183,6 +183,21 @@ def test_an_exactly_singular_matrix_and_a_series_with_nan():
     assert_same(slope, jax.grad(dense_likelihood)(c, y[0]))
 
 
+def test_a_solve_that_is_masked_out_leaves_no_nan():
+    columns = jnp.array([[2.0, 1], [1, 1]])
+    slope = jax.grad(lambda s: jnp.nansum(hj.solve_toeplitz(s * columns, jnp.ones(2))))(1.0)
+    assert_close(slope, -2 / 3, 1e-14)
+
+
+def test_the_determinants_gradient_near_a_singular_matrix():
+    n, c = 1000, jnp.ones(1000).at[0].add(1e-10)
+    nugget = c[0] - 1
+    expected = -2 * (n - np.arange(n)) / nugget / (nugget + n)
+    slope = jax.grad(lambda c: hj.slogdet_toeplitz(c)[1])
+    assert_close(slope(c)[1:10] / expected[1:10], np.ones(9), 0.01)
+    assert not abs(slope(-c) @ -c - n) > 0.01 * n  # right, or NaN
+
+
 def test_an_unexpected_error_is_logged_and_not_raised(monkeypatch, caplog):
     def fail(*arguments):
         raise MemoryError("no room")

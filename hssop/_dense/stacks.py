@@ -1,9 +1,10 @@
-"""A product, or an orthonormal basis, for each matrix of a stack."""
+"""A product, a whitening or an orthonormal basis, for each matrix of a stack."""
 
 import numpy as np
 
 from hssop._core.form import Array
 from hssop._core.jit import jit
+from hssop._dense.definite import eliminate
 from hssop._dense.pivoting import PENDING, fits_in_cache, gram_schmidt, padded, pivoted_basis
 from hssop._dense.small import TILED, assign
 from hssop._dense.tile import multiply
@@ -38,6 +39,21 @@ def _multiply_each(
     for i in range(count):
         a, b, c = A[0] + i * A[1], B[0] + i * B[1], C[0] + i * C[1]
         multiply(a, A[2], A[3], rows, b, B[2], depth, c, C[2], columns, 0, 0, 0, 0, 0, 0)
+
+
+def whitened(K: Array, B: Array) -> Array:
+    """``inv(L) @ B``, for real stacks of one length. NaN where ``K = L Lᵀ`` is not so."""
+    rows = np.concatenate([K, B], axis=2, out=np.empty((*K.shape[:2], K.shape[2] + B.shape[2])))
+    _eliminate_each(rows)
+    return rows[:, :, K.shape[2] :]
+
+
+@jit
+def _eliminate_each(stack: Array) -> None:
+    for i in range(len(stack)):
+        rows = entry(stack, i)
+        if np.isnan(eliminate(rows, len(rows))):
+            assign(rows, np.nan, rows)
 
 
 def bases(stack: Array, floor: float) -> Array:

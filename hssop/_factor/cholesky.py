@@ -55,6 +55,19 @@ def inverse(system: System, most_growth: float) -> Inverse:
     return Inverse(form, math.fsum([system.logdet, *queue.logdets]), queue.bound)
 
 
+def remainders(system: System) -> list[list[Block]]:
+    """What each run of each level leaves its parents, and no factors. No run may be mirrored."""
+    queue = _Queue(math.inf)
+
+    def eliminate(nodes: Nodes) -> Block:
+        queue.add(nodes)
+        return nodes.remainder
+
+    levels = [[left for _, left in level] for level in walk(system, eliminate, symmetric.END)]
+    queue.finish()
+    return levels
+
+
 class _Queue:
     """Runs wait until they make a slab's work, and are then eliminated in one call."""
 

@@ -23,7 +23,6 @@ from hssop._core.matrix import Matrix
 from hssop._core.noise import fixed_noise
 from hssop._core.norm import Product, norm_from_image, power_iteration
 from hssop._factor import cholesky, ulv, woodbury
-from hssop._factor.gather import pruned
 from hssop._factor.hermitian import symmetric_form
 from hssop._factor.norm import shared_norm
 from hssop._factor.root import root
@@ -86,7 +85,6 @@ def _by_woodbury(
 
 def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
     """Cholesky where it exists, since it is half the work; else Woodbury's way, or ULV."""
-    matrix = pruned(matrix)
     form = symmetric_form(matrix.form) if matrix.hermitian else matrix.form.plain()
     system = prepare(matrix, form, accuracy.norm)
     angle, norm, indefinite, inverse = 0.0, np.inf, False, None

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hssop._core.form import ALIKE, Array, Form, adjoint, part
-from hssop._core.kinds import by_leaf, classify, refined, with_leaves
+from hssop._core.form import Array, adjoint
+from hssop._core.kinds import by_leaf, refined, with_leaves
 from hssop._core.matrix import Matrix
 
 _WORTH = 7 / 8  # leaves that could not shrink to this share of their rows are left alone
@@ -17,25 +17,6 @@ def rows_kept(matrix: Matrix, height: int = 0) -> Array:
     size, n = matrix.form.levels[0][0].size << height, matrix.form.n
     edges = np.append(np.arange(0, n, size), n)
     return np.diff(matrix.keep.searchsorted(edges))
-
-
-def pruned(matrix: Matrix) -> Matrix:
-    """Where most leaves have no row left, all such nodes become one kind: they play no part."""
-    if matrix.keep is None or matrix.form.shared:
-        return matrix
-    if 2 * np.count_nonzero(counts := rows_kept(matrix)) > len(counts):
-        return matrix
-    levels, children = [], None
-    for height, (run, *ragged) in enumerate(matrix.form.levels):
-        before = np.zeros(run.count, np.int64) if run.kinds is None else run.kinds.of
-        keys = [np.where(rows_kept(matrix, height)[: run.count], before, -1)]
-        if children is not None and run.count > 1:
-            keys.append(children.of[: 2 * run.count].reshape(-1, 2))
-        children = classify(keys)
-        taken = before[ALIKE if children is None else children.first]
-        stacks = (part(stack, taken) for stack in run.stacks)
-        levels.append((run.holding(*stacks)._replace(kinds=children), *ragged))
-    return replace(matrix, form=Form(tuple(levels)))
 
 
 def compact(matrix: Matrix) -> Matrix:

@@ -49,9 +49,13 @@ def _sorted_leaves(matrix: Matrix) -> tuple[Form, list[Leaves]]:
     return form, [Leaves(None if kept is None else kept.astype(float), own) for kept, own in shares]
 
 
-def prepare(matrix: Matrix, form: Form, norm: float) -> System:
-    """The system for ``matrix``, given a plain version of its form and that form's norm."""
-    matrix = compact(replace(matrix, form=form.promoted(matrix.dtype)))
+def prepare(matrix: Matrix, form: Form, norm: float, shrink: bool = True) -> System:
+    """The system for ``matrix``, given a plain version of its form and that form's norm.
+
+    Unless it may ``shrink``, its leaves keep the rows of all the gaps.
+    """
+    matrix = replace(matrix, form=form.promoted(matrix.dtype))
+    matrix = compact(matrix) if shrink else matrix
     form, leaves = _sorted_leaves(matrix)
     scale, logdet, equilibrated = norm or 1.0, 0.0, False
     if matrix.extra is not None and matrix.n:

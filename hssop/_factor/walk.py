@@ -55,6 +55,12 @@ class Nodes(NamedTuple):
     def work(self) -> int:
         return self.run.distinct * (self.size + _OVERHEAD) ** 3
 
+    @property
+    def remainder(self) -> Block:
+        """Once it has been left."""
+        left: Block = self.held[-1]
+        return left
+
     def leave(self, remainder: Block) -> None:
         """Give the contiguous stacks that its parents read, which may be filled later."""
         locate_each(remainder, self.run.D.dtype, self.table[self.at], REMAINDER)
@@ -103,8 +109,8 @@ def walk(
                 if below[child.run].kinds is not None:
                     _hold(child.kinds(below, run), np.int64, held, fields, _KINDS + side * PLACE)
             bases = 1 if shared else run.distinct
-            result = eliminate(Nodes(run, table, at, kept, size, bases, weights, held))
-            results.append(_Done(at, held[-1], result))
+            result = eliminate(nodes := Nodes(run, table, at, kept, size, bases, weights, held))
+            results.append(_Done(at, nodes.remainder, result))
         yield [(run, done.kept) for run, done in zip(level, results, strict=True)]
         below = level
 

@@ -41,9 +41,15 @@ class Bezoutian:
         return Bezoutian(np.append(first / pivot, 0), np.append(0, last))
 
     @staticmethod
-    def from_solver(solve: Product, row: Array) -> "Bezoutian":
-        """By solves with the matrix that has this first row. No minor need be invertible."""
+    def from_solver(solve: Product, row: Array, definite: bool = False) -> "Bezoutian":
+        """By solves with the matrix that has this first row. No minor need be invertible.
+
+        A ``definite`` one needs just one. The errors of two would differ, and not cancel.
+        """
         n = len(row)
+        if definite:
+            u = solve(np.eye(n, 1, dtype=row.dtype))[:, 0]
+            return Bezoutian(np.append(u, 0), np.append(0, u[::-1].conj() / u[0].real))
         start, beyond = np.eye(n, 1, dtype=row.dtype), np.append(0, -row[:0:-1])[:, None]
         u, v = solve(np.hstack([start, beyond])).T
         # The formula cancels whatever of v lies along u, and its digits with it.

@@ -45,7 +45,7 @@ class ModifiedToeplitz(Modified):
         def find() -> tuple["Toeplitz", Array]:
             if self.keep is None:
                 return self.base, np.arange(self.n)
-            stride = int(np.gcd.reduce(np.diff(self.keep)))
+            stride = int(np.gcd.reduce(np.diff(self.keep))) or 1
             keep = (self.keep - self.keep[0]) // stride
             return self.base.part(int(keep[-1]) + 1, stride), keep
 

@@ -26,7 +26,7 @@ from hssop._fft.gaps import ModifiedToeplitz
 from hssop._fft.implicit import Refined
 from hssop._fft.refine import Way
 from hssop._fft.root import Root
-from hssop._fft.schur import recurse
+from hssop._fft.schur import Recursion, recurse
 from hssop._fft.solver import Solver
 from hssop._fft.stable import stable_determinant, stable_way
 from hssop._fft.ways import ways
@@ -179,14 +179,17 @@ class Toeplitz(Refined):
         return ModifiedToeplitz(self, keep, None)
 
     def is_definite(self) -> bool:
-        def run() -> bool:
-            with np.errstate(all="ignore"):
-                recursion = recurse(self._sides)
+        if self.hermitian and "definite" not in self.memo.values:
+            recursion = self._recurse()
             if "solver" not in self.memo.values:
                 self.memo.values["recursion"] = recursion  # until the first way takes it
-            return bool((recursion.pivots.real > 0).all())
+        return self.hermitian and self.memo.values["definite"]
 
-        return self.hermitian and self.memo.get("definite", run)
+    def _recurse(self) -> Recursion:
+        with np.errstate(all="ignore"):
+            recursion: Recursion = self.memo.values.pop("recursion", None) or recurse(self._sides)
+            self.memo.values["definite"] = bool((recursion.pivots.real > 0).all())
+        return recursion
 
     def root(self) -> Backend:
         return Root.of(self)
@@ -196,8 +199,7 @@ class Toeplitz(Refined):
         return Root(self, self._sides[0])
 
     def _ways(self) -> Iterator[Way]:
-        recursion = self.memo.values.pop("recursion", None)
-        return ways(self._sides, self.times, self.scale, self._stable_way, recursion)
+        return ways(self._sides, self.times, self.scale, self._recurse, self._stable_way)
 
     def _stable_way(self) -> Way:
         return stable_way(self._sides, self.scale)
@@ -221,7 +223,9 @@ class Toeplitz(Refined):
     @property
     def bezoutian(self) -> Bezoutian:
         row = self._sides[-1].conj()
-        return self.memo.get("bezoutian", lambda: Bezoutian.from_solver(self.solve, row))
+        return self.memo.get(
+            "bezoutian", lambda: Bezoutian.from_solver(self.solve, row, self.is_definite())
+        )
 
     def inverse_diagonal(self) -> Array:
         values = self.bezoutian.diagonal()

@@ -22,10 +22,10 @@ _SHIFTS = 0.3, 3.0  # in units of norm / n, the spacing of the eigenvalues; more
 
 
 def ways(
-    sides: Array, times: Product, norm: float, stable: Callable[[], Way],
-    recursion: Recursion | None, once: bool = False, spares: Iterable[Way] = (),
+    sides: Array, times: Product, norm: float, run: Callable[[], Recursion],
+    stable: Callable[[], Way], once: bool = False, spares: Iterable[Way] = (),
 ) -> Iterator[Way]:  # fmt: skip
-    """Given the matrix's product, its norm, and its ``recursion`` if that has been run.
+    """Given the matrix's product, its norm, and what can ``run`` its recursion.
 
     They end early if it proves singular. The ``stable`` elimination is made last, and any
     ``spares`` come next after the recursion. For a matrix that is solved just ``once``, several
@@ -34,7 +34,7 @@ def ways(
     n = sides.shape[1]
     if n > SMALL:
         with np.errstate(all="ignore"):
-            recursion = recursion or recurse(sides)
+            recursion = run()
             error = _backward_error(recursion, times, norm)
         if trusted := error <= TRUSTED and max_abs(recursion.pivots) <= _GROWTH * norm:
             yield _from_recursion(recursion, sides, max(error, EPS) * norm)

@@ -21,7 +21,8 @@ def root_of(lags: Lags, noise: float) -> Backend:
         with contextlib.suppress(LinAlgError):
             return signal.plus(noise + nugget).root()
     raise LinAlgError(
-        "the kernel is not a covariance: with the noise, its matrix is not positive semidefinite"
+        "the kernel is not a covariance: with the noise, its matrix is not positive semidefinite. "
+        "If rounding has made it so, pass a small noise, or the kernel in float64"
     )
 
 

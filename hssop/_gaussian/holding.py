@@ -1,19 +1,25 @@
-"""The choice of a method for a model's covariance. It never gives up a digit for speed."""
+"""The choice of a method for a model's covariance."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from hssop._backend import Backend
-from hssop._build.options import Options
+from hssop._build.options import RTOL, Options
+from hssop._build.search import Search
 from hssop._core import checks
+from hssop._core.blas import serial_blas
+from hssop._core.errors import AccuracyWarning, CompressionError, warn
 from hssop._fft.gaps import ANY_RANK, LARGEST_DENSE, ModifiedToeplitz
 from hssop._fft.stable import QUICKLY_DENSE
 from hssop._fft.toeplitz import Toeplitz
 from hssop._gaussian.model import Model, no_covariance
 from hssop._methods import FFT_IS_QUICK, SHARP, sharpening_trees
 from hssop._tree import Tree
+
+_FEW_SOLVES, _MOST_SOLVES = 256, 8192  # by FFTs: that cost less than any other way, and are borne
+_SOLVE = (
+    20_000  # the flops of dense elimination that a solve by FFTs costs as much as, for each row
+)
 
 _Observed = Tree | Toeplitz | ModifiedToeplitz
 
@@ -37,31 +43,43 @@ class Held(NamedTuple):
         return self
 
 
-def hold(
-    model: Model, wanted_by: str, suits: Callable[[Backend], bool], will_do: bool = False
-) -> Held | None:
+def hold(model: Model, solves: int | None = None) -> Held | None:
     """It is positive definite; or None, if a dense matrix is the best that there is.
 
-    FFTs serve where there is no low rank and the matrix ``suits`` them. If they ``will_do``, they
-    serve in place of a refusal too.
+    The caller wants the determinant, or else what takes FFTs so many ``solves``.
     """
     lags, plain = model.lags, model.keep is None and np.ndim(model.noise) == 0
     quick = plain and lags.n <= FFT_IS_QUICK and not lags.tame  # a tree's check would cost as much
     if not quick and (held := _by_low_rank(model)) is not None:
         return held.checked()
+
     signal = Toeplitz.build(lags, Options())
-    held = Held.of(model, signal)
-    suited = plain or suits(held.observed)
-    if plain or (suited and held.observed.is_definite()):
-        return held.checked()
+    exact = Held.of(model, signal)
+    direct = isinstance(exact.observed, ModifiedToeplitz) and exact.observed.is_direct
+    suited = direct if solves is None else solves <= _FEW_SOLVES
+    if plain or (suited and exact.observed.is_definite()):
+        return exact.checked()
     if model.size <= QUICKLY_DENSE:
         return None
-    if lags.n > ANY_RANK or not signal.has_accurate_tree():
-        if model.size <= LARGEST_DENSE and checks.fits_in_memory(2 * model.size**2, float):
-            return None
-        if suited or will_do:
-            return held.checked()
-    return Held.of(model, signal.tree(wanted_by)).checked()
+
+    if model.size > FFT_IS_QUICK and (held := _by_coarse_tree(model, any_rank=False)) is not None:
+        return held
+    if lags.n <= ANY_RANK and signal.has_accurate_tree():
+        return Held.of(model, signal.tree("hssop.gp")).checked()
+    dense = model.size <= LARGEST_DENSE and checks.fits_in_memory(2 * model.size**2, float)
+    most = min(_MOST_SOLVES, model.size**2 // _SOLVE) if dense else _MOST_SOLVES
+    suited |= solves is not None and solves <= most
+    if dense and not (suited and exact.observed.is_definite()):
+        return None
+    if suited:
+        return exact.checked()
+    if (held := _by_coarse_tree(model, any_rank=True)) is not None:
+        return held
+    raise CompressionError(
+        f"there is no fast way for {model.size:,} values with a kernel so rough, and with uneven "
+        f"noise or so many gaps. Pass one noise for all, a smoother kernel, or at most "
+        f"{LARGEST_DENSE:,} values"
+    )
 
 
 def _by_low_rank(model: Model) -> Held | None:
@@ -71,3 +89,23 @@ def _by_low_rank(model: Model) -> Held | None:
         if held.observed.conditioning.doubt < SHARP:
             break
     return held
+
+
+def _by_coarse_tree(model: Model, any_rank: bool) -> Held | None:
+    """With a warning, if it stops at the values' own noise or at the highest rank."""
+    with serial_blas():
+        search = Search(model.lags, Options())
+        (search.at_any_rank if any_rank else search.at_low_rank)()
+    if not search.error <= search.usable:
+        return None
+    held = Held.of(model, Tree.from_built(search.result(), model.lags, search.rtol))
+    if search.error > RTOL:
+        if not any_rank and not held.observed.is_definite():
+            return None  # its error may be the cause
+        warn(
+            f"the kernel is held to a relative error of {search.error:.0e}, since its values are "
+            "rough or rounded, and with uneven noise or so many gaps an exact way would be far "
+            "slower. For an exact result, pass a smooth kernel in float64, such as hssop.kernels has",
+            AccuracyWarning,
+        )
+    return held.checked()

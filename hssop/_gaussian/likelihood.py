@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._apply.transform import Transform
-from hssop._backend import Backend
 from hssop._core.accuracy import Conditioning
 from hssop._core.form import Array
-from hssop._fft.gaps import ModifiedToeplitz
 from hssop._gaussian.dense import DenseCovariance
 from hssop._gaussian.holding import hold
 from hssop._gaussian.model import Model
@@ -35,7 +33,7 @@ def solve(model: Model, b: Array) -> Solved:
     """With at least one value observed."""
     if (solved := _by_levinson(model, b)) is not None:
         return solved
-    held = hold(model, "log_likelihood", _has_fast_determinant) if model.size > _FEW else None
+    held = hold(model) if model.size > _FEW else None
     if held is None:
         dense = DenseCovariance(model)
         return Solved(dense.solve(b), dense.logdet, dense.conditioning)
@@ -56,10 +54,6 @@ def slope_in_column(weights: Array, first: Array) -> Array:
     slopes = fft.back(spectra[2:].real ** 2 + spectra[2:].imag ** 2 - sums)[:, :n]
     slopes[:, 0] /= 2  # every other lag has two diagonals
     return slopes
-
-
-def _has_fast_determinant(matrix: Backend) -> bool:
-    return isinstance(matrix, ModifiedToeplitz) and matrix.is_direct
 
 
 def _by_levinson(model: Model, b: Array) -> Solved | None:

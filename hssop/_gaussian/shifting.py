@@ -9,6 +9,7 @@ from hssop._gaussian.holding import Held
 from hssop._gaussian.model import Model, no_covariance
 
 _COLUMNS = 32  # that are solved for or multiplied at a time
+_DRIFT = 1e-7  # with more doubt, the sum starts afresh at each change, so that no error is carried
 
 
 def variances_by_shifting(model: Model, held: Held, noise: Array) -> Array:
@@ -18,10 +19,17 @@ def variances_by_shifting(model: Model, held: Held, noise: Array) -> Array:
     point takes the larger of two neighbours' noise, and that is a change of low rank.
     """
     padded, points = np.pad(noise, 1, constant_values=np.inf), model.points
-    first = model.with_point(0)[:, None]
-    start = model.prior - np.einsum("ij,ij", first, held.observed.inverse().times(first))
     by_next, by_last = (_loss(model, held, padded[points + at] - model.noise) for at in (2, 0))
-    return np.cumsum(np.append(start, by_next[:-1] - by_last[1:]))
+    sums, starts = np.cumsum(np.append(0, by_next[:-1] - by_last[1:])), np.zeros(1, np.int64)
+    if held.observed.conditioning.doubt > _DRIFT:
+        starts = np.append(0, 1 + np.flatnonzero(noise[1:] != noise[:-1]))
+    offsets = [_variance_at(start, model, held) - sums[start] for start in starts.tolist()]
+    return np.asarray(sums + np.repeat(offsets, np.diff(starts, append=len(sums))))
+
+
+def _variance_at(point: int, model: Model, held: Held) -> float:
+    cross = model.with_point(point)[:, None]
+    return float(model.prior - np.einsum("ij,ij", cross, held.observed.inverse().times(cross)))
 
 
 def _loss(model: Model, held: Held, more: Array) -> Array:

@@ -125,7 +125,13 @@ class _Fleeting(Toeplitz):
         if self.n >= _TREE:
             yield from trees
         yield from ways(
-            self._sides, self.times, self.scale, self._stable_way, None, once=True, spares=trees
+            self._sides,
+            self.times,
+            self.scale,
+            self._recurse,
+            self._stable_way,
+            once=True,
+            spares=trees,
         )
 
     def _trees(self) -> Iterator[Way]:
