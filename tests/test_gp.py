@@ -320,7 +320,7 @@ def test_what_is_no_covariance_is_refused(name, pattern, n, rng):
     """A determinant that is positive does not make it one."""
     kernel = {
         "singular": kernels.gaussian(20),
-        "indefinite": kernels.white() - 3 * kernels.cosine(7),
+        "indefinite": 4 * kernels.white() - 3 * kernels.cosine(7),
         "rough": np.append(1, rng.standard_normal(n - 1)),
     }[name]
     for function in gp.log_likelihood, gp.predict:

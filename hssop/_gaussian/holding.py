@@ -20,6 +20,7 @@ _FEW_SOLVES, _MOST_SOLVES = 256, 8192  # by FFTs: that cost less than any other 
 _SOLVE = (
     20_000  # the flops of dense elimination that a solve by FFTs costs as much as, for each row
 )
+_SINGLE = float(np.finfo(np.float32).eps)
 
 _Observed = Tree | Toeplitz | ModifiedToeplitz
 
@@ -93,8 +94,10 @@ def _by_low_rank(model: Model) -> Held | None:
 
 def _by_coarse_tree(model: Model, any_rank: bool) -> Held | None:
     """With a warning, if it stops at the values' own noise or at the highest rank."""
+    table = model.lags.table
+    single = np.array_equal(table, table.astype(np.float32))
     with serial_blas():
-        search = Search(model.lags, Options())
+        search = Search(model.lags, Options(Options().tolerance(_SINGLE) if single else RTOL))
         (search.at_any_rank if any_rank else search.at_low_rank)()
     if not search.error <= search.usable:
         return None
@@ -105,7 +108,7 @@ def _by_coarse_tree(model: Model, any_rank: bool) -> Held | None:
         warn(
             f"the kernel is held to a relative error of {search.error:.0e}, since its values are "
             "rough or rounded, and with uneven noise or so many gaps an exact way would be far "
-            "slower. For an exact result, pass a smooth kernel in float64, such as hssop.kernels has",
+            "slower. For an exact result, pass a smooth kernel in float64",
             AccuracyWarning,
         )
     return held.checked()
