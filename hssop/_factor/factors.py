@@ -100,7 +100,7 @@ def factorize(matrix: Matrix, accuracy: Accuracy) -> Factors:
         form, logdet, angle = ulv.inverse(system)
         inverse = Multiplier(Matrix(form, matrix.hermitian, system.keep))
     if logdet == -np.inf:
-        return Factors(inverse, Determinant(0.0, logdet), Conditioning(np.inf, np.inf))
+        return Factors(inverse, Determinant(0.0, logdet), Conditioning(np.inf, np.inf), indefinite)
     error = accuracy.error + 2 * EPS * system.scale
     if not norm * error < ASSURED:
         norm = estimate_norm(inverse, enough=harmless_gain(system.scale, error))

@@ -94,7 +94,7 @@ def _solve_surely(
         if extreme := not finite.all() or max(abs(unit), abs(units).max()) > _ORDINARY:
             diagonals, b = times_power_of_two(diagonals, -unit), times_power_of_two(b, -units)
             b[~finite] = 0
-        x, condition = System(diagonals, b).solve(dense_first, if_singular=not lenient)
+        x, condition = System(diagonals, b).solve(dense_first, insist=not lenient)
         if x is None:
             raise LinAlgError(f"{name} is singular: its elimination meets a pivot of exactly zero")
         x = times_power_of_two(x, units - unit) if extreme else x

@@ -43,8 +43,8 @@ class System:
     def __init__(self, diagonals: Array, b: Array) -> None:
         self._diagonals, self._b, self._n = diagonals, b, b.shape[1]
 
-    def solve(self, dense_first: bool, if_singular: bool) -> Answer:
-        """With a backward error below 1e-12; ``if_singular``, even for such a matrix."""
+    def solve(self, dense_first: bool, insist: bool) -> Answer:
+        """To a backward error of 1e-12; for a singular matrix, only if told to ``insist``."""
         column, row = self._diagonals[self._n - 1 :], self._diagonals[: self._n]
         if not (column.any() and row.any()):
             return Answer(None, np.inf)
@@ -52,7 +52,7 @@ class System:
             (self._densely() if dense_first else None)
             or self._by_refinement(self._matrix)
             or (self._densely() if not dense_first and self._n <= DENSE else None)
-            or (self._nearby() if if_singular else Answer(None, np.inf))
+            or (self._nearby() if insist else Answer(None, np.inf))
         )
 
     def _densely(self) -> Answer | None:
@@ -124,15 +124,8 @@ class _Fleeting(Toeplitz):
         trees = self._trees()
         if self.n >= _TREE:
             yield from trees
-        yield from ways(
-            self._sides,
-            self.times,
-            self.scale,
-            self._recurse,
-            self._stable_way,
-            once=True,
-            spares=trees,
-        )
+        makers = self._recurse, self._stable_way
+        yield from ways(self._sides, self.times, self.scale, *makers, once=True, spares=trees)
 
     def _trees(self) -> Iterator[Way]:
         start_in_background(self._convolution)
