@@ -52,6 +52,34 @@ def node_of(run: Node, lineage: Lineage, kind: int) -> Node:
     return Node(entries(run.own, kind), first, second, weights, extra, run.leaf)
 
 
+@subroutine
+def next_has_same_basis(run: Node, lineage: Lineage, kind: int) -> bool:
+    """Whether the kind after this one has the same reduced ``V``, as most do between two gaps."""
+    if len(run.own.V) > 1:
+        return False
+    if run.leaf:
+        return _same(entry(run.weights, kind), entry(run.weights, kind + 1))
+    first, second = run.first.V, run.second.V
+    return _repeats(first, lineage.first, kind) and _repeats(second, lineage.second, kind)
+
+
+@subroutine
+def _repeats(stack: Array, kinds: Array, parent: int) -> bool:
+    A, B = entry(stack, kind_of(kinds, parent)), entry(stack, kind_of(kinds, parent + 1))
+    i = 0
+    while i < len(A) and _same(row(A, i), row(B, i)):
+        i += 1
+    return i == len(A)
+
+
+@inlined
+def _same(x: Array, y: Array) -> bool:
+    i = 0
+    while i < len(x) and x[i] == y[i]:
+        i += 1
+    return i == len(x)
+
+
 @inlined
 def weigh_columns(A: Array, weights: Array) -> None:
     for i in range(len(A) if len(weights) else 0):

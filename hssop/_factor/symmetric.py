@@ -24,6 +24,7 @@ from hssop._factor.assemble import (
     assemble_own,
     entries,
     kind_of,
+    next_has_same_basis,
     node_of,
     weigh_columns,
 )
@@ -80,10 +81,16 @@ def eliminate_runs(
         D, P = block(entry(work, 2), 0, 0, size, size), block(entry(work, 3), 0, 0, size, size)
         turned, rows = block(entry(work, 4), 0, 0, size, size), block(wide, 0, 0, size, 2 * size)
         X, Y = block(rows, 0, size, size, size), block(entry(work, 5), 0, 0, size, size)
-        # Kinds that differ in the rest of their blocks alone rotate what they share just once.
-        alone = len(out.rows) == 1 or len(remainder.U) > 1 or len(stacks.own.D) > 1
-        shared = Y if alone else block(entry(work, 6), 0, 0, size, size)
-        for kind in range(start, min(stop, len(out.rows))):
+        end, passed_on = min(stop, len(out.rows)), False
+        for kind in range(start, end):
+            # A kind passes its rotation on to the next, if that has the same basis. If they differ
+            # in the rest of their blocks alone, it passes on what they share of those, rotated.
+            inherited = passed_on
+            passed_on = kind + 1 < end and (
+                len(remainder.U) == 1 or next_has_same_basis(stacks, lineage, kind)
+            )
+            alone = len(stacks.own.D) > 1 or not (inherited or passed_on)
+            shared = block(entry(work, 5 if alone else 6), 0, 0, size, size)
             whole = node_of(stacks, lineage, kind)
             left = entries(remainder, kind)
             mine = entry(out.rows, kind)
@@ -95,10 +102,13 @@ def eliminate_runs(
                 rank = len(node.own.V)
                 k = min(rank, size)
                 done, before = size - k, odd * size - at
-                if kind == start or len(remainder.U) > 1:
+                if not inherited:
                     L = block(left.V, top, at, rank, k)
                     _rotate(node, P, turned, L, block(left.U, at, top, k, rank), work, spare)
-                if kind == start or alone:
+                elif len(remainder.U) > 1:
+                    assign(left.U, 1.0, entry(remainder.U, kind - 1))
+                    assign(left.V, 1.0, entry(remainder.V, kind - 1))
+                if alone or not inherited:
                     assemble_own(D if k else shared, node, entry(work, 7))
                     if alone:
                         add_rest(D if k else shared, node)
