@@ -42,11 +42,12 @@ def _leaving_nan() -> Iterator[None]:
         log.error("hssop.jax gives NaN: %r", error)
 
 
-def solve(c: Array, r: Array, b: Array) -> tuple[Array]:
+def solve(c: Array, r: Array, b: Array, gradient: bool = False) -> tuple[Array]:
+    """With ``gradient``, the factors wait for `solve_back`."""
     batch = np.broadcast_shapes(c.shape[:-1], r.shape[:-1], b.shape[:-2])
     with _leaving_nan():
         systems = Batch((c, r), b, "b", check_finite=False)
-        return (systems.restore(solve_batch(systems, lenient=True)),)
+        return (systems.restore(solve_batch(systems, lenient=True, again=gradient)),)
     return (np.full(batch + b.shape[-2:], np.nan),)
 
 

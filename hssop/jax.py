@@ -166,7 +166,7 @@ def _solve_alone(c: jax.Array, r: jax.Array, b: jax.Array) -> Any:
 
 
 def _solve_forward(c: jax.Array, r: jax.Array, b: jax.Array) -> Any:
-    x = _solve_alone(c, r, b)
+    x = _call(partial(_callbacks.solve, gradient=True), [b.shape], c, r, b)[0]
     return x, (c, r, x)
 
 

@@ -9,7 +9,8 @@ import pytest
 from oracles import assert_close, sample_autocovariance
 
 import hssop.jax as hj
-from hssop import _callbacks, kernels
+from hssop import _callbacks, kernels, matmul_toeplitz
+from hssop._once import shelf
 
 
 @pytest.fixture(autouse=True)
@@ -135,6 +136,23 @@ def test_long_autoregressions_match_their_closed_forms(n, period, rng):
             for f in (ours, closed)
         )
     )
+
+
+@pytest.mark.parametrize(("room", "factorizations"), [(2, 2), (1, 3), (0, 4)])
+def test_a_solve_leaves_its_factors_to_its_own_gradient(
+    room, factorizations, rng, caplog, monkeypatch
+):
+    n = 6000
+    monkeypatch.setattr(shelf, "_ROOM", room * 16 * n)
+    c, (b, weights) = sample_autocovariance(n), rng.standard_normal((2, n))
+    other = c + np.eye(1, n, n // 2)[0] * c[0] / 1000
+    with caplog.at_level(logging.DEBUG, "hssop"):
+        passes = [jax.vjp(lambda b, r=r: hj.solve_toeplitz((c, r), b), b) for r in (c, other)]
+        jax.block_until_ready([x for x, _ in passes])
+        slopes = [np.asarray(back(weights)[0]) for _, back in passes]
+    assert caplog.text.count(" solves") == factorizations
+    for r, slope in zip((c, other), slopes, strict=True):
+        assert_close(matmul_toeplitz((r, c), slope), weights, 1e-9)
 
 
 @pytest.mark.parametrize("name", ["smooth", "measured"])

@@ -23,10 +23,11 @@ _SETBACK = 30  # how much slower the superfast ways are, where Levinson's recurs
 _ORDINARY = 200  # beyond this power of two either way, values are scaled so that nothing overflows
 
 
-def solve(batch: Batch, lenient: bool = False) -> Array:
+def solve(batch: Batch, lenient: bool = False, again: bool = False) -> Array:
     """The solutions, which may take the place of the batch's vectors.
 
-    If ``lenient``, a matrix gets NaN in place of a warning or an error.
+    If ``lenient``, a matrix gets NaN in place of a warning or an error. ``again`` says that
+    the same matrices will be solved once more.
     """
     diagonals, b = batch.diagonals, batch.vectors
     if not b.size:
@@ -50,8 +51,9 @@ def solve(batch: Batch, lenient: bool = False) -> Array:
     def solve_one(i: int) -> None:
         conditions[i] = np.inf
         with contextlib.suppress(*[LinAlgError] * lenient):
-            name, dense_first = batch.name_of(i), dense < superfast
-            x[i], conditions[i] = _solve_surely(diagonals[i], b[i], dense_first, name, lenient)
+            x[i], conditions[i] = _solve_surely(
+                diagonals[i], b[i], dense < superfast, batch.name_of(i), lenient, again
+            )
 
     if len(left) > 1 and n >= _BUSY:
         with serial_blas():
@@ -83,7 +85,7 @@ def _superfast_cost(n: int, vectors: int, dtype: np.dtype[Any]) -> float:
 
 
 def _solve_surely(
-    diagonals: Array, b: Array, dense_first: bool, name: str, lenient: bool
+    diagonals: Array, b: Array, dense_first: bool, name: str, lenient: bool, again: bool
 ) -> tuple[Array, float]:
     """The solutions, which are NaN where the input is not finite, and the condition number."""
     peak, peaks = peaks_of(diagonals), peaks_of(b)
@@ -94,7 +96,7 @@ def _solve_surely(
         if extreme := not finite.all() or max(abs(unit), abs(units).max()) > _ORDINARY:
             diagonals, b = times_power_of_two(diagonals, -unit), times_power_of_two(b, -units)
             b[~finite] = 0
-        x, condition = System(diagonals, b).solve(dense_first, insist=not lenient)
+        x, condition = System(diagonals, b, again).solve(dense_first, insist=not lenient)
         if x is None:
             raise LinAlgError(f"{name} is singular: its elimination meets a pivot of exactly zero")
         x = times_power_of_two(x, units - unit) if extreme else x

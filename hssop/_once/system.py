@@ -21,12 +21,15 @@ from hssop._fft.refine import CONTRACTION, Way, refined
 from hssop._fft.stable import DENSE, lu_in_place
 from hssop._fft.toeplitz import Toeplitz
 from hssop._fft.ways import ways
+from hssop._once.shelf import Shelf
 from hssop._tree import Tree
 
 _OPTIONS = Options(rtol=5e-13, leaf_size=64)
 _SHIFT = 2e-13  # of the norm: with rtol, it leaves a backward error below 1e-12
 _TREE = 24_000  # the order from which a tree of low rank is quicker than Schur's recursion
 _GOALS = 1e-12, ROUNDING  # of a tree; the second is for a matrix too ill-conditioned for the first
+
+_shelf: Shelf["_Fleeting"] = Shelf()
 
 
 class Answer(NamedTuple):
@@ -37,11 +40,12 @@ class Answer(NamedTuple):
 class System:
     """A matrix's ``diagonals`` and right-hand sides in rows, of one type and a moderate size.
 
-    The right-hand sides may be overwritten.
+    The right-hand sides may be overwritten. If the matrix will be solved ``again``, its factors
+    are left for that.
     """
 
-    def __init__(self, diagonals: Array, b: Array) -> None:
-        self._diagonals, self._b, self._n = diagonals, b, b.shape[1]
+    def __init__(self, diagonals: Array, b: Array, again: bool) -> None:
+        self._diagonals, self._b, self._n, self._again = diagonals, b, b.shape[1], again
 
     def solve(self, dense_first: bool, insist: bool) -> Answer:
         """To a backward error of 1e-12; for a singular matrix, only if told to ``insist``."""
@@ -50,7 +54,7 @@ class System:
             return Answer(None, np.inf)
         return (
             (self._densely() if dense_first else None)
-            or self._by_refinement(self._matrix)
+            or self._superfast()
             or (self._densely() if not dense_first and self._n <= DENSE else None)
             or (self._nearby() if insist else Answer(None, np.inf))
         )
@@ -77,9 +81,17 @@ class System:
 
     @cached_property
     def _matrix(self) -> "_Fleeting":
+        if (left := _shelf.take(self._diagonals)) is not None:
+            return left
         sides = np.stack([self._diagonals[self._n - 1 :], self._diagonals[self._n - 1 :: -1]])
         np.conjugate(sides[1], out=sides[1])
         return _Fleeting(sides[:1] if np.array_equal(*sides) else sides, _OPTIONS, EPS)
+
+    def _superfast(self) -> Answer | None:
+        answer = self._by_refinement(self._matrix)
+        if self._again and not self._matrix.eliminated:  # which takes far more than O(n) memory
+            _shelf.leave(self._diagonals, self._matrix)
+        return answer
 
     def _by_refinement(self, matrix: Toeplitz) -> Answer | None:
         with contextlib.suppress(LinAlgError):
