@@ -34,7 +34,8 @@ def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
-        assert target.exists() and (not anchor or anchor in anchors(target))
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 @pytest.mark.slow
