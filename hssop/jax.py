@@ -19,6 +19,8 @@ from hssop._operators.hss_operator import SlogdetResult
 try:
     import jax
     import jax.numpy as jnp
+
+    from hssop._interop.jax_primitive import call_back, varying_zero
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "hssop.jax needs JAX: install hssop with its jax extra", name=error.name
@@ -134,51 +136,40 @@ def _require_order(c: jax.Array, **lengths: int) -> None:
             )
 
 
-def _call(function: Callable[..., Any], shapes: list[tuple[int, ...]], *arrays: jax.Array) -> Any:
-    """Call back to NumPy. Under `jax.vmap` the function gets the whole batch, with nothing
-    repeated.
-    """
-    dtype = arrays[0].dtype
-
-    def callback(*given: Any) -> list[Any]:
-        results = function(*(np.asarray(array, np.float64) for array in given))
-        with np.errstate(all="ignore"):
-            return [result.astype(dtype, copy=False) for result in results]
-
-    results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]  # type: ignore[no-untyped-call]
-    return jax.pure_callback(callback, results, *arrays, vmap_method="expand_dims")
-
-
 def _differentiable(
     signature: str, alone: Callable[..., Any], forward: Callable[..., Any], back: Callable[..., Any]
 ) -> Callable[..., Any]:
     """Make a function of batches from its value ``alone`` and the two passes of its gradient."""
     function = jax.custom_vjp(alone)
     function.defvjp(forward, back)
-    return jax.jit(jnp.vectorize(function, signature=signature))
+    vectorized = jnp.vectorize(function, signature=signature)
+    # Under shard_map, each gradient varies as the result does, and so must each argument.
+    return jax.jit(lambda *arrays: vectorized(*(each + varying_zero(arrays) for each in arrays)))
 
 
 def _solve_alone(c: jax.Array, r: jax.Array, b: jax.Array) -> Any:
-    return _call(jax_callbacks.solve, [b.shape], c, r, b)[0]
+    return call_back(jax_callbacks.solve, [b.shape], c, r, b)[0]
 
 
 def _solve_forward(c: jax.Array, r: jax.Array, b: jax.Array) -> Any:
-    x = _call(partial(jax_callbacks.solve, gradient=True), [b.shape], c, r, b)[0]
+    x = call_back(partial(jax_callbacks.solve, gradient=True), [b.shape], c, r, b)[0]
     return x, (c, r, x)
 
 
 def _solve_back(saved: Any, weights: jax.Array) -> Any:
     c, r, x = saved
-    return tuple(_call(jax_callbacks.solve_back, [c.shape, r.shape, x.shape], c, r, x, weights))
+    return tuple(call_back(jax_callbacks.solve_back, [c.shape, r.shape, x.shape], c, r, x, weights))
 
 
 def _slogdet_alone(c: jax.Array, r: jax.Array) -> Any:
-    return tuple(_call(partial(jax_callbacks.slogdet, gradient=False), [(), ()], c, r))
+    return tuple(call_back(partial(jax_callbacks.slogdet, gradient=False), [(), ()], c, r))
 
 
 def _slogdet_forward(c: jax.Array, r: jax.Array) -> Any:
     shapes = [(), (), c.shape, r.shape]
-    sign, logdet, *gradients = _call(partial(jax_callbacks.slogdet, gradient=True), shapes, c, r)
+    sign, logdet, *gradients = call_back(
+        partial(jax_callbacks.slogdet, gradient=True), shapes, c, r
+    )
     return (sign, logdet), gradients
 
 
@@ -187,12 +178,14 @@ def _slogdet_back(gradients: Any, weights: Any) -> Any:
 
 
 def _likelihood_alone(c: jax.Array, y: jax.Array) -> Any:
-    return _call(partial(jax_callbacks.log_likelihood, gradient=False), [()], c, y)[0]
+    return call_back(partial(jax_callbacks.log_likelihood, gradient=False), [()], c, y)[0]
 
 
 def _likelihood_forward(c: jax.Array, y: jax.Array) -> Any:
     shapes = [(), c.shape, y.shape]
-    value, *gradients = _call(partial(jax_callbacks.log_likelihood, gradient=True), shapes, c, y)
+    value, *gradients = call_back(
+        partial(jax_callbacks.log_likelihood, gradient=True), shapes, c, y
+    )
     return value, gradients
 
 

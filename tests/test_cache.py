@@ -114,6 +114,32 @@ def test_no_writable_folder(package, tmp_path):
     assert not cached(tmp_path)
 
 
+@pytest.mark.parametrize("chosen", [False, True])
+def test_a_read_only_cache_is_read(package, tmp_path, chosen):
+    """Permissions do not stop root, so Numba's test of a folder is made to fail instead."""
+    folder = str(tmp_path / "chosen") * chosen
+    run_in(package, WORK, NUMBA_CACHE_DIR=folder)
+    before = cached(tmp_path)
+    read_only = f"""
+import tempfile
+def refuse(dir, make=tempfile.TemporaryFile):
+    if dir.startswith({folder or str(package)!r}):
+        raise PermissionError(dir)
+    return make(dir=dir)
+tempfile.TemporaryFile = refuse
+"""
+    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    assert run_in(package, read_only + LOGGED + WORK, NUMBA_CACHE_DIR=folder, **home) == "9.0\n"
+    assert cached(tmp_path) == before
+
+
+def test_another_abi_compiles_its_own_loops(package):
+    run_in(package, WORK)
+    before = cached(package)
+    run_in(package, "import sys, scipy, numba; sys.abiflags = 't'\n" + WORK)
+    assert set(cached(package)) > set(before)
+
+
 def test_processes_that_start_together_keep_each_others_work(package):
     """Each compiles the same loop for another type, and all save at the same moment."""
     kinds = "f8", "f4", "i8", "i2"

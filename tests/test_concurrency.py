@@ -2,6 +2,7 @@
 
 import copy
 import multiprocessing
+import os
 import pickle
 import signal
 import threading
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from oracles import assert_close
+from processes import run
 
 from hssop import ToeplitzHSSOperator, kernels
 
@@ -71,6 +73,47 @@ def test_multiprocessing_after_use(build, start):
     assert round_trip(T) < 1e-9
     with multiprocessing.get_context(start).Pool(2) as pool:
         assert max(pool.map_async(round_trip, [T, T.inverse()]).get(timeout=300)) < 1e-9
+
+
+FORKS = """
+import os, signal, threading, time
+import numpy as np
+from hssop import ToeplitzHSSOperator
+rng, done, failures = np.random.default_rng(0), threading.Event(), []
+T = ToeplitzHSSOperator(np.r_[1, rng.standard_normal(69_999) / 1000], method="fft")
+
+def job():
+    A, b = T.add_diagonal(2), np.ones(70_000)
+    assert np.allclose(A @ A.solve(b), b)
+
+def busy():
+    try:
+        while not done.is_set():
+            job()
+    except Exception as error:
+        failures.append(error)
+
+thread = threading.Thread(target=busy)
+thread.start()  # so that the first forks meet it loading its loops
+for _ in range(25):
+    time.sleep(rng.uniform(0, 0.05))
+    if not (child := os.fork()):
+        signal.alarm(120)
+        job()
+        os._exit(0)
+    if os.waitpid(child, 0)[1]:
+        failures.append("a child failed or hung")
+        break
+done.set()
+thread.join()
+print(failures)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_during_another_threads_solve():
+    assert run(FORKS) == "[]\n"
 
 
 KINDS = {

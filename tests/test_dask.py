@@ -210,6 +210,16 @@ def test_both_passes_keep_the_inputs_annotations(T):
     assert sum(len(layer) for layer in layers if layer.annotations == {"retries": 3}) == 2 * 4
 
 
+def test_an_annotation_that_reads_the_key_gets_the_original_key(T):
+    with dask.annotate(priority=lambda key: 10 * key[1] + key[2]):
+        x = da.ones((N, 2), chunks=(200_000, 1))
+    layers = (T @ x + (T @ T + T) @ x).dask.layers.values()
+    copies = [layer for layer in layers if layer.annotations]
+    assert len(copies) > 1
+    for layer in copies:
+        assert sorted(map(layer.annotations["priority"], layer)) == [0, 1, 10, 11]
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(da, "array_expr_enabled"), reason="needs Dask's array-expr mode")
 def test_array_expr_mode_is_refused():

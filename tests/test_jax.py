@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from oracles import assert_close, sample_autocovariance
 from plans import decisions
+from processes import run
 
 import hssop.jax as hj
 from hssop import kernels, matmul_toeplitz
@@ -220,7 +221,7 @@ def test_the_determinants_gradient_near_a_singular_matrix():
     assert np.isnan(slope(-c)).all()
 
 
-def test_an_unexpected_error_is_logged_and_not_raised(monkeypatch, caplog):
+def test_a_lack_of_memory_is_logged_and_not_raised(monkeypatch, caplog):
     def fail(*arguments):
         raise MemoryError("no room")
 
@@ -230,6 +231,84 @@ def test_an_unexpected_error_is_logged_and_not_raised(monkeypatch, caplog):
     assert [(each.levelno, type(each.args[0])) for each in caplog.records] == [
         (logging.ERROR, MemoryError)
     ]
+
+
+@pytest.mark.parametrize("fault", [ValueError, IndexError])
+def test_a_fault_of_our_own_is_not_taken_for_a_bad_matrix(monkeypatch, fault):
+    def fail(*arguments):
+        raise fault("a slip")
+
+    monkeypatch.setattr(likelihood, "solve", fail)
+    with pytest.raises(Exception, match="a slip"):
+        np.asarray(hj.log_likelihood([2.0, 1], [1.0, 2]))
+
+
+def test_a_norm_that_overflows_gives_nan():
+    c = jnp.full(300, 1e308)
+    assert np.isnan([hj.log_likelihood(c, c), hj.slogdet_toeplitz(c)[1]]).all()
+
+
+def test_float32_by_default_and_float64_in_a_context(rng):
+    c, y = 0.5 ** np.arange(20_000), rng.standard_normal(20_000)
+    expected = (y[0] ** 2 + np.sum((y[1:] - y[:-1] / 2) ** 2) / 0.75) / 2 - len(y) / 2
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
+        slope = np.asarray(jax.jit(jax.grad(lambda s: hj.log_likelihood(s * c, y)))(1.0))
+    assert slope.dtype == np.float64
+    assert_close(slope, expected, 1e-7)
+
+
+ON_FOUR_DEVICES = """
+import jax, jax.experimental, jax.numpy as jnp, numpy as np, threading
+import numpyro, numpyro.distributions, numpyro.infer
+from jax.sharding import Mesh, PartitionSpec as P
+import hssop, hssop.jax as hj
+from hssop._runtime.threads import run_on_threads, thread_limit
+if not (shard_map := getattr(jax, "shard_map", None)):
+    from jax.experimental.shard_map import shard_map
+jax.config.update("jax_enable_x64", True)
+y, lengths = np.random.default_rng(0).standard_normal(30_000), np.arange(20.0, 24.0)
+
+def column(length):
+    return jnp.exp(-jnp.arange(len(y)) / length).at[0].add(0.1)
+
+def f(length, y):
+    c = column(length)
+    return hj.log_likelihood(c, y) + hj.slogdet_toeplitz(c)[1] + y @ hj.solve_toeplitz(c, y)
+
+slopes = jax.grad(f, (0, 1))
+expected = jax.vmap(slopes, (0, None))(lengths, y)
+for _ in range(5):
+    found = jax.pmap(slopes, in_axes=(0, None))(lengths, y)
+assert all(map(np.allclose, found, expected))
+
+mesh = Mesh(np.array(jax.devices()), ("i",))
+sharded = shard_map(jax.vmap(f, (0, None)), mesh=mesh, in_specs=(P("i"), P()), out_specs=P("i"))
+found = jax.jit(jax.grad(lambda *given: sharded(*given).sum(), (0, 1)))(lengths, y)
+assert np.allclose(found[0], expected[0]) and np.allclose(found[1], expected[1].sum(axis=0))
+
+def model():
+    length = numpyro.sample("length", numpyro.distributions.LogNormal())
+    numpyro.factor("y", hj.log_likelihood(column(length), y))
+
+nuts = numpyro.infer.NUTS(model, max_tree_depth=2)
+chains = numpyro.infer.MCMC(nuts, num_warmup=2, num_samples=2, num_chains=4, progress_bar=False)
+chains.run(jax.random.key(0))
+assert np.isfinite(chains.get_samples()["length"]).sum() == 8
+
+# The first of our threads were started in the callbacks, where subnormal numbers are flushed.
+together, doubled = threading.Barrier(thread_limit()), []
+def double(tiny=5e-324):
+    together.wait()
+    doubled.append(2 * tiny)
+run_on_threads(double, thread_limit())
+print(set(doubled))
+"""
+
+
+@pytest.mark.slow
+def test_pmap_shard_map_and_parallel_chains():
+    devices = "--xla_force_host_platform_device_count=4"
+    assert run(ON_FOUR_DEVICES, XLA_FLAGS=devices) == "{1e-323}\n"
 
 
 @pytest.mark.parametrize(

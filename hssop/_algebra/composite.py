@@ -7,13 +7,14 @@ The *worst case* of a result is its `Accuracy` if nothing cancels, so that norms
 import contextlib
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import CompressionError
+from hssop._runtime.nesting import Nested
 from hssop._structures.accuracy import MIN_RTOL, Accuracy
 
 # Each level's recompression may drop this fraction of the operands' error.
@@ -72,12 +73,22 @@ def accuracy_as_modified(matrix: Matrix) -> Accuracy:
     return matrix.accuracy._replace(norm=matrix.norm)
 
 
-class Composite(Matrix):
+class DerivativeTerm(NamedTuple):
+    """``alpha`` times the derivative of ``part``, between the factors on its left and its right."""
+
+    alpha: complex
+    left: tuple[Matrix, ...]
+    part: Matrix
+    right: Matrix | None
+
+
+class Composite(Matrix, Nested):
     """A matrix of ``operands``. By default it is the product of its `factors`, applied in turn."""
 
     def __init__(self, operands: Sequence[Matrix], hermitian: bool, *values: complex) -> None:
         dtype = np.result_type(*(operand.dtype for operand in operands), *values)
         super().__init__(operands[0].shape, dtype, hermitian)
+        self._made_from(operands)
         self.operands = tuple(operands)
         self.method = "fft" if any(operand.method == "fft" for operand in operands) else "hss"
         self._level_shared = all(operand.level_shared for operand in operands)
@@ -114,6 +125,10 @@ class Composite(Matrix):
     @abstractmethod
     def _evaluated_norm(self) -> float:
         """Return the norm of the evaluated result, in polylog time if it is level-shared."""
+
+    def derivative(self) -> list[DerivativeTerm]:
+        """Return how it changes with its operands, or nothing if it counts as an operand itself."""
+        return []
 
     def storage(self) -> Iterable[object]:
         return *super().storage(), self.operands

@@ -15,11 +15,13 @@ import scipy.sparse
 from hssop._algebra.chain import evaluate_product, multiplied_out, scaled_determinant
 from hssop._algebra.composite import (
     Composite,
+    DerivativeTerm,
     accuracy_as_modified,
     multiply_in_turn,
     worst_case_of_sum,
 )
 from hssop._algebra.scaling import UNIT_SCALE, DiagonallyScaled, scale_at, scale_factors
+from hssop._algebra.sensitivity import first_order_error
 from hssop._algebra.summing import evaluate_sum
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm
@@ -28,6 +30,7 @@ from hssop._matrices.matrix import Matrix, RowProduct
 from hssop._matrices.tree import HasTree, TreeMatrix, tree_of
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
+from hssop._runtime.norms import norm2
 from hssop._solvers.factorization import FactoredMatrix, Factorization
 from hssop._solvers.factorize import factorize, square_root_of
 from hssop._structures.accuracy import Accuracy, Conditioning, Determinant, not_definite
@@ -199,6 +202,14 @@ class _ExpressionFactorization(Factorization[Expression]):
             return Conditioning(np.inf, np.inf)
         return factorize(evaluated.core).conditioning
 
+    def conditioning_for(self, b: Array, x: Array) -> Conditioning:
+        """Measure the error of the evaluated form by a residual, and add that of the operands."""
+        condition, bound = self.conditioning
+        with np.errstate(all="ignore"):
+            error = norm2(self.solve(b - self.matrix.matmat(x)))
+            error += first_order_error(Inverted(self.matrix), b)
+            return Conditioning(condition, min(bound, float(np.divide(error, norm2(x)))))
+
     def determinant(self) -> Determinant:
         sign, logdet = scaled_determinant(self.matrix.evaluated)
         real = self.matrix.hermitian or self.matrix.dtype.kind != "c"
@@ -241,6 +252,9 @@ class Sum(Expression):
     def _changed(self, adjoint: bool) -> Matrix:
         terms = [(a.conjugate(), t.adjoint() if adjoint else t.conjugate()) for a, t in self.terms]
         return Sum(terms, self.hermitian)
+
+    def derivative(self) -> list[DerivativeTerm]:
+        return [DerivativeTerm(alpha, (), term, None) for alpha, term in self.terms]
 
     def _worst_case(self) -> Accuracy:
         return worst_case_of_sum(
@@ -295,6 +309,10 @@ class Product(Expression):
             return Product(second.adjoint(), first.adjoint(), self.hermitian)
         return Product(first.conjugate(), second.conjugate(), self.hermitian)
 
+    def derivative(self) -> list[DerivativeTerm]:
+        first, second = self.operands
+        return [DerivativeTerm(1.0, (), first, second), DerivativeTerm(1.0, (first,), second, None)]
+
 
 def matrix_power(base: Matrix, exponent: int) -> Matrix:
     """Return a power by repeated squaring, so that evaluating it takes few products."""
@@ -336,6 +354,9 @@ class Inverted(Expression):
 
     def _changed(self, adjoint: bool) -> Matrix:
         return Inverted(self.base.adjoint() if adjoint else self.base.conjugate())
+
+    def derivative(self) -> list[DerivativeTerm]:
+        return [DerivativeTerm(-1.0, (self,), self.base, self)]
 
     @property
     def factors(self) -> Sequence[Matrix]:

@@ -386,7 +386,10 @@ def eigenvalues(n: int, *, count: int) -> Plan:
 def trace_solve(n: int, *, both_toeplitz: bool, any_fft: bool) -> Plan:
     """Plan ``trace_solve``. The traversal declines unless the two trees are split alike."""
     if both_toeplitz and any_fft:
-        return _plan(Task.TRACE, n, Algorithm.GOHBERG_SEMENCUL)
+        by_solves = n <= _DENSE_EIGENVALUES
+        return _plan(
+            Task.TRACE, n, Algorithm.GOHBERG_SEMENCUL, by_solves and Algorithm.FULL_PRODUCT
+        )
     return _plan(Task.TRACE, n, Algorithm.TREE_TRAVERSAL, Algorithm.FULL_PRODUCT)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from hssop._native.compression.lookup import look_up
 from hssop._runtime.arrays import EPS, Array, LinearMap
+from hssop._runtime.errors import NormOverflowError
 from hssop._runtime.norms import max_abs
 
 MAX_N = 2**50
@@ -117,4 +118,6 @@ class Entries(ABC):
 
 def require_finite_norm(norm: float) -> None:
     if not norm < np.inf:
-        raise ValueError("the values of c_or_cr are so large that the matrix's norm overflows")
+        raise NormOverflowError(
+            "the values of c_or_cr are so large that the matrix's norm overflows"
+        )

@@ -1,19 +1,24 @@
-"""Batched FFTs along the last axis, real or complex."""
+"""Batched FFTs along the last axis, real or complex.
 
-from collections.abc import Callable
+A batch is shared among our own threads. SciPy's ``workers`` would use its pool, which shuts down
+round every fork, and then fails a transform that another thread has asked for.
+"""
+
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from hssop._runtime.arrays import Array
+from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.threads import for_each, thread_limit
 
-# A batch with this many entries repays waking SciPy's threads.
+# A batch with this many entries repays waking other threads.
 _THREADED = 1 << 17
 # From this length, interleaving rows to fill the vector lanes does not pay.
 _ALONE = 1 << 19
+# SciPy transforms this many rows together, one in each vector lane.
+_LANES = 2
 
 
 class FourierTransform(NamedTuple):
@@ -32,30 +37,33 @@ class FourierTransform(NamedTuple):
     def forward(self, x: Array, threads: bool = True) -> Array:
         """Transform ``x``, after padding it with zeros."""
         function: Any = scipy.fft.rfft if self.real else scipy.fft.fft
-        if self.size >= _ALONE:
-            length = self.size // 2 + 1 if self.real else self.size
-            return _row_by_row(lambda row: function(row, self.size), x, length, complex)
-        spectra: Array = function(x, self.size, workers=self._workers(x, threads))
-        return spectra
+        length = self.size // 2 + 1 if self.real else self.size
+        return self._shared(partial(function, n=self.size, workers=1), x, length, complex, threads)
 
     def inverse(self, spectra: Array, threads: bool = True) -> Array:
         """Undo `forward`. It may overwrite ``spectra``."""
         function: Any = scipy.fft.irfft if self.real else scipy.fft.ifft
-        invert = partial(function, n=self.size, overwrite_x=True)
+        invert = partial(function, n=self.size, overwrite_x=True, workers=1)
+        return self._shared(invert, spectra, self.size, float if self.real else complex, threads)
+
+    def _shared(
+        self, function: LinearMap, x: Array, length: int, dtype: type, threads: bool
+    ) -> Array:
+        """Apply a transform whose results have that ``length`` and ``dtype``, in groups of rows."""
+        count = x.size // max(x.shape[-1], 1)
         if self.size >= _ALONE:
-            return _row_by_row(invert, spectra, self.size, float if self.real else complex)
-        x: Array = invert(spectra, workers=self._workers(spectra, threads))
-        return x
+            group = 1
+        elif threads and count * self.size >= _THREADED:
+            group = _LANES * -(-count // (_LANES * thread_limit()))
+        else:
+            group = count
+        if group >= count:
+            return function(x)
+        rows = x.reshape(count, -1)
+        out: Array = np.empty((count, length), dtype)
 
-    def _workers(self, x: Array, threads: bool) -> int:
-        return thread_limit() if threads and x.size // x.shape[-1] * self.size >= _THREADED else 1
+        def transform(first: int) -> None:
+            out[first : first + group] = function(rows[first : first + group])
 
-
-def _row_by_row(function: Callable[[Array], Array], x: Array, length: int, dtype: type) -> Array:
-    out: Array = np.empty((*x.shape[:-1], length), dtype)
-
-    def transform_row(row: tuple[int, ...]) -> None:
-        out[row] = function(x[row])
-
-    for_each(transform_row, list(np.ndindex(x.shape[:-1])))
-    return out
+        for_each(transform, range(0, count, group))
+        return out.reshape(*x.shape[:-1], length)

@@ -1,5 +1,6 @@
 """A caller's kernel, data and noise, checked and turned into a `Model`."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,13 @@ def _with_gaps(given: Any, name: str) -> Array:
     """
     if isinstance(given, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(given), np.nan, _with_gaps(given.data, name))
-    if hasattr(given, "isna") and given.isna().to_numpy().any():  # pandas has several marks
-        given = given.astype(object).where(given.notna(), np.nan)
+    if hasattr(given, "isna"):  # pandas, whose own masks mark what is missing
+        given = np.asarray(given)
     array = checks.as_array(given, name)
     if array.dtype == object:
-        array = np.where(np.equal(array, None), np.nan, array)  # type: ignore[call-overload]
+        marks = None, *(getattr(sys.modules.get("pandas"), mark, None) for mark in ("NA", "NaT"))
+        missing = [any(item is mark for mark in marks) for item in array.flat]
+        array = np.where(np.reshape(missing, array.shape), np.nan, array)
     return _real(array, name)
 
 

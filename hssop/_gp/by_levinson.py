@@ -18,6 +18,6 @@ class LevinsonSolver(CovarianceSolver):
         rows, failed = np.ascontiguousarray(b.T)[None], np.zeros(1, bool)
         x = np.empty_like(rows)
         pivots = levinson.solve(np.concatenate([column[:0:-1], column])[None], rows, x, failed)
-        if failed[0] or not _MILD * pivots.min() > np.abs(column).sum():
+        if failed[0] or not pivots.min() > np.abs(column / _MILD).sum():
             raise Declined("the covariance is too ill-conditioned for it")
         return Solution(x[0].T, float(np.log(pivots).sum()))

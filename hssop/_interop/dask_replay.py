@@ -5,7 +5,7 @@ Dask's own ``bind`` copies only tasks of the old tuple style, and shares the oth
 
 import gc
 import random
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from types import BuiltinMethodType, CellType, FunctionType, MethodType
 from typing import Any
@@ -50,10 +50,30 @@ def replayed(
             f"{known[k]}-{token}" if k in new else known[k] for k in task.dependencies if k in known
         )
     layers, dependencies = dict(graph.layers), dict(graph.dependencies)
+    old = {copy: key for key, copy in new.items()}
     for name, content in contents.items():
-        layers[f"{name}-{token}"] = MaterializedLayer(content, layers[name].annotations)
+        annotations = _for_copies(layers[name].annotations, {key: old[key] for key in content})
+        layers[f"{name}-{token}"] = MaterializedLayer(content, annotations)
         dependencies[f"{name}-{token}"] = needs[name] - {f"{name}-{token}"}
     return HighLevelGraph(layers, dependencies), [new.get(key, key) for key in keys]
+
+
+def _for_copies(
+    annotations: Mapping[str, Any] | None, originals: dict[Hashable, Hashable]
+) -> dict[str, Any] | None:
+    """Return a layer's annotations, with any function of a key given the key that was copied."""
+    if annotations is None:
+        return None
+    return {
+        name: partial(_at_original, value, originals) if callable(value) else value
+        for name, value in annotations.items()
+    }
+
+
+def _at_original(
+    annotation: Callable[[Hashable], Any], originals: dict[Hashable, Hashable], key: Hashable
+) -> Any:
+    return annotation(originals.get(key, key))
 
 
 def _worth_copying(tasks: dict[Hashable, Any], keys: Sequence[Hashable]) -> dict[Hashable, None]:

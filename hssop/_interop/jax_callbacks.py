@@ -1,6 +1,6 @@
 """What `hssop.jax` calls back: NumPy functions on batches, in which a failure gives NaN.
 
-They never raise, which JAX leaves undefined, and never warn. Each takes arrays whose leading axes
+They never warn, and raise only for a fault in hssop itself. Each takes arrays whose leading axes
 broadcast, and returns float64 arrays.
 """
 
@@ -24,7 +24,8 @@ from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._one_shot.broadcast import BroadcastSystems
 from hssop._one_shot.solve import solve_systems
 from hssop._runtime.arrays import Array
-from hssop._runtime.errors import log
+from hssop._runtime.checks import first_not_finite
+from hssop._runtime.errors import NormOverflowError, log
 from hssop._runtime.threads import start_in_background
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.factorize import factorize
@@ -32,22 +33,24 @@ from hssop._solvers.representation import low_rank_trees
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.trace import logdet_gradient
 
-# A gradient with a larger relative error than this is given up.
-_GRADIENT_TOLERANCE = 0.01
-
 
 @contextlib.contextmanager
 def _leaving_nan() -> Iterator[None]:
-    """Swallow any error. Bad numbers are routine for a sampler, but anything else is logged as an
-    error.
-    """
+    """Swallow a failure on the values, which is routine for a sampler, and a lack of memory."""
     try:
         with np.errstate(all="ignore"):
             yield
-    except (LinAlgError, ValueError) as error:
+    except (LinAlgError, NormOverflowError) as error:
         log.debug("hssop.jax gives NaN: %s", error)
-    except Exception as error:
+    except MemoryError as error:
         log.error("hssop.jax gives NaN: %r", error)
+
+
+def _entries(*given: Array) -> ToeplitzEntries:
+    """Return the entries for a column, or a column and a row, whose first entry is ignored."""
+    if any(first_not_finite(values[i:]) is not None for i, values in enumerate(given)):
+        raise LinAlgError("the matrix is not finite")
+    return ToeplitzEntries(given if len(given) == 2 else given[0], None, None)
 
 
 def solve(c: Array, r: Array, b: Array, gradient: bool = False) -> tuple[Array]:
@@ -88,15 +91,13 @@ def slogdet(c: Array, r: Array, gradient: bool) -> tuple[Array, ...]:
     gradients = np.full((2, *c.shape), np.nan)
     for i in np.ndindex(c.shape[:-1]):
         with _leaving_nan():
-            factorization = _factorization(ToeplitzEntries((c[i], r[i]), None, None))
+            factorization = _factorization(_entries(c[i], r[i]))
             conditioning = factorization.conditioning
             if not conditioning.ill_conditioned and not conditioning.singular:
                 found = factorization.determinant()
                 sign[i], logdet[i] = found.sign.real, found.logdet
                 if gradient:
-                    gradients[0][i], gradients[1][i] = _checked_gradient(
-                        factorization.matrix, c[i], r[i]
-                    )
+                    gradients[0][i], gradients[1][i] = _gradient(factorization.matrix)
             elif (
                 isinstance(factorization, ToeplitzFactorization) and factorization.exactly_singular
             ):
@@ -104,16 +105,10 @@ def slogdet(c: Array, r: Array, gradient: bool) -> tuple[Array, ...]:
     return sign[..., 0], logdet[..., 0], *(gradients if gradient else ())
 
 
-def _checked_gradient(matrix: Matrix, c: Array, r: Array) -> tuple[Array, Array]:
-    """Return the gradient in ``c`` and in ``r``, or raise if its formula has cancelled.
-
-    Its inner product with the entries is the trace of the identity, which shows whether it has.
-    """
-    sums, n = logdet_gradient(matrix), len(c)
-    in_c, in_r = np.append(sums[0], sums[:-n:-1]), np.append(0, sums[1:n])
-    if not abs(np.sum(in_r[1:] * r[1:]) + np.sum(in_c * c) - n) < _GRADIENT_TOLERANCE * n:
-        raise LinAlgError("the matrix is too ill-conditioned for the determinant's gradient")
-    return in_c, in_r
+def _gradient(matrix: Matrix) -> tuple[Array, Array]:
+    """Return the gradient in ``c`` and in ``r``, or raise if its formula has cancelled."""
+    sums, n = logdet_gradient(matrix).checked("the determinant's gradient"), matrix.n
+    return np.append(sums[0], sums[:-n:-1]), np.append(0, sums[1:n])
 
 
 def _factorization(entries: ToeplitzEntries) -> Factorization[Matrix]:
@@ -141,7 +136,7 @@ def log_likelihood(c: Array, y: Array, gradient: bool) -> tuple[Array, ...]:
             finite = np.isfinite(series).all(axis=0)
             b = np.where(finite, series, 0)
             solved = likelihood.solve(
-                Model(ToeplitzEntries(c[i].ravel(), None, None)),
+                Model(_entries(c[i].ravel())),
                 np.hstack([b, np.eye(n, int(gradient))]),
             )
             if solved.conditioning is not None and solved.conditioning.ill_conditioned:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from hssop._matrices.tree import TreeMatrix
 from hssop._one_shot.factorization_cache import FactorizationCache
 from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.blas import serial_blas
+from hssop._runtime.memo import lazy_property
 from hssop._runtime.threads import start_in_background
 from hssop._solvers.refined import InverseMaker
 from hssop._solvers.refinement import refine
@@ -86,7 +87,7 @@ class SingleSystem:
                 return Answer(lu.solve(self._b.T, overwrite=True).T, condition)
         return _SINGULAR
 
-    @cached_property
+    @lazy_property
     def _factorization(self) -> "_OneShotFactorization":
         if (kept := _cache.pop(self._diagonals)) is not None:
             return kept
@@ -174,7 +175,7 @@ class _OneShotInverseMaker(ToeplitzInverseMaker):
         self._tree = None
         return super().__call__(step)
 
-    @cached_property
+    @lazy_property
     def _entries(self) -> Entries:
         return self._matrix.as_entries()
 

@@ -15,11 +15,12 @@ from hssop._matrices.matrix import Matrix
 from hssop._operators.linear import ProductOperator
 from hssop._runtime import checks
 from hssop._runtime.errors import OperandError
+from hssop._runtime.nesting import Nested
 
 _HIGHEST_POWER = 2**64
 
 
-class ArithmeticOperator(ProductOperator):
+class ArithmeticOperator(ProductOperator, Nested):
     """The part of `HSSOperator` that combines it with operators and with sparse matrices."""
 
     # For `args`: the operation that made it, its operands, and each "H" or "T" taken since.
@@ -42,8 +43,12 @@ class ArithmeticOperator(ProductOperator):
     def _result(self, matrix: Matrix, symbolic: SymbolicForm, operation: str, *args: Any) -> Any:
         operator = self._derived(matrix, symbolic)
         if not any(map(scipy.sparse.issparse, args)):  # the caller may change those
-            operator._operation, operator._operands = operation, args
+            operator._record(operation, args)
         return operator
+
+    def _record(self, operation: str, operands: tuple[Any, ...]) -> None:
+        self._made_from(operands)
+        self._operation, self._operands = operation, operands
 
     @property
     def args(self) -> tuple[Any, ...]:
@@ -65,12 +70,12 @@ class ArithmeticOperator(ProductOperator):
     def _scaled(self, alpha: complex) -> Any:
         operator = super()._scaled(alpha)
         if self._operation:
-            operator._operation, operator._operands = "*", (self, alpha)
+            operator._record("*", (self, alpha))
         return operator
 
     def _adjoint_or_transpose(self, conjugated: bool) -> Any:
         operator = super()._adjoint_or_transpose(conjugated)
-        operator._operation, operator._operands = self._operation, self._operands
+        operator._record(self._operation, self._operands)
         operator._views = self._views + ("H" if conjugated else "T")
         return operator
 

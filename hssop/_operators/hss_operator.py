@@ -13,6 +13,7 @@ from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._runtime.memo import stored_bytes
 from hssop._runtime.norms import max_abs
+from hssop._runtime.probes import probe_vector
 from hssop._solvers.eigenvalues import count_eigenvalues, find_eigenvalues
 from hssop._solvers.factorize import factorize, square_root_of
 from hssop._solvers.inverse import InverseMatrix, inverse_of
@@ -111,9 +112,11 @@ class HSSOperator(ArithmeticOperator):
         >>> ToeplitzHSSOperator([2, -1, 0]).add_diagonal([0, 1, 2]).diagonal()
         array([2., 3., 4.])
         """
-        d = checks.as_numbers(d, "d")
+        d = checks.as_array(d, "d")
         if d.shape not in ((), self.shape[:1]):
             raise ValueError(f"d must be a number or have shape {self.shape[:1]}, not {d.shape}")
+        checks.require_memory(2 * d.size, float, "adding a vector to the diagonal")  # and its copy
+        d = checks.as_numbers(d, "d")
         checks.require_finite(d, "d")
         if self._matrix.would_overflow(shift=max_abs(d)):
             raise ValueError("adding d overflows")
@@ -172,7 +175,10 @@ class HSSOperator(ArithmeticOperator):
         if checks.is_dask(b):
             x = checked_product(inverse_of(self._matrix), b, "b", finite=True)
         else:
-            x = checked_map(factorization.solve, self.shape[0], b, "b", finite=True)
+            b, n = checks.as_numbers(b, "b"), self.shape[0]
+            x = checked_map(factorization.solve, n, b, "b", finite=True)
+            if conditioning.ill_conditioned and x.size:
+                conditioning = factorization.conditioning_for(b.reshape(n, -1), x.reshape(n, -1))
         conditioning.warn_if_ill_conditioned("the solution")
         return x
 
@@ -185,6 +191,7 @@ class HSSOperator(ArithmeticOperator):
             return self._inverts
         factorize(self._matrix).conditioning.require_invertible()
         inverse: HSSOperator = self._derived(inverse_of(self._matrix), self._symbolic.power(-1))
+        inverse._made_from([self])
         inverse._inverts = self
         return inverse
 
@@ -220,11 +227,15 @@ class HSSOperator(ArithmeticOperator):
             raise TypeError(f"B must be an HSSOperator, not {type(B).__name__}")
         if B.shape != self.shape:
             raise ValueError(f"B must have shape {self.shape}, not {B.shape}")
-        conditioning = factorize(self._matrix).conditioning
+        factorization = factorize(self._matrix)
+        conditioning = factorization.conditioning
         conditioning.require_invertible()
         value = trace_solve(self._matrix, B._matrix)
         if not np.isfinite(value):
             raise OverflowError("the inverse or the trace overflows float64; scale the matrices")
+        if conditioning.ill_conditioned and not self._matrix.level_shared:
+            b = probe_vector(self.shape[0])
+            conditioning = factorization.conditioning_for(b, factorization.solve(b))
         conditioning.warn_if_ill_conditioned("the trace")
         dtype = np.result_type(self.dtype, B.dtype)
         return dtype.type(value if dtype.kind == "c" else value.real)

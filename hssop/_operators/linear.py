@@ -14,7 +14,9 @@ from hssop._hss.apply.product import sparse_columns
 from hssop._matrices.matrix import Matrix
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array, LinearMap
+from hssop._runtime.errors import SolutionOverflowError
 from hssop._runtime.memo import Memo
+from hssop._runtime.norms import without_overflow
 from hssop._structures.selection import Selection, select
 
 if TYPE_CHECKING:  # SciPy's stubs type a product by its operand, and know nothing of Dask
@@ -29,21 +31,24 @@ def checked_product(matrix: Matrix, x: Any, name: str, finite: bool = False) -> 
         from hssop._interop.dask_product import lazy_product  # Dask is optional
 
         return lazy_product(matrix, x, name, finite)
-    return checked_map(matrix.matmat, matrix.shape[1], x, name, finite)
+    return checked_map(matrix.matmat, matrix.shape[1], x, name, finite, matrix.method == "hss")
 
 
-def checked_map(function: LinearMap, n: int, x: Any, name: str, finite: bool) -> Array:
+def checked_map(
+    function: LinearMap, n: int, x: Any, name: str, finite: bool, by_tree: bool = False
+) -> Array:
     """Apply a map to a caller's vector or matrix of ``n`` rows.
 
-    With ``finite``, check its values.
+    With ``finite``, check its values. ``by_tree`` says that the map sweeps a tree, which passes an
+    overflow up to its root and from there to half of the rows.
     """
     x = checks.as_numbers(x, name)
     checks.require_rows(x.shape, n, name)
-    y = function(x) if x.ndim == 2 else function(x[:, None])[:, 0]
+    y = without_overflow(function, x if x.ndim == 2 else x[:, None], by_tree or finite)
     if finite and checks.first_not_finite(y) is not None:  # one test serves for x and for y
         checks.require_finite(x, name)
-        raise OverflowError(f"the solution overflows float64; scale {name} down")
-    return y
+        raise SolutionOverflowError(f"the solution overflows float64; scale {name} down")
+    return y if x.ndim == 2 else y[:, 0]
 
 
 class LazyProduct:
@@ -206,7 +211,14 @@ class ProductOperator(_Base):  # type: ignore[misc]
             from hssop._interop.dask_product import lazy_rows  # Dask is optional
 
             return lazy_rows(self @ x, selection)
-        return self._deferred(x, once=True)[selection]
+        if scipy.sparse.issparse(x):
+            return self._deferred(x, once=True)[selection]
+
+        def product(x: Array) -> Array:
+            return self._matrix.rows_of_product(x, True)(selection)
+
+        y = checked_map(product, self.shape[1], x, "x", finite=False)
+        return y.reshape(selection.shape + y.shape[1:])[()]
 
     def lazy_matvec(self, x: Any) -> Any:
         """An object ``y`` with ``y[rows] == (A @ x)[rows]``, for ``x`` as it is now.

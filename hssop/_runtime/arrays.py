@@ -30,4 +30,6 @@ def by_rows(function: LinearMap, x: Array, dtype: np.dtype[Any]) -> Array:
     if x.dtype.kind != "c" or dtype.kind == "c":
         return function(np.ascontiguousarray(x.T, dtype)).T
     real, imaginary = np.split(function(np.ascontiguousarray(np.hstack([x.real, x.imag]).T)), 2)
-    return np.asarray(real + 1j * imaginary).T
+    y = np.empty(real.shape, complex)
+    y.real, y.imag = real, imaginary
+    return y.T

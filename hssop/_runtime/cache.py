@@ -13,16 +13,17 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import CompileResultCacheImpl
+from numba.core import caching, compiler
 from numba.core.serialize import dumps
 
 from hssop._runtime.errors import log
 from hssop._runtime.fingerprint import fingerprint
+from hssop._runtime.memo import lazy_property
 
 
 def _digest(data: bytes) -> bytes:
@@ -43,43 +44,58 @@ class DiskCache:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._prefix = f"{function.__module__}.{function.__name__}.{sys.implementation.cache_tag}"
+        interpreter = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
+        self._prefix = f"{function.__module__}.{function.__name__}.{interpreter}"
 
-    @functools.cached_property
+    @lazy_property
     def _numba(self) -> Any:
         """Numba's own cache, for its choice of folder. It raises if none can be written."""
-        return CompileResultCacheImpl(self._function)
+        return caching.CompileResultCacheImpl(self._function)
 
     @property
     def cache_path(self) -> str:
         return str(self._numba.locator.get_cache_path())
 
-    @functools.cached_property
+    def _folders(self) -> Iterator[str]:
+        """Yield the folder that we write to, and then those that Numba passes over as read-only."""
+        with contextlib.suppress(RuntimeError):
+            yield self.cache_path
+        locators = [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
+        for kind in [caching.UserProvidedCacheLocator] * bool(numba.config.CACHE_DIR) + locators:
+            locator = kind(self._function, self._function.__code__.co_filename)
+            if os.path.isdir(locator.get_cache_path()):
+                try:
+                    locator.ensure_cache_path()
+                except OSError:
+                    yield locator.get_cache_path()
+
+    @lazy_property
     def _version(self) -> str:
         return _short_name(fingerprint(self._function), numba.__version__)
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _name(self, signature: Any, codegen: Any) -> str:
         variant = _short_name(signature, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
-        return Path(self.cache_path, f"{self._prefix}.{self._version}.{variant}.nbc")
+        return f"{self._prefix}.{self._version}.{variant}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        with contextlib.suppress(OSError, RuntimeError):  # no such file, or no folder for one
-            path = self._path(signature, context.codegen())
-            data = path.read_bytes()
-            if _digest(data[32:]) == data[:32]:  # a crash can leave a file cut short
-                _report("data loaded from", path)
-                for symbol, bind in BINDERS.items():
-                    if symbol in data:
-                        bind()
-                return self._numba.rebuild(context, pickle.loads(data[32:]))
+        for folder in self._folders():
+            with contextlib.suppress(OSError):  # no such file
+                path = Path(folder, self._name(signature, context.codegen()))
+                data = path.read_bytes()
+                if _digest(data[32:]) == data[:32]:  # a crash can leave a file cut short
+                    _report("data loaded from", path)
+                    for symbol, bind in BINDERS.items():
+                        if symbol in data:
+                            bind()
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(data[32:]))
         _announce()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         try:
             if self._numba.check_cachable(result):
-                path = self._path(signature, result.codegen)
+                path = Path(self.cache_path, self._name(signature, result.codegen))
                 self._remove_other_versions(path.parent)
                 data = dumps(self._numba.reduce(result))
                 _write_whole(path, _digest(data) + data)

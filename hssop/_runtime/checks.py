@@ -60,6 +60,8 @@ def as_numbers(value: Any, name: str) -> Array:
 def first_not_finite(array: Array) -> tuple[int, ...] | None:
     """Return the index of the first NaN or infinity, or None if there is none."""
     if array.size > _SHORT:
+        if 0 in array.strides:  # it may be so long that reading it would never end
+            require_memory(array.size, array.dtype, "writing out the broadcast array")
         with np.errstate(all="ignore"):
             total = np.einsum(array, range(array.ndim), [])
         if np.isfinite(total):  # the usual case, with no temporary

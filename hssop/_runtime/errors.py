@@ -20,6 +20,14 @@ class CompressionError(np.linalg.LinAlgError):
     """The matrix has no HSS form of useful accuracy within ``max_rank``."""
 
 
+class SolutionOverflowError(OverflowError, np.linalg.LinAlgError):
+    """A solution is too large for float64, whether for its right-hand side or for its matrix."""
+
+
+class NormOverflowError(ValueError):
+    """The entries of a matrix are finite, but its norm is not."""
+
+
 class OperandError(TypeError, ValueError):
     """A matrix cannot be combined with an operator, whether for its type or for its shape."""
 

@@ -1,10 +1,12 @@
 """How every loop in the package is compiled by Numba."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 
 from hssop._runtime.cache import DiskCache
 
@@ -20,6 +22,14 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "forceinline": False,  # or a loop would inherit that from its first caller
 }
+
+# A fork waits for any compilation to end, since the child would inherit the compiler's lock held.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
 
 
 def jit(function: F) -> F:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -47,6 +47,23 @@ class Memo:
 
     def __reduce__(self) -> tuple[type["Memo"], tuple[()]]:
         return Memo, ()
+
+
+class lazy_property(Generic[T]):
+    """A property that is computed on first use. Threads that race for it may each compute it.
+
+    On Python 3.11, `functools.cached_property` takes one lock for all instances. A process that is
+    forked while another thread has that lock would wait for it forever.
+    """
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value: T = vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+        return value
 
 
 def stored_bytes(*owners: object) -> int:

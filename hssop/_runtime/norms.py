@@ -1,12 +1,15 @@
 """Norms of vectors that are safe from overflow, and lower estimates of a linear map's 2-norm."""
 
+import cmath
 from collections.abc import Callable
 
 import numpy as np
 
 from hssop._runtime.arrays import Array, LinearMap
+from hssop._runtime.checks import first_not_finite
 
 _SHORT = 1 << 15  # entries for which a temporary costs less than a second pass
+_HEADROOM = 2.0**128  # far more than any sum exceeds its result by, unless nothing is left of that
 
 
 def max_abs(values: Array) -> float:
@@ -36,6 +39,25 @@ def norm2(x: Array) -> float:
         return float(square**0.5)
     largest = max_abs(x)
     return largest * norm2(x / largest) if 0 < largest < np.inf else largest
+
+
+def without_overflow(function: LinearMap, x: Array, ends_show_it: bool = False) -> Array:
+    """Apply a linear map, and again to a scaled copy of any column whose image is not finite.
+
+    A sum on the way may overflow where the result would not. ``ends_show_it`` says that such an
+    overflow spreads to the first row or the last, so that the others need not be read.
+    """
+    y = function(x)
+    if ends_show_it:
+        finite = cmath.isfinite(sum(y[:: max(len(y) - 1, 1)].ravel().tolist()))
+    else:
+        finite = first_not_finite(y) is None
+    if not finite:
+        again = ~np.isfinite(y).all(axis=0) & np.isfinite(x).all(axis=0)
+        if again.any():
+            with np.errstate(all="ignore"):
+                y[:, again] = function(x[:, again] / _HEADROOM) * _HEADROOM
+    return y
 
 
 def power_iteration(

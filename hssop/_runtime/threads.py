@@ -20,18 +20,23 @@ T = TypeVar("T")
 
 _IN_CACHE = 1 << 17  # entries of a stack that are worked on together
 
-_pool: ThreadPoolExecutor
+_SUBNORMAL = 5e-324
+
+# A new thread inherits whether subnormal numbers are flushed to zero, as they are in a callback
+# from JAX. So callers that flush them have a pool of their own, the second, which starts no thread
+# until it is used.
+_pools: list[ThreadPoolExecutor]
 _local = threading.local()  # a `limit` for one call, which the threads that help it share
 
 
-def _make_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "hssop")
+def _make_pools() -> None:
+    global _pools
+    _pools = [ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "hssop") for _ in range(2)]
 
 
-_make_pool()
+_make_pools()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_make_pool)
+    os.register_at_fork(after_in_child=_make_pools)
 
 
 def thread_limit() -> int:
@@ -66,7 +71,7 @@ def _submit(task: Callable[[], T], limit: int) -> Future[T]:
         with blas.serial_blas(helping=True) if serial else contextlib.nullcontext():
             return task()
 
-    return _pool.submit(run)
+    return _pools[2 * _SUBNORMAL == 0].submit(run)
 
 
 def run_on_threads(task: Callable[[], None], most: int) -> None:

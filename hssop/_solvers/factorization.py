@@ -30,6 +30,10 @@ class Factorization(ABC, Generic[M]):
     @abstractmethod
     def conditioning(self) -> Conditioning: ...
 
+    def conditioning_for(self, b: Array, x: Array) -> Conditioning:
+        """Return it with a bound for the solutions ``x`` of ``b`` alone, which may be far lower."""
+        return self.conditioning
+
     @abstractmethod
     def determinant(self) -> Determinant:
         """Return the determinant. Warn if it is nonzero, but the matrix is numerically singular."""

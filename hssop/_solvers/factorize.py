@@ -7,8 +7,9 @@ from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
 from hssop._solvers.factorization import FactoredMatrix, Factorization
 from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
+from hssop._solvers.rescaled import RescaledFactorization, is_extreme
 from hssop._solvers.toeplitz import ToeplitzFactorization
-from hssop._solvers.tree import TreeFactorization, TreeSquareRoot
+from hssop._solvers.tree import TreeFactorization
 from hssop._solvers.unstructured import UnstructuredFactorization
 
 
@@ -16,6 +17,8 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
     """Return the factorization of a square matrix. No work is done until it is used."""
     if isinstance(matrix, FactoredMatrix):
         return matrix.factorization()
+    if is_extreme(matrix):
+        return RescaledFactorization(matrix, factorize)
     if isinstance(matrix, TreeMatrix):
         return TreeFactorization(matrix)
     if isinstance(matrix, ToeplitzMatrix):
@@ -29,4 +32,8 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
 
 def square_root_of(matrix: Matrix) -> Matrix:
     """Return ``W`` with ``W Wᴴ`` equal to a Hermitian matrix, or raise if it is not definite."""
-    return factorize(matrix).square_root() or TreeSquareRoot(tree_of(matrix, "sqrt_factor"))
+    root = (
+        factorize(matrix).square_root() or factorize(tree_of(matrix, "sqrt_factor")).square_root()
+    )
+    assert root is not None
+    return root

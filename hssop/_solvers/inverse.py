@@ -20,7 +20,7 @@ def inverse_of(matrix: Matrix) -> Matrix:
     factorization = factorize(matrix)
     if (inverse := factorization.structured_inverse()) is not None:
         return inverse
-    if isinstance(factorization, TreeFactorization):
+    if isinstance(factorization.matrix, TreeMatrix):
         return _TreeInverse(factorization)
     return _ImplicitInverse(factorization)
 
@@ -93,7 +93,7 @@ class _InverseFactorization(Factorization[InverseMatrix]):
 class _TreeInverse(InverseMatrix, TreeMatrix):
     """The inverse of a tree is a tree."""
 
-    _of_base: TreeFactorization
+    base: TreeMatrix
 
     def _estimate_norm(self) -> float:
         return TreeMatrix._estimate_norm(self)
@@ -104,7 +104,10 @@ class _TreeInverse(InverseMatrix, TreeMatrix):
 
     @property
     def multiplier(self) -> HSSMultiplier:
-        factors = self._of_base.factors
+        own = self._of_base
+        factors = (
+            own if isinstance(own, TreeFactorization) else TreeFactorization(self.base)
+        ).factors
         factors.conditioning.require_invertible()
         return factors.inverse
 

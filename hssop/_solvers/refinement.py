@@ -37,6 +37,8 @@ def refine(matmat: LinearMap, inverse: LinearMap, b: Array, norm: float, rtol: f
 
     A column that is not finite gives NaN.
     """
+    if not len(b):
+        return inverse(b)
     with np.errstate(all="ignore"):
         # With b near √norm and x near its reciprocal, nothing overflows or underflows.
         unit, peaks = norm**0.5, np.abs(b).max(axis=0, initial=0.0)

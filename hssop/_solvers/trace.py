@@ -1,66 +1,108 @@
 """``trace(inv(A) @ B)``, whose two matrices may be of different kinds."""
 
-import functools
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Declined, Step
-from hssop._hss.apply.product import HSSMultiplier
 from hssop._hss.arithmetic.align import absorb_modification, on_one_tree, with_same_classes
 from hssop._hss.arithmetic.trace import trace_of_product
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.tree import tree_of
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
-from hssop._runtime.errors import warn
+from hssop._runtime.errors import AccuracyWarning, warn
 from hssop._solvers.factorize import factorize
 from hssop._solvers.inverse import inverse_of
-from hssop._structures.modified_hss import ModifiedHSS
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
 
 _SLOW_TRACE = 1 << 14  # past this order, a trace that takes O(n²) comes with a warning
+_USELESS = 0.01  # sums of the inverse's diagonals with a larger relative error are refused
+_COLUMNS = 256  # solved for at a time
+
+
+class DiagonalSums(NamedTuple):
+    """The `inverse_diagonal_sums` of a Toeplitz matrix, and the relative error in their formula.
+
+    Their inner product with the entries is the trace of the identity, which shows that error.
+    """
+
+    sums: Array
+    error: float
+
+    def checked(self, what: str) -> Array:
+        if not self.error < _USELESS:
+            raise LinAlgError(
+                f"the matrix is too ill-conditioned for {what}, whose formula cancels; regularize "
+                "it with add_diagonal"
+            )
+        return self.sums
 
 
 def trace_solve(a: Matrix, b: Matrix) -> complex:
-    @functools.cache
-    def trees() -> tuple[ModifiedHSS, ModifiedHSS]:
-        return tree_of(inverse_of(a), "trace_solve").data, tree_of(b, "trace_solve").data
-
     def attempt(step: Step) -> complex:
         if step is Algorithm.GOHBERG_SEMENCUL:
-            sums, column, row = logdet_gradient(a), b.first_column(), _first_row(b)
-            return complex(np.sum(sums[: a.n] * row) + np.sum(sums[: -a.n : -1] * column[1:]))
-        left, right = trees()
+            return _by_diagonal_sums(a, b, may_decline=step is not plan.steps[-1])
+        if step is Algorithm.FULL_PRODUCT:
+            return _by_solves(a, b)
+        left, right = tree_of(inverse_of(a), "trace_solve").data, tree_of(b, "trace_solve").data
         with serial_blas():
-            if step is Algorithm.FULL_PRODUCT:
-                return _by_products(left, right)
-            if (pair := on_one_tree(left, right)) is None:
-                raise Declined("the two have different gaps, or leaves that do not nest")
-            return trace_of_product(*with_same_classes(*map(absorb_modification, pair)))
+            if (pair := on_one_tree(left, right)) is not None:
+                return trace_of_product(*with_same_classes(*map(absorb_modification, pair)))
+        if a.n > _SLOW_TRACE:
+            warn(
+                "the two operators have different gaps or leaves that do not nest, so the trace "
+                "takes O(n²) time; restrict both from operators of one size with the same mask",
+                RuntimeWarning,
+            )
+        raise Declined("the two have different gaps, or leaves that do not nest")
 
     any_fft = "fft" in (a.method, b.method)
     plan = selector.trace_solve(a.n, both_toeplitz=a.toeplitz and b.toeplitz, any_fft=any_fft)
     return plan.run(attempt)
 
 
-def logdet_gradient(toeplitz: Matrix) -> Array:
-    """Return the `inverse_diagonal_sums` of a Toeplitz matrix of any kind."""
+def logdet_gradient(toeplitz: Matrix) -> DiagonalSums:
+    """Return the sums along the diagonals of the inverse of a Toeplitz matrix of any kind."""
     factorization = factorize(toeplitz)
     row, definite = _first_row(toeplitz), factorization.is_definite()
-    return GohbergSemencul.from_solver(factorization.solve, row, definite).diagonal_sums()
+    with np.errstate(all="ignore"):
+        sums = GohbergSemencul.from_solver(factorization.solve, row, definite).diagonal_sums()
+        identity = _trace_with(sums, toeplitz.first_column(), row)
+    return DiagonalSums(sums, abs(identity / toeplitz.n - 1))
+
+
+def _by_diagonal_sums(a: Matrix, b: Matrix, may_decline: bool) -> complex:
+    """The formula must lose no more than a solve may."""
+    found, conditioning = logdet_gradient(a), factorize(a).conditioning
+    if not np.isfinite(found.sums).all():
+        return np.inf
+    if not found.error <= min(max(conditioning.forward_error, a.accuracy.rtol), _USELESS):
+        if may_decline:
+            raise Declined(f"its formula has cancelled, to a relative error of {found.error:.0e}")
+        found.checked("the trace")
+        warn(
+            f"the trace has a relative error of about {found.error:.0e}, since the matrix is "
+            "ill-conditioned and its formula cancels; regularize it with add_diagonal",
+            AccuracyWarning,
+        )
+    return _trace_with(found.sums, b.first_column(), _first_row(b))
+
+
+def _trace_with(sums: Array, column: Array, row: Array) -> complex:
+    """Return the trace of a Toeplitz matrix times one whose diagonals have these sums."""
+    return complex(np.sum(sums[: len(row)] * row) + np.sum(sums[: -len(row) : -1] * column[1:]))
 
 
 def _first_row(matrix: Matrix) -> Array:
     return matrix.adjoint().first_column().conj()
 
 
-def _by_products(a: ModifiedHSS, b: ModifiedHSS) -> complex:
-    if a.n > _SLOW_TRACE:
-        warn(
-            "the two operators have different gaps or leaves that do not nest, so the trace takes "
-            "O(n²) time; restrict both from operators of one size with the same mask",
-            RuntimeWarning,
-        )
-    left, right = HSSMultiplier(a), HSSMultiplier(b)
-    return complex(sum(left.matmat(block)[at].trace() for at, block in right.column_blocks()))
+def _by_solves(a: Matrix, b: Matrix) -> complex:
+    solve, total = factorize(a).solve, 0j
+    for first in range(0, a.n, _COLUMNS):
+        units = np.eye(min(_COLUMNS, a.n - first), a.n, first).T
+        total += solve(b.matmat(units))[first:].trace()
+    return total

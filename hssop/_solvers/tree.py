@@ -39,6 +39,9 @@ class TreeFactorization(Factorization[TreeMatrix]):
     def is_definite(self) -> bool:
         return self.matrix.hermitian and not self.factors.indefinite
 
+    def square_root(self) -> "TreeSquareRoot":
+        return TreeSquareRoot(self.matrix)
+
     def as_inverse(self) -> ApproximateInverse:
         """Return it as a preconditioner for the exact matrix that the tree approximates."""
         return ApproximateInverse(self.factors.inverse.matmat, (), self.factors.determinant)

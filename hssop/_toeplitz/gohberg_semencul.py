@@ -11,13 +11,13 @@ first row and with one more column, and are scaled so that ``u = (inv(T) e₀, 0
 """
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 
 from hssop._fft.convolution import Convolution
 from hssop._runtime.arrays import Array, LinearMap, by_rows
 from hssop._runtime.jit import jit
+from hssop._runtime.memo import lazy_property
 from hssop._runtime.norms import norm2
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._toeplitz.gradient import inverse_diagonal_sums
@@ -33,11 +33,11 @@ class GohbergSemencul:
         self.n, self.dtype = len(u) - 1, np.result_type(u, v)
         self._columns, self._rows = np.stack([u[:-1], -v[:-1]]), np.stack([v[:0:-1], u[:0:-1]])
 
-    @cached_property
+    @lazy_property
     def _upper(self) -> Convolution:
         return Convolution(self._rows[:, None, ::-1], 1 - self.n, self.n)
 
-    @cached_property
+    @lazy_property
     def _lower(self) -> Convolution:
         return Convolution(self._columns[None], 0, self.n)
 

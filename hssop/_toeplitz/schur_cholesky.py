@@ -11,13 +11,14 @@ low growth, and each section is applied to the whole of the series.
 """
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from hssop._runtime.arrays import Array, by_rows
+from hssop._runtime.memo import lazy_property
 from hssop._runtime.norms import max_abs, times_power_of_two
 from hssop._structures.accuracy import SINGULAR_CONDITION, not_definite
 from hssop._toeplitz import lattice, schur
@@ -31,6 +32,17 @@ class _Section(NamedTuple):
     steps: int
     transfer: Array  # as spectra
     growth: float  # infinite if a pivot is not positive
+
+
+def _parts(
+    steps: schur.SchurSteps, kept: dict[int, Array], start: int, stop: int
+) -> tuple[StepGroup, ...]:
+    """Group some steps as they were run, with the transfer matrix ``kept`` at each split."""
+    if stop - start <= steps.leaf:
+        return (StepGroup(start, stop),)
+    split = start + steps.first_half(stop - start)
+    first = StepGroup(start, split, kept[split], _parts(steps, kept, start, split))
+    return first, *_parts(steps, kept, split, stop)
 
 
 class SchurCholesky:
@@ -67,12 +79,7 @@ class SchurCholesky:
         start = 0
         self.reflections, pivots = steps.reflections[0, :-1], steps.pivots[:-1].real
         self._sections: list[StepGroup] = []
-
-        def parts(start: int, stop: int) -> tuple[StepGroup, ...]:
-            if stop - start <= steps.leaf:
-                return (StepGroup(start, stop),)
-            split = start + steps.first_half(stop - start)
-            return StepGroup(start, split, kept[split], parts(start, split)), *parts(split, stop)
+        parts = partial(_parts, steps, kept)
 
         while remaining := series.shape[2]:
             count, transfer, growth = self._section(steps, series, start)
@@ -117,11 +124,11 @@ class SchurCholesky:
             section = longer
         return section
 
-    @cached_property
+    @lazy_property
     def _synthesis(self) -> Synthesis:
         return Synthesis(self._column, self._sections, self.reflections)
 
-    @cached_property
+    @lazy_property
     def bound(self) -> float:
         """About the most that the 2-norm of ``inv(L)`` can be, from the peak gain of its last
         row.

@@ -1,6 +1,6 @@
 """Products with a `ModifiedHSS`: whole, for some rows, or with a sparse vector."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -100,13 +100,6 @@ class HSSMultiplier:
                 y, rows, SparseRows(nonzero, values), x.dtype
             )
         return result
-
-    def column_blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Yield the dense matrix, a few columns at a time."""
-        n = self.matrix.n
-        for first in range(0, n, 256):
-            count = min(256, n - first)
-            yield slice(first, first + count), self.matmat(np.eye(count, n, first).T)
 
     def _in_hss(self, rows: Array) -> Array:
         """Translate rows of the matrix into those of the sweep's real vectors.

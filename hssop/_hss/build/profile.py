@@ -13,6 +13,7 @@ import numpy as np
 
 from hssop._entries.entries import Entries
 from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.memo import lazy_property
 from hssop._runtime.probes import fixed_uniforms
 
 _SAMPLES = 32  # random lags that stand for an octave
@@ -84,7 +85,7 @@ class OctaveProfile:
         slopes = np.append(0, np.abs(values - before).mean(axis=1).max(axis=0))
         return np.asarray(EPS * (self.starts + self.widths) * slopes / 2)
 
-    @functools.cached_property
+    @lazy_property
     def _spans(self) -> Array:
         """The lags that each octave's windows may cover.
 
@@ -96,7 +97,7 @@ class OctaveProfile:
         """Estimate the 2-norm of the noise, taking it to be independent from lag to lag."""
         return 2 * math.sqrt(self.noise**2 @ self.widths)
 
-    @functools.cached_property
+    @lazy_property
     def noise(self) -> Array:
         """The standard deviation of whatever is not smooth in each octave, or 0.
 

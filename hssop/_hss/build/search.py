@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from hssop._native.compression.compressor import RankExceededError
 from hssop._native.dense.stacks import matrix_norm
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import log
+from hssop._runtime.memo import lazy_property
 from hssop._structures.hss_matrix import HSSMatrix
 
 USABLE = 1e-5  # a tree worse than this, and than rtol, is of no use
@@ -182,7 +182,7 @@ class TreeSearch:
             self.rtol, noise, self.options.max_rank, _THOROUGH, focus=(self.entries.n - 1,)
         )
 
-    @cached_property
+    @lazy_property
     def _checker(self) -> TreeChecker:
         return TreeChecker(self.entries, self._leaf)
 
