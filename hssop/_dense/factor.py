@@ -1,15 +1,19 @@
-"""Dense LU and Cholesky factorizations by LAPACK, in O(n³). Every `Algorithm.DENSE` comes here."""
+"""Dense LU and Cholesky factorizations, in O(n³). Every dense solve and determinant comes here."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from hssop._dense import blocked
 from hssop._dispatch.plan import Declined
 from hssop._runtime.arrays import Array, by_rows
 from hssop._runtime.norms import max_abs
 from hssop._structures.accuracy import Determinant, determinant_from_pivots
 from hssop._structures.approximate_inverse import ApproximateInverse
+
+_COLUMNS = 512  # of the inverse, found at a time
 
 
 class DenseLU:
@@ -21,10 +25,10 @@ class DenseLU:
 
     def __init__(self, matrix: Array, largest: float | None = None, transposed: bool = False):
         self._n, self._transposed = len(matrix), transposed
-        self._factors, self._swaps = matrix, np.empty(0, np.int32)
+        self._factors, self._swaps = np.asfortranarray(matrix), np.empty(0, np.int32)
         if self._n:
             largest = max_abs(matrix) if largest is None else largest
-            self._factors, self._swaps, _ = self._routine("getrf")(matrix, overwrite_a=True)
+            self._swaps = blocked.lu(self._factors)
             allowed = max(self._n, 64) * largest  # the pivots of random matrices grow by about √n
             if not self._routine("lantr")("M", self._factors) <= allowed:
                 raise Declined("its pivots grow too much")
@@ -50,26 +54,82 @@ class DenseLU:
         return 1 / reciprocal if reciprocal > 0 else np.inf
 
     def solve(self, b: Array, overwrite: bool = False) -> Array:
-        def solve_rows(rows: Array) -> Array:
-            # SciPy's wrapper shifts the swaps in place, so threads must not share them.
-            factors, trans = (self._factors, self._swaps.copy()), int(self._transposed)
-            x: Array = self._routine("getrs")(*factors, rows.T, trans=trans, overwrite_b=overwrite)[
-                0
-            ]
-            return x.T
+        factors, trans = self._factors, int(self._transposed)
+        batch = max(1, int(blocked.MOST_WORK / (4 * factors.size or 1)))
 
-        return by_rows(solve_rows, b, self._factors.dtype) if self._n else b.copy()
+        def solve_rows(rows: Array) -> Array:
+            x = rows if overwrite else rows.copy()
+            for first in range(0, len(x), batch):
+                # SciPy's wrapper shifts the swaps in place, so threads must not share them.
+                some, swaps = x[first : first + batch].T, self._swaps.copy()
+                some[:] = self._routine("getrs")(factors, swaps, some, trans, overwrite_b=True)[0]
+            return x
+
+        return by_rows(solve_rows, b, factors.dtype) if self._n else b.copy()
 
     def as_inverse(self) -> ApproximateInverse:
         return ApproximateInverse(self.solve, [self._factors], self.determinant())
 
 
-def dense_cholesky(matrix: Array, overwrite: bool = False) -> Array | None:
-    """Return the lower Cholesky factor, or None if the matrix is not positive definite.
+class DenseCholesky:
+    """The factorization ``Uᴴ U`` of a Hermitian matrix, of which it reads the upper triangle.
 
-    With ``overwrite``, the factor may share the matrix's memory, and its upper triangle is not
-    zeroed.
+    It overwrites ``matrix``, which is quickest in column-major order. It raises `Declined` if that
+    is not positive definite.
     """
-    potrf: Any = scipy.linalg.get_lapack_funcs("potrf", (matrix,))
-    factor, failed = potrf(matrix, lower=True, clean=not overwrite, overwrite_a=overwrite)
-    return None if failed else np.asarray(factor)
+
+    def __init__(self, matrix: Array) -> None:
+        self._factor = np.asfortranarray(matrix)
+        if not blocked.cholesky(self._factor) or not np.isfinite(self.diagonal).all():
+            raise Declined("the matrix is not positive definite")
+
+    def storage(self) -> Iterable[object]:
+        return (self._factor,)
+
+    @property
+    def diagonal(self) -> Array:
+        return self._factor.diagonal().real
+
+    def lower(self) -> Array:
+        return np.triu(self._factor).conj().T
+
+    def determinant(self) -> Determinant:
+        return Determinant(1.0, 2 * float(np.log(self.diagonal).sum()))
+
+    def substitute(self, b: Array, adjoint: bool) -> Array:
+        """Solve with ``U``, or with ``Uᴴ``. It overwrites a column-major ``b`` of its own type."""
+        x = np.asarray(b, self._factor.dtype, "F")
+        if x.shape[1] != 1 or not len(x):
+            blocked.substitute(self._factor, x, adjoint=adjoint)
+        else:  # the routine for many columns would repack the factor
+            trsv = scipy.linalg.get_blas_funcs("trsv", (x,))
+            x[:, 0] = trsv(self._factor, x[:, 0], trans=2 * adjoint)
+        return x
+
+    def solve(self, b: Array) -> Array:
+        def solve_rows(rows: Array) -> Array:
+            return self.substitute(self.substitute(rows.copy().T, adjoint=True), adjoint=False).T
+
+        return by_rows(solve_rows, b, self._factor.dtype)
+
+    def inverse_diagonal(self) -> Array:
+        n = len(self._factor)
+        values = np.empty(n)
+        for first in range(0, n, _COLUMNS):
+            columns = np.eye(n - first, min(_COLUMNS, n - first), 0, self._factor.dtype, "F")
+            blocked.substitute(self._factor[first:, first:], columns, adjoint=True)
+            values[first : first + _COLUMNS] = np.einsum("ij,ij->j", columns, columns.conj()).real
+        return values
+
+    def as_inverse(self) -> ApproximateInverse:
+        return ApproximateInverse(self.solve, [self], self.determinant())
+
+
+def dense_factors(make: Callable[[], Array], hermitian: bool) -> DenseLU | DenseCholesky:
+    """Factor the array that ``make`` returns: by Cholesky, which is half the work, or else by LU."""
+    if hermitian:
+        try:
+            return DenseCholesky(make())
+        except Declined:
+            pass
+    return DenseLU(make())

@@ -3,9 +3,9 @@
 import contextlib
 
 import numpy as np
-from scipy.linalg import blas
 
-from hssop._dense.factor import dense_cholesky
+from hssop._dense.factor import DenseCholesky
+from hssop._dispatch.plan import Declined
 from hssop._gp.model import Model, no_covariance
 from hssop._gp.solver import CovarianceSolver, Posterior, Solution
 from hssop._runtime import checks
@@ -39,47 +39,46 @@ class DenseSolver(CovarianceSolver):
         matrix.flat[:: size + 1] = 1
         norm = float(np.abs(matrix[:, (weights.argmax(), size // 2)]).sum(axis=0).max())  # roughly
         with self._threads(), np.errstate(all="ignore"):
-            if (factor := dense_cholesky(matrix, overwrite=True)) is None:
-                raise no_covariance()
-            self._factor, solve = factor, self._solve_scaled
+            try:
+                self._factor = DenseCholesky(matrix)
+            except Declined:
+                raise no_covariance() from None
+            solve = self._factor.solve
             enough = negligible_inverse_norm(norm, 2 * EPS * norm)
             gain = norm_from_image(solve(probe_vector(size)), solve, lambda: solve, enough)
         self._conditioning = Conditioning(norm * gain, 2 * EPS * norm * gain)
         if self._conditioning.singular:
             raise no_covariance()
-        self._logdet = 2 * float(np.log(self._factor.diagonal() / weights).sum())
+        self._logdet = 2 * float(np.log(self._factor.diagonal / weights).sum())
 
     def _threads(self) -> contextlib.AbstractContextManager[None]:
         return serial_blas() if self._model.size in _UNTHREADED else contextlib.nullcontext()
 
     def _with(self, others: Array, weights: Array) -> Array:
         """Return the signal's covariance with some points, with its rows and its columns scaled."""
-        transposed = np.empty((len(others), self._model.size))
-        _fill(self._column, self._model.points, self._weights, others, weights, transposed)
+        points, transposed = self._model.points, np.empty((len(others), self._model.size))
+        step = max(_FEWEST, _BATCH // len(points))
+        for some in (slice(first, first + step) for first in range(0, len(others), step)):
+            _fill(
+                self._column, points, self._weights, others[some], weights[some], transposed[some]
+            )
         return transposed.T
-
-    def _solve_scaled(self, b: Array) -> Array:
-        x = np.empty_like(b)
-        for given, found in zip(b.T, x.T, strict=True):  # LAPACK's routine would repack the factor
-            halfway = blas.dtrsv(self._factor, given, lower=True)
-            found[:] = blas.dtrsv(self._factor, halfway, lower=True, trans=1)
-        return x
 
     def solve(self, b: Array) -> Solution:
         weights = self._weights[:, None]
         with np.errstate(all="ignore"):
-            x = weights * self._solve_scaled(weights * b)
+            x = weights * self._factor.solve(weights * b)
         return Solution(x, self._logdet, self._conditioning)
 
     def posterior(self, y: Array, noise: Array) -> Posterior:
         n, step = self._model.entries.n, max(_FEWEST, _BATCH // self._model.size)
         mean, variance = np.empty(n), np.empty(n)
         with self._threads(), np.errstate(all="ignore"):
-            innovations = blas.dtrsv(self._factor, self._weights * y, lower=True)
+            innovations = self._factor.substitute((self._weights * y)[:, None], adjoint=True)[:, 0]
             for first in range(0, n, step):
                 some = np.arange(first, min(first + step, n))
                 gains = self._with(some, np.ones(len(some)))
-                gains = blas.dtrsm(1.0, self._factor, gains, lower=True, overwrite_b=True)
+                gains = self._factor.substitute(gains, adjoint=True)
                 mean[some] = np.einsum("i,ij", innovations, gains)
                 variance[some] = self._model.prior - np.einsum("ij,ij->j", gains, gains)
         return Posterior(mean, variance, self._conditioning)

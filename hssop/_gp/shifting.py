@@ -7,9 +7,9 @@ where the pattern changes.
 """
 
 import numpy as np
-import scipy.linalg
 
-from hssop._dense.factor import dense_cholesky
+from hssop._dense.factor import DenseCholesky
+from hssop._dispatch.plan import Declined
 from hssop._gp.model import Model, no_covariance
 from hssop._matrices.matrix import Matrix
 from hssop._runtime import checks
@@ -54,11 +54,10 @@ def _loss(model: Model, signal: Matrix, observed: Factorization[Matrix], more: A
     for batch in batches:
         batch[:] = observed.solve(batch)
     inner = columns[changed] + np.diag(1 / np.maximum(more[changed], np.finfo(float).tiny))
-    if (factor := dense_cholesky(inner.T)) is None:
-        raise no_covariance()
-    columns[:] = scipy.linalg.blas.dtrsm(
-        1.0, factor, columns, side=1, lower=True, trans_a=1, overwrite_b=True
-    )
+    try:
+        columns[:] = DenseCholesky(inner).substitute(columns.T, adjoint=True).T
+    except Declined:
+        raise no_covariance() from None
     for batch in batches:
         gains = signal.matmat(model.scatter(batch, 0.0))
         loss += np.einsum("ij,ij->i", gains, gains)

@@ -5,14 +5,13 @@ and triangle apart. So ``W`` has the ranks of the matrix, but is neither triangu
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from hssop._dense.factor import dense_cholesky
+from hssop._dense.factor import DenseCholesky
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Algorithm
+from hssop._dispatch.plan import Algorithm, Declined
 from hssop._native.dense.lq import lq_of_stack
 from hssop._native.dense.stacks import rotated_cholesky
 from hssop._native.elimination.assemble import Block
@@ -89,13 +88,13 @@ def square_root_and_inverse(system: PreparedSystem, most_growth: float) -> HSSSq
 
 
 def _dense_root(matrix: Array) -> HSSSquareRoot:
-    if (L := dense_cholesky(matrix)) is None:
-        raise NotDefiniteError
-    trtri: Any = scipy.linalg.get_lapack_funcs("trtri", (L,))
-    inverse = trtri(L, lower=True)[0]
-    return HSSSquareRoot(
-        HSSMatrix.dense(L), HSSMatrix.dense(inverse), float(np.log(L.diagonal().real).sum()), 0.0
-    )
+    try:
+        factor = DenseCholesky(matrix.copy("F"))
+    except Declined:
+        raise NotDefiniteError from None
+    inverse = factor.substitute(np.eye(len(matrix), dtype=matrix.dtype, order="F"), adjoint=True)
+    root, logdet = HSSMatrix.dense(factor.lower()), factor.determinant().logdet
+    return HSSSquareRoot(root, HSSMatrix.dense(inverse), logdet / 2, 0.0)
 
 
 def _eliminate_batch(nodes: ReducedBatch, most_growth: float, staged: bool) -> _RootFactors:

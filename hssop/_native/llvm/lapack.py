@@ -19,7 +19,7 @@ from hssop._runtime.arrays import Array
 from hssop._runtime.jit import subroutine
 
 _ROUTINES = {
-    "blas": ["dgemm", "zgemm", "dtrsm", "ztrsm"],
+    "blas": ["dgemm", "zgemm", "dtrsm", "ztrsm", "dsyrk", "zherk"],
     "lapack": ["dgeqrf", "zgeqrf", "dgeqp3", "zgeqp3", "dorgqr", "zungqr"],
 }
 for _library, _names in _ROUTINES.items():
@@ -30,7 +30,7 @@ for _library, _names in _ROUTINES.items():
 if "int *" not in repr(getattr(scipy.linalg.cython_blas, "__pyx_capi__")["dgemm"]):  # noqa: B009
     raise ImportError("hssop needs a SciPy whose cython_blas takes 32-bit integers")
 
-_PLAIN, _ADJOINT, _RIGHT, _UPPER = map(ord, "NCRU")
+_PLAIN, _ADJOINT, _LEFT, _RIGHT, _UPPER, _LOWER, _UNIT = map(ord, "NCLRULU")
 
 
 @intrinsic
@@ -45,9 +45,9 @@ def _call(context: Any, name: Any, flags: Any, arguments: Any) -> Any:
         numba_type.dtype for numba_type in arguments if isinstance(numba_type, types.Array)
     )
     is_complex = isinstance(scalar, types.Complex)
-    routine = (
-        ("z" + name.literal_value.replace("org", "ung")) if is_complex else "d" + name.literal_value
-    )
+    routine = "d" + name.literal_value
+    if is_complex:
+        routine = "z" + name.literal_value.replace("org", "ung").replace("syr", "her")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def reference(value: Any, numba_type: Any, wanted: Any) -> Any:
@@ -119,3 +119,24 @@ def reflect_rows(
 def form_unitary(P: Array, count: int, tau: Array, work: Array) -> None:
     """Replace the ``count`` reflectors in the first rows of square ``P`` by their product."""
     _call("orgqr", (), (len(P), len(P), count, P, _lead(P), tau, work, len(work)))
+
+
+# These two take column-major blocks of one flat array, each from the index of its first entry.
+
+
+@subroutine
+def update_hermitian(A: Array, lead: int, below: int, corner: int, rows: int, count: int) -> None:
+    """Subtract ``P Pᴴ`` from the lower triangle at ``corner``, for the panel ``P`` at ``below``."""
+    _call("syrk", (_LOWER, _PLAIN), (rows, count, -1.0, A[below:], lead, 1.0, A[corner:], lead))
+
+
+@subroutine
+def update_general(A: Array, lead: int, top: int, rows: int, columns: int, count: int) -> None:
+    """Given the LU factors of a panel of ``count`` columns at ``top``, find the rows of ``U`` in so
+    many more ``columns``, and update the ``rows`` below those.
+    """
+    right = top + count * lead
+    flags = _LEFT, _LOWER, _PLAIN, _UNIT
+    _call("trsm", flags, (count, columns, 1.0, A[top:], lead, A[right:], lead))
+    L, U, rest = A[top + count :], A[right:], A[right + count :]
+    _call("gemm", (_PLAIN, _PLAIN), (rows, columns, count, -1.0, L, lead, U, lead, 1.0, rest, lead))

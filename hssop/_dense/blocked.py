@@ -1,0 +1,95 @@
+"""Dense products and eliminations, halved until each call to LAPACK takes well under a second.
+
+Python acts on Ctrl-C only between such calls. The blocks are so large that halving costs no speed.
+Matrices are column-major, and are overwritten.
+"""
+
+import numpy as np
+
+from hssop._native.dense import in_place
+from hssop._runtime.arrays import Array
+
+# The most real multiply-adds in one call, which take about half a second on one core.
+MOST_WORK = 1.2e10
+
+
+def _is_brief(multiply_adds: float, like: Array) -> bool:
+    return multiply_adds * (4 if like.dtype.kind == "c" else 1) <= MOST_WORK
+
+
+def _halves(length: int) -> tuple[slice, slice]:
+    return slice(length // 2), slice(length // 2, None)
+
+
+def add_product(C: Array, alpha: float, A: Array, B: Array, adjoint: bool = False) -> None:
+    """Add ``alpha A B`` to ``C``, or ``alpha Aᴴ B``."""
+    (rows, columns), inner = C.shape, len(B)
+    if _is_brief(rows * columns * inner, C):
+        in_place.gemm(C, alpha, A, B, adjoint)
+        return
+    for half in _halves(longest := max(rows, columns, inner)):
+        if longest == columns:
+            add_product(C[:, half], alpha, A, B[:, half], adjoint)
+        elif longest == rows:
+            add_product(C[half], alpha, A[:, half] if adjoint else A[half], B, adjoint)
+        else:
+            add_product(C, alpha, A[half] if adjoint else A[:, half], B[half], adjoint)
+
+
+def product(A: Array, B: Array, adjoint: bool = False) -> Array:
+    """Return ``A B``, or ``Aᴴ B``, for matrices of any layout."""
+    dtype = np.result_type(A, B)
+    C = np.zeros((A.shape[adjoint], B.shape[1]), dtype, "F")
+    add_product(C, 1.0, np.asarray(A, dtype, "F"), np.asarray(B, dtype, "F"), adjoint)
+    return C
+
+
+def subtract_gram(C: Array, A: Array) -> None:
+    """Subtract ``Aᴴ A`` from the upper triangle of ``C``."""
+    if _is_brief(C.size * len(A) / 2, C):
+        in_place.herk(C, A)
+        return
+    first, second = _halves(len(C))
+    subtract_gram(C[first, first], A[:, first])
+    add_product(C[first, second], -1.0, A[:, first], A[:, second], adjoint=True)
+    subtract_gram(C[second, second], A[:, second])
+
+
+def substitute(T: Array, B: Array, unit_lower: bool = False, adjoint: bool = False) -> None:
+    """Solve with the upper triangle of ``T``, or its ``unit_lower`` one, or with its adjoint."""
+    if _is_brief(T.size * B.shape[1] / 2, B):
+        in_place.trsm(T, B, unit_lower, adjoint)
+    elif B.shape[1] > len(B):
+        for half in _halves(B.shape[1]):
+            substitute(T, B[:, half], unit_lower, adjoint)
+    else:
+        first, second = _halves(len(T))[:: 1 if unit_lower != adjoint else -1]
+        substitute(T[first, first], B[first], unit_lower, adjoint)
+        coupling = T[first, second] if adjoint else T[second, first]
+        add_product(B[second], -1.0, coupling, B[first], adjoint)
+        substitute(T[second, second], B[second], unit_lower, adjoint)
+
+
+def cholesky(A: Array) -> bool:
+    """Replace the upper triangle by ``U``, where ``A = Uᴴ U``. Return whether there is one."""
+    if _is_brief(len(A) ** 3 / 6, A):
+        return in_place.potrf(A)
+    first, second = _halves(len(A))
+    if not cholesky(A[first, first]):
+        return False
+    substitute(A[first, first], A[first, second], adjoint=True)
+    subtract_gram(A[second, second], A[first, second])
+    return cholesky(A[second, second])
+
+
+def lu(A: Array) -> Array:
+    """Factor a square or tall matrix with partial pivoting, and return the swaps of its rows."""
+    rows, columns = A.shape
+    if _is_brief(columns**2 * (rows / 2 - columns / 6), A):
+        return in_place.getrf(A)
+    first, second = _halves(columns)
+    in_place.laswp(A[:, second], early := lu(A[:, first]))
+    substitute(A[first, first], A[first, second], unit_lower=True)
+    add_product(A[second, second], -1.0, A[second, first], A[first, second])
+    in_place.laswp(A[second, first], late := lu(A[second, second]))
+    return np.concatenate([early, late + len(early)])
