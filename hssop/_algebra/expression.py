@@ -204,11 +204,12 @@ class _ExpressionFactorization(Factorization[Expression]):
 
     def conditioning_for(self, b: Array, x: Array) -> Conditioning:
         """Measure the error of the evaluated form by a residual, and add that of the operands."""
-        condition, bound = self.conditioning
+        condition, bound, invertible = self.conditioning
         with np.errstate(all="ignore"):
             error = norm2(self.solve(b - self.matrix.matmat(x)))
             error += first_order_error(Inverted(self.matrix), b)
-            return Conditioning(condition, min(bound, float(np.divide(error, norm2(x)))))
+            bound = min(bound, float(np.divide(error, norm2(x))))
+        return Conditioning(condition, bound, invertible)
 
     def determinant(self) -> Determinant:
         sign, logdet = scaled_determinant(self.matrix.evaluated)
@@ -377,4 +378,4 @@ class _InvertedFactorization(_ExpressionFactorization):
 
     @property
     def conditioning(self) -> Conditioning:
-        return Conditioning(factorize(self.structured_inverse()).conditioning.condition, 0.0)
+        return factorize(self.structured_inverse()).conditioning._replace(forward_error=0.0)

@@ -122,7 +122,7 @@ class DenseCholesky:
         return values
 
     def as_inverse(self) -> ApproximateInverse:
-        return ApproximateInverse(self.solve, [self], self.determinant())
+        return ApproximateInverse(self.solve, [self], self.determinant(), definite=True)
 
 
 def dense_factors(make: Callable[[], Array], hermitian: bool) -> DenseLU | DenseCholesky:

@@ -6,6 +6,7 @@ reports an outcome also has an attribute ``decision``. Tests read those, never t
 
 import enum
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -22,6 +23,7 @@ class Task(enum.Enum):
     GRADIENT = "represent a matrix for its determinant and gradient"
     BUILD_TREE = "build a tree"
     FACTOR_TREE = "factor a tree"
+    TREE_OR_EXACT = "solve with a tree whose exact entries are known"
     SOLVE = "solve"
     ITERATE = "iterate"
     DETERMINANT = "find the determinant"
@@ -36,6 +38,7 @@ class Task(enum.Enum):
     ONE_SHOT_SOLVE = "solve_toeplitz"
     ONE_SHOT_PRODUCT = "matmul_toeplitz"
     COVARIANCE = "factor the covariance of the observed values"
+    VARIANCES = "find the posterior variances"
 
 
 class Algorithm(enum.Enum):
@@ -49,7 +52,6 @@ class Algorithm(enum.Enum):
 
     # Trees (_hss/build/search.py).
     LOW_RANK_TREE = "a tree of low rank"
-    ACCURATE_TREE = "a tree of any rank that reaches rtol"
     # It warns if it misses rtol, and raises if it is useless.
     ANY_TREE = "the best tree of any rank"
     NOISY_TREE = "a tree of low rank that stops at the noise in the entries"
@@ -60,25 +62,40 @@ class Algorithm(enum.Enum):
     HSS_CHOLESKY = "HSS Cholesky factorization"
     WOODBURY = "Woodbury's identity, node by node"
     ULV = "ULV factorization"
+    TREE_SOLVE = "the factors of the tree"
+    TREE_SOLVE_UNLESS_GROWING = "the factors of the tree, or substitution if the solution grows"
+    REFINED_TREE_SOLVE = "the factors of the tree, and refinement against the exact matrix"
     BISECTION = "bisection on the inertia"
     TREE_TRAVERSAL = "one pass over the levels of the trees"
     PARTIAL_SWEEP = "a sweep of the subtrees that hold the rows"
 
     # Toeplitz solvers (_toeplitz/).
+    SUBSTITUTION = "substitution"
+    BANDED = "elimination within the band"
     LEVINSON = "Levinson's recursion"
     SCHUR = "the superfast Schur algorithm"
     # This step solves nothing, and so always declines. If it finds a null vector, the plan ends.
     NULL_VECTOR_TEST = "a search for a null vector"
+    NORMAL_EQUATIONS = "CG on the normal equations"
     SHIFTED_SCHUR_GMRES = "GMRES, preconditioned by the Schur algorithm on a shifted matrix"
     CAUCHY_LIKE = "ULV factorization of the Cauchy-like transform"
     CAUCHY_LIKE_GENERATORS = "the Gohberg-Semencul formula, from the Cauchy-like transform"
     GOHBERG_SEMENCUL = "the Gohberg-Semencul formula"
 
-    # Gaps and a diagonal (_toeplitz/capacitance.py, block_tridiagonal.py; _solvers/krylov.py).
+    # Gaps and a diagonal (_toeplitz/capacitance.py, circulant.py and block_tridiagonal.py).
     CAPACITANCE = "the capacitance matrix of the gaps"
+    CAPACITANCE_CG = "CG on the capacitance matrix"
+    CIRCULANT_INVERSE = "the inverse of the circulant embedding"
     BLOCK_TRIDIAGONAL = "a block tridiagonal approximation of the inverse"
+
+    # Krylov methods (_solvers/krylov.py and lanczos.py).
     CG = "conjugate gradients"
     GMRES = "GMRES"
+    LANCZOS = "Lanczos's method"
+    INVERSE_LANCZOS = "Lanczos's method on the inverse"
+
+    # Posterior variances (_gp/variances.py), besides BANDED and CAPACITANCE.
+    SHIFTING = "a solve for each change in the noise or the gaps"
 
     # One-shot solves (_one_shot/system.py).
     SUPERFAST = "the Toeplitz solvers of an operator"  # by the plan of `selector.toeplitz_solve`
@@ -106,16 +123,36 @@ class Algorithm(enum.Enum):
 
 
 class Iteration(NamedTuple):
-    """A Krylov iteration, which is declined unless it converges within ``max_iterations``."""
+    """A Krylov iteration, which is declined if it would not converge within ``max_iterations``.
 
-    preconditioner: Algorithm
+    ``by`` is the preconditioner, or the iteration itself. Its rate is judged from the ``grace``-th
+    step on. The solver behind it may take ``set_up`` nanoseconds to make.
+
+    If a direct method comes later in the plan, it costs as much as ``direct_set_up`` steps, and
+    then ``direct_each`` for each solve. It takes over once the solves so far would have paid for it.
+    """
+
+    by: Algorithm
     max_iterations: int
+    grace: int
+    set_up: float = math.inf
+    direct_set_up: float = math.inf
+    direct_each: float = 0.0
 
     def __str__(self) -> str:
-        return f"up to {self.max_iterations} iterations, preconditioned by {self.preconditioner}"
+        return f"up to {self.max_iterations} iterations, with {self.by}"
 
 
-Step = Algorithm | Iteration
+class AccurateTree(NamedTuple):
+    """A tree that reaches ``rtol``, which is declined if it needs more than ``max_rank``."""
+
+    max_rank: int
+
+    def __str__(self) -> str:
+        return f"a tree of rank at most {self.max_rank} that reaches rtol"
+
+
+Step = Algorithm | Iteration | AccurateTree
 
 
 class Declined(Exception):

@@ -12,15 +12,21 @@ These facts recur. ``n`` is the order of the matrix. ``known_smooth`` says that 
 ours that does not oscillate, or a sum or product of such with positive factors, so that its tree is
 cheap to check. A *rough* kernel is one that has no tree of low rank. ``words`` is 1 for real
 entries and 2 for complex ones.
+
+Where the costs of the candidates cross, the choice is by the estimates in `costs`. A direct method's
+cost is known beforehand. That of an iteration or of the search for a tree is not, so each gets a
+share of the best direct method's cost to spend. Whichever way a problem then turns out, it costs at
+most a small multiple of what the best choice would have.
 """
 
 import functools
 import math
-from typing import Any, Literal
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
-from hssop._dispatch.plan import Algorithm, Iteration, Plan, Step, Task
+from hssop._dispatch import costs
+from hssop._dispatch.costs import Cost
+from hssop._dispatch.plan import AccurateTree, Algorithm, Iteration, Plan, Step, Task
 from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array
 
@@ -34,10 +40,10 @@ _DENSE_BEATS_PIVOTED = 2048
 # Up to this order, any dense factorization takes about a second, which is less than it takes to
 # find a tree of high rank.
 _DENSE_IN_A_SECOND = 4096
-# Up to this order, LAPACK can find all the eigenvalues in about a minute.
-_DENSE_EIGENVALUES = 8192
-# Up to this order, a dense factorization is the last resort. It takes 2 GiB and about a minute.
-_DENSE_AT_LAST = 16_384
+
+# A method that would take longer than this, in nanoseconds, or more than this share of the memory,
+# is left out.
+_PATIENCE, _MEMORY_SHARE = 600e9, 0.6
 
 # Trees.
 
@@ -46,9 +52,8 @@ _DENSE_AT_LAST = 16_384
 _FFT_IS_QUICK = 8192
 # From this order, building a tree of low rank for a single solve beats the Schur algorithm.
 _TREE_BEATS_SCHUR = 24_000
-# Up to this order, the factors of a tree fit in a few GB whatever its rank, even if no two nodes
-# are alike.
-_ANY_RANK_FITS = 1 << 17
+# The ranks that the search for a tree may be limited to.
+_RANKS = 1024, 724, 512, 362, 256, 181, 128, 91, 64, 45, 32
 # Up to this order, one dense block is the fastest tree.
 _ONE_LEAF = 128
 # A smooth kernel needs at most about this rank, and trying it takes milliseconds.
@@ -59,16 +64,26 @@ _BREAK_EVEN_RANK = 2.5
 _TOLERABLE_FORWARD_ERROR = 1e-4
 # Up to this order, a few products estimate a norm more quickly than a pass over the levels does.
 _NORM_BY_PRODUCTS = 1 << 17
-# The fifty inertia counts for one eigenvalue cost as much as LAPACK does at this value of n³.
-_BISECTION_COST = 10**8
+# From this condition number, a tree's error costs a solve enough digits to be worth refining away.
+_ILL_CONDITIONED = 1e6
+_NARROW_TRIANGLE = 128  # up to this bandwidth, substitution is about as quick as a tree's solve
+_COUNTS = 50  # bisection takes about this many inertia counts for one eigenvalue
+_SMOOTH_RANK = 32  # what to expect of a smooth kernel before its tree is built
 
 # The FFT method takes at most this many vectors of length n to build and to solve by Schur.
 FFT_VECTORS = 60
 
 # Iterations.
 
-_BRIEF_ITERATION = 120  # this many steps cost less than a search for a tree of high rank
-LONG_ITERATION = 3000  # enough for CG at a preconditioned condition number of 10**5
+# What an attempt that may fail can spend, as a share of the cost of the best direct method: on its
+# set-up, and on its steps.
+_SET_UP_SHARE, _STEPS_SHARE = 0.25, 0.5
+_FEWEST_STEPS = 16  # an iteration that is allowed fewer is not worth starting
+_BRIEF_ITERATION = 250  # every iteration gets this many steps, before any gets more
+_LONG_ITERATION = 12_000  # enough for CG at a preconditioned condition number of 4e5
+# The Toeplitz solvers' own iterations. CG on the normal equations is for nearly unitary matrices.
+NORMAL_ITERATION = Iteration(Algorithm.NORMAL_EQUATIONS, 60, 4)
+SHIFTED_ITERATION = Iteration(Algorithm.SHIFTED_SCHUR_GMRES, 1600, 60)
 # If the largest entry of an added diagonal is at most this many times the least, a constant
 # stands in for it well enough in a preconditioner.
 _NEARLY_CONSTANT = 1000
@@ -93,20 +108,51 @@ _LEVINSON_LIKELIHOOD = 2800  # up to here, the n² steps of Levinson cost less t
 _DENSE_LIKELIHOOD = 500  # and up to here, so does a dense Cholesky factorization
 # Up to this many observed values times points, dense Cholesky gives the quickest prediction.
 _DENSE_PREDICTION = 300**2
-_FEW_SOLVES = 256  # this many FFT solves cost less than any other route to the variances
-_MOST_SOLVES = 8192  # more FFT solves than this take too long to wait for
-_FLOPS_PER_SOLVE = 20_000  # an FFT solve costs as much as this many dense flops for each row
+# If an exact result would take longer than this, in nanoseconds, a tree that stops at the noise in
+# the kernel's values is tried first.
+_EXACT_IS_QUICK = 5e9
 
-# One-shot functions. Their costs are in nanoseconds of one core with AVX2, as measured. They are
-# the same on every processor, so that a call's plan is too.
+# One-shot functions.
 
-_FFT_CALL_COST = 45_000  # to enter and leave SciPy's transforms
-_BUTTERFLY_COST = 0.4  # for each float, in each pass of a transform
 # Where Levinson's recursion has failed, the Schur algorithm will too, and the superfast solvers
 # that remain are about this many times slower.
 _AFTER_LEVINSON = 30
 _MOST_TERMS = 4096  # the roundings in a sum of this many terms cannot add up to 1e-12
 _CIRCULANT_IN_CACHE = 1 << 16  # from this order, one whole circulant falls out of the cache
+
+
+class Pattern(NamedTuple):
+    """The facts about a Toeplitz matrix with gaps or an added diagonal.
+
+    The *enclosing* matrix is on the coarsest regular grid through the rows that are kept. So gaps at
+    the ends, and keeping every k-th row, are free.
+    """
+
+    n: int  # the rows that are kept
+    order: int  # of the enclosing matrix
+    runs: int  # of adjacent gaps in it
+    full_order: int  # of the matrix that the rows were kept from
+    bandwidths: tuple[int, int]  # below and above the diagonal, of the rows that are kept
+    hermitian: bool
+    words: int
+    has_diagonal: bool
+
+    @property
+    def gaps(self) -> int:
+        return self.order - self.n
+
+    @property
+    def distinct(self) -> int:
+        """How many places make the nodes of a tree differ."""
+        return self.n if self.has_diagonal else self.runs + (self.full_order > self.order) * 2
+
+
+class Prediction(NamedTuple):
+    """The facts about a Gaussian process's variances, besides its `Pattern`."""
+
+    changes: int  # how often the noise changes from one point to the next, or a gap starts or ends
+    noisy: bool  # whether there is one noise for all that is not zero
+    contiguous: bool  # whether the enclosing matrix has every point from its first to its last
 
 
 def _plan(task: Task, n: int, *steps: Step | Literal[False]) -> Plan:
@@ -116,6 +162,37 @@ def _plan(task: Task, n: int, *steps: Step | Literal[False]) -> Plan:
 
 def _dense_fits(n: int, dtype: Any) -> bool:
     return checks.fits_in_memory(2 * n**2, dtype)
+
+
+def _is_feasible(cost: Cost) -> bool:
+    floats = int(cost.floats / _MEMORY_SHARE)
+    return cost.set_up <= _PATIENCE and checks.fits_in_memory(floats, float)
+
+
+def _by_cost(candidates: dict[Algorithm, Cost]) -> dict[Algorithm, Cost]:
+    """Return those that are feasible, cheapest first."""
+    feasible = [each for each in candidates.items() if _is_feasible(each[1])]
+    return dict(sorted(feasible, key=lambda each: each[1].set_up))
+
+
+def _least(candidates: dict[Algorithm, Cost]) -> Cost:
+    return next(iter(candidates.values()), Cost(math.inf, 0.0, 0.0))
+
+
+def _tree_within(
+    budget: float, cost_at: Callable[[int], Cost], words: int
+) -> AccurateTree | Literal[False]:
+    """Return the step for the highest rank at which finding and using a tree fits the budget."""
+    for rank in _RANKS:
+        cost = cost_at(rank)
+        if costs.tree_search(rank, words) + cost.set_up <= budget and _is_feasible(cost):
+            return AccurateTree(rank)
+    return False
+
+
+def _factored_tree_within(budget: float, pattern: Pattern) -> AccurateTree | Literal[False]:
+    n, distinct, words = pattern.full_order, pattern.distinct, pattern.words
+    return _tree_within(budget, lambda rank: costs.tree_factors(n, rank, distinct, words), words)
 
 
 # Tree or FFT
@@ -152,6 +229,11 @@ def operator(n: int, dtype: Any, *, method: str, known_smooth: bool) -> Plan:
         automatic and Algorithm.FFT,
         Algorithm.ANY_TREE,
     )
+
+
+def keeps_exact_columns(*, default_settings: bool, triangular: bool) -> bool:
+    """Return whether an operator's tree keeps the entries it was built from, for `tree_or_exact`."""
+    return default_settings or triangular
 
 
 def accepts_noisy_tree(n: int) -> bool:
@@ -224,6 +306,40 @@ def tree_factorization(n: int, *, hermitian: bool, scattered: bool, large_diagon
     )
 
 
+def tree_or_exact(
+    pattern: Pattern, *, triangular: bool, rank: int, conditioning: Callable[[], tuple[float, bool]]
+) -> Plan:
+    """Plan the solver of a tree whose exact entries are known.
+
+    A band with gaps or a diagonal is quicker to eliminate than its tree, as a rule, and so is a
+    triangle that is narrow or has a diagonal. Otherwise the tree is factored, and ``conditioning``
+    gives its condition number and whether its solves have any correct digit to refine.
+    """
+    n, (lower, upper), words = pattern.n, pattern.bandwidths, pattern.words
+
+    def plan(step: Algorithm) -> Plan:
+        fits = step is Algorithm.TREE_SOLVE or fft_fits(pattern.full_order * words, float)
+        return _plan(Task.TREE_OR_EXACT, n, step if fits else Algorithm.TREE_SOLVE)
+
+    if triangular:
+        quicker = max(lower, upper) <= _NARROW_TRIANGLE or pattern.has_diagonal
+        by_tree = not quicker and conditioning()[0] < _ILL_CONDITIONED
+        return plan(Algorithm.TREE_SOLVE_UNLESS_GROWING if by_tree else Algorithm.SUBSTITUTION)
+    if pattern.distinct:
+        direct = _direct_solvers(pattern)
+        tree = costs.tree_factors(pattern.full_order, rank, pattern.distinct, words)
+        if next(iter(direct), None) is Algorithm.BANDED and _least(direct).set_up < tree.set_up:
+            return plan(Algorithm.BANDED)
+    condition, refinable = conditioning()
+    refined = condition >= _ILL_CONDITIONED and refinable
+    return plan(Algorithm.REFINED_TREE_SOLVE if refined else Algorithm.TREE_SOLVE)
+
+
+def loses_early_entries(condition: float, growth: float) -> bool:
+    """Return whether a triangle's solution grows too much for its tree to have found it."""
+    return condition * growth >= _ILL_CONDITIONED
+
+
 def tree_square_root(n: int, *, one_plain_leaf: bool) -> Plan:
     """Plan a tree's ``sqrt_factor``. On a single leaf, LAPACK takes a tenth of the work."""
     return _plan(Task.SQUARE_ROOT, n, Algorithm.DENSE if one_plain_leaf else Algorithm.HSS_CHOLESKY)
@@ -249,14 +365,33 @@ def needs_equilibration(sizes: Array, norm: float, fft_rtol: float = 0.0) -> boo
 # Solves and determinants of "fft" matrices
 
 
-def toeplitz_solve(n: int, *, one_shot: bool = False) -> Plan:
+def by_substitution(n: int, bandwidths: tuple[int, int]) -> bool:
+    """Return whether an "fft" matrix is solved as a triangle, by the plan of `substitution`."""
+    return min(bandwidths) == 0 < max(bandwidths) and n > 0
+
+
+def substitution(n: int) -> Plan:
+    return _plan(Task.SOLVE, n, Algorithm.SUBSTITUTION)
+
+
+def toeplitz_solve(
+    n: int, bandwidths: tuple[int, int] | None = None, *, hermitian: bool = False, words: int = 1,
+    one_shot: bool = False,
+) -> Plan:  # fmt: skip
     """Plan the solver of an exact Toeplitz matrix.
 
     The Schur algorithm does not pivot, so it declines where a leading minor is nearly singular. A
     null vector then ends the plan early, which spares a singular matrix the slow steps. The
     Cauchy-like factors take fifty times the memory of the two vectors that generate the inverse, so
     those are tried before the factors are kept. A ``one_shot`` solve has not yet looked for a tree.
+    A band is eliminated as one, as soon as that is the cheapest step left.
     """
+    band = costs.banded(n, *(bandwidths or (n, n)), words, hermitian)
+    banded = (
+        band.set_up if bandwidths and 2 * min(bandwidths) < n and _is_feasible(band) else math.inf
+    )
+    if banded < min(costs.schur(n, words, hermitian), costs.dense(n, words, False).set_up):
+        return _plan(Task.SOLVE, n, Algorithm.BANDED, *toeplitz_solve(n, one_shot=one_shot).steps)
     superfast = n > _DENSE_BEATS_SUPERFAST
     trees = (Algorithm.UNCHECKED_TREE, Algorithm.TIGHTER_TREE) if one_shot and superfast else ()
     trees_first = _tries_tree_first(Task.ONE_SHOT_SOLVE, n)
@@ -265,6 +400,8 @@ def toeplitz_solve(n: int, *, one_shot: bool = False) -> Plan:
         n,
         *(trees if trees_first else ()),
         superfast and Algorithm.SCHUR,
+        superfast and banded < costs.pivoted_toeplitz(n, words) and Algorithm.BANDED,
+        superfast and Algorithm.NORMAL_EQUATIONS,
         superfast and Algorithm.NULL_VECTOR_TEST,
         *(() if trees_first else trees),
         superfast and Algorithm.SHIFTED_SCHUR_GMRES,
@@ -290,50 +427,78 @@ def toeplitz_square_root(n: int) -> Plan:
     Schur's Cholesky factor declines if ill-conditioning has cost it its accuracy. It is still used,
     with a warning, if nothing else succeeds.
     """
-    stable = Algorithm.DENSE if n <= _DENSE_IN_A_SECOND else Algorithm.ACCURATE_TREE
+    stable: Step = Algorithm.DENSE if n <= _DENSE_IN_A_SECOND else AccurateTree(n)
     return _plan(Task.SQUARE_ROOT, n, Algorithm.SCHUR, stable)
 
 
-def _capacitance_is_direct(n: int, gaps: int, has_diagonal: bool) -> bool:
-    """Return whether the capacitance matrix solves the system exactly, and beats dense LU."""
-    if has_diagonal or n <= _DENSE_BEATS_SUPERFAST:
-        return False
-    return gaps <= _DENSE_IN_A_SECOND if n > _DENSE_BEATS_PIVOTED else gaps < n
+def _direct_solvers(pattern: Pattern) -> dict[Algorithm, Cost]:
+    """Return the exact factorizations of a matrix with gaps or a diagonal, cheapest first."""
+    n, order, runs, _, (lower, upper), hermitian, words, has_diagonal = pattern
+    candidates = {Algorithm.DENSE: costs.dense(n, words, hermitian)}
+    if 2 * min(lower, upper) < n:
+        candidates[Algorithm.BANDED] = costs.banded(n, lower, upper, words, hermitian)
+    if not has_diagonal and n:
+        cost = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
+        set_up = cost.set_up + costs.schur(order, words, hermitian)
+        candidates[Algorithm.CAPACITANCE] = cost._replace(set_up=set_up)
+    return _by_cost(candidates)
 
 
-def modified_toeplitz_solve(
-    n: int, dtype: Any, *, full_order: int, gaps: int, diagonal: Array | None
-) -> Plan:
-    """Plan the solver of an exact Toeplitz matrix with gaps or an added ``diagonal``.
+def _preconditioners(pattern: Pattern, uneven: bool) -> Iterator[tuple[Algorithm, float, float]]:
+    """Yield each that applies, with the cost of its set-up and of one step, the likeliest first.
 
-    ``n`` counts the rows that are kept, of ``full_order``. ``gaps`` counts those missing from the
-    coarsest regular grid through them, so gaps at the ends, and keeping every k-th row, are free.
-
-    There are two preconditioners. The Toeplitz inverse knows every lag but takes the diagonal to be
-    constant, and can correct for only a few gaps. The block tridiagonal one knows every gap and
-    every diagonal entry, but only the short lags.
+    The circulant costs least, and suits a mild matrix. The Toeplitz inverse knows every lag, but
+    takes the diagonal to be constant. With the capacitance matrix it knows the gaps too. The block
+    tridiagonal one knows every gap and every diagonal entry, but only the short lags.
     """
-    sizes = np.zeros(1) if diagonal is None or not n else np.abs(diagonal)
-    few_gaps = gaps <= _DENSE_IN_A_SECOND
-    preconditioners = [
-        Algorithm.CAPACITANCE if few_gaps else Algorithm.GOHBERG_SEMENCUL,
-        Algorithm.BLOCK_TRIDIAGONAL,
-    ]
-    if not (few_gaps and sizes.max() <= _NEARLY_CONSTANT * sizes.min()):
-        preconditioners.reverse()
-    iterates, dense_early = n > _DENSE_BEATS_PIVOTED, n <= _DENSE_IN_A_SECOND
-    dense = n <= _DENSE_AT_LAST and _dense_fits(n, dtype)
-    return _plan(
-        Task.SOLVE,
-        n,
-        _capacitance_is_direct(n, gaps, diagonal is not None) and Algorithm.CAPACITANCE,
-        *(iterates and Iteration(each, _BRIEF_ITERATION) for each in preconditioners),
-        dense and dense_early and Algorithm.DENSE,
-        iterates and full_order <= _ANY_RANK_FITS and Algorithm.ACCURATE_TREE,
-        *(iterates and Iteration(each, LONG_ITERATION) for each in preconditioners),
-        dense and not dense_early and Algorithm.DENSE,
-        Algorithm.ANY_TREE,
+    n, order, runs, full_order, bandwidths, hermitian, words, has_diagonal = pattern
+    schur, inverse = costs.schur(order, words, hermitian), costs.inverse_product(order, words)
+    step = costs.product(full_order, words, max(bandwidths)) + costs.krylov_step(
+        n, words, hermitian
     )
+    local = costs.block_tridiagonal(n, words)
+    by_blocks = Algorithm.BLOCK_TRIDIAGONAL, local.set_up, step + local.each
+    if uneven:
+        yield by_blocks
+    elif hermitian:
+        yield Algorithm.CIRCULANT_INVERSE, 2 * inverse, step + costs.product(order, words)
+    if hermitian and pattern.gaps and not has_diagonal:
+        gaps = costs.block_tridiagonal(pattern.gaps, words)
+        yield Algorithm.CAPACITANCE_CG, schur + gaps.set_up, inverse + gaps.each
+    dense = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
+    if has_diagonal and pattern.gaps and dense.set_up < _BRIEF_ITERATION * step:
+        yield Algorithm.CAPACITANCE, schur + dense.set_up, step + 2 * inverse + dense.each
+    else:
+        yield Algorithm.GOHBERG_SEMENCUL, schur, step + inverse
+    if not uneven:
+        yield by_blocks
+
+
+def modified_toeplitz_solve(pattern: Pattern, *, diagonal_range: tuple[float, float]) -> Plan:
+    """Plan the solver of an exact Toeplitz matrix with gaps or an added diagonal.
+
+    ``diagonal_range`` has the least and the largest modulus on that diagonal. Brief iterations come
+    first, then a tree, then long iterations, each as far as its share of the direct cost goes.
+    """
+    direct = _direct_solvers(pattern)
+    cost, uneven = _least(direct), diagonal_range[1] > _NEARLY_CONSTANT * diagonal_range[0]
+    # The Schur algorithm is not wasted if the capacitance matrix is going to need it.
+    shared = next(iter(direct), None) is Algorithm.CAPACITANCE
+    sunk = costs.schur(pattern.order, pattern.words, pattern.hermitian) * shared
+    left, brief, long, longest = cost.set_up - sunk, [], [], 0.0
+    for each, set_up, step in _preconditioners(pattern, uneven):
+        steps, allowed = int(min(_STEPS_SHARE * left / step, _LONG_ITERATION)), _SET_UP_SHARE * left
+        if steps >= _FEWEST_STEPS and set_up <= allowed + sunk * (
+            each is not Algorithm.BLOCK_TRIDIAGONAL
+        ):
+            rest = (math.inf if shared else allowed), left / step, cost.each / step
+            few = min(steps, _BRIEF_ITERATION)
+            brief.append(Iteration(each, few, max(few // 12, 5), *rest))
+            if steps > 2 * few:
+                long.append(Iteration(each, steps, steps // 12, *rest))
+            longest = max(longest, _LONG_ITERATION * step)
+    tree = _factored_tree_within(_SET_UP_SHARE * min(cost.set_up, longest or math.inf), pattern)
+    return _plan(Task.SOLVE, pattern.n, *brief, tree, *long, *direct, Algorithm.ANY_TREE)
 
 
 def krylov_method(n: int, *, definite: bool) -> Plan:
@@ -341,20 +506,33 @@ def krylov_method(n: int, *, definite: bool) -> Plan:
     return _plan(Task.ITERATE, n, Algorithm.CG if definite else Algorithm.GMRES)
 
 
-def modified_toeplitz_determinant(n: int, dtype: Any, *, gaps: int, has_diagonal: bool) -> Plan:
-    """Plan the determinant of the matrix that `modified_toeplitz_solve` describes.
+def affords_pivoting(iteration: Iteration, n: int, words: int) -> bool:
+    """Return whether its preconditioner may be a Toeplitz matrix that is not known to be definite."""
+    return costs.pivoted_toeplitz(n, words) <= iteration.set_up
 
-    The solver's pivots serve if it was dense LU or a tree. If it was the capacitance matrix, the
-    determinant is that matrix's times the one that `toeplitz_determinant` plans.
+
+def modified_toeplitz_factors(pattern: Pattern) -> Plan:
+    """Plan a solver that does not iterate, since a determinant is wanted too. It may have no steps."""
+    direct = _direct_solvers(pattern)
+    tree = bool(direct) and _factored_tree_within(_SET_UP_SHARE * _least(direct).set_up, pattern)
+    return _plan(Task.SOLVE, pattern.n, tree, *direct)
+
+
+def modified_toeplitz_determinant(pattern: Pattern) -> Plan:
+    """Plan the determinant, once the plan of `modified_toeplitz_factors` has run.
+
+    If that chose the capacitance matrix, the determinant is that matrix's times the one that
+    `toeplitz_determinant` plans. It declines if it has lost digits, which refinement cannot restore.
     """
-    direct = _capacitance_is_direct(n, gaps, has_diagonal)
-    exact = direct or n <= _DENSE_IN_A_SECOND
+    direct = _direct_solvers(pattern)
+    others = {each: cost for each, cost in direct.items() if each is not Algorithm.CAPACITANCE}
     return _plan(
         Task.DETERMINANT,
-        n,
-        exact and Algorithm.SOLVER_PIVOTS,
-        direct and Algorithm.CAPACITANCE,
-        exact and n <= _DENSE_AT_LAST and _dense_fits(n, dtype) and Algorithm.DENSE,
+        pattern.n,
+        bool(direct) and Algorithm.SOLVER_PIVOTS,
+        next(iter(direct), None) is Algorithm.CAPACITANCE and Algorithm.CAPACITANCE,
+        bool(others) and _factored_tree_within(_SET_UP_SHARE * _least(others).set_up, pattern),
+        *others,
         Algorithm.ANY_TREE,
     )
 
@@ -377,16 +555,68 @@ def unstructured_determinant(n: int, dtype: Any, *, stored_densely: bool) -> Pla
 # The other methods of an operator
 
 
-def eigenvalues(n: int, *, count: int) -> Plan:
-    """Plan ``eigvalsh``. Bisection declines on a tree of one leaf, where it would call LAPACK."""
-    bisects = n > _DENSE_EIGENVALUES or n**3 > _BISECTION_COST * count
-    return _plan(Task.EIGENVALUES, n, bisects and Algorithm.BISECTION, Algorithm.DENSE)
+class EigenProblem(NamedTuple):
+    """The facts about a Hermitian matrix whose eigenvalues are wanted."""
+
+    n: int
+    words: int
+    rank: int | None  # of its tree, if it is one
+    distinct: int  # as in `Pattern`
 
 
-def trace_solve(n: int, *, both_toeplitz: bool, any_fft: bool) -> Plan:
+def _by_inertia_or_dense(
+    problem: EigenProblem, counts: int, vectors: int
+) -> tuple[list[Step | Literal[False]], float]:
+    """Return the steps that cannot fail to converge, and the cost of the best that surely applies."""
+    n, words, rank, distinct = problem
+
+    def bisection(rank: int) -> Cost:
+        memory = costs.tree_factors(n, rank, distinct, words).floats
+        return Cost(counts * costs.inertia_count(n, rank, distinct, words), 0.0, memory)
+
+    dense = costs.dense_eigen(n, vectors, words)
+    if not _is_feasible(dense):
+        return [Algorithm.BISECTION], math.inf if rank is None else bisection(rank).set_up
+    if rank is None:
+        return [
+            _tree_within(_SET_UP_SHARE * dense.set_up, bisection, words),
+            Algorithm.DENSE,
+        ], dense.set_up
+    cost = bisection(rank).set_up
+    return [cost < dense.set_up and Algorithm.BISECTION, Algorithm.DENSE], min(cost, dense.set_up)
+
+
+def eigenvalues(problem: EigenProblem, lo: int, hi: int, *, vectors: bool) -> Plan:
+    """Plan ``eigvalsh`` or ``eigh``.
+
+    Lanczos's method finds those at an end of the spectrum, as far in as is wanted. At the lower end
+    it first tries the inverse, and declines at once unless that is known to be definite.
+    """
+    (n, words, rank, _), count = problem, hi - lo + 1
+    sure, cost = _by_inertia_or_dense(problem, _COUNTS * count, count * vectors)
+    depth, product = min(hi + 1, n - lo), costs.product(n, words)
+    iterations = []
+    if 8 * depth < n and _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60))):
+        inverse = depth < n - lo and rank is None
+        for each, applied in [(Algorithm.INVERSE_LANCZOS, 7 * product)] * inverse + [
+            (Algorithm.LANCZOS, product)
+        ]:
+            step = applied + costs.lanczos_step(n, depth, words)
+            steps = int(min(_STEPS_SHARE * cost / (1 + inverse), _PATIENCE) / step)
+            if steps >= 2 * (_FEWEST_STEPS + depth):
+                iterations.append(Iteration(each, min(steps, _LONG_ITERATION + 20 * depth), 0))
+    return _plan(Task.EIGENVALUES, n, *iterations, *sure)
+
+
+def eigenvalue_count(problem: EigenProblem) -> Plan:
+    """Plan ``count_eigenvalues``."""
+    return _plan(Task.EIGENVALUES, problem.n, *_by_inertia_or_dense(problem, 1, 0)[0])
+
+
+def trace_solve(n: int, words: int, *, both_toeplitz: bool, any_fft: bool) -> Plan:
     """Plan ``trace_solve``. The traversal declines unless the two trees are split alike."""
     if both_toeplitz and any_fft:
-        by_solves = n <= _DENSE_EIGENVALUES
+        by_solves = 3 * n * costs.inverse_product(n, words) <= _PATIENCE / 20
         return _plan(
             Task.TRACE, n, Algorithm.GOHBERG_SEMENCUL, by_solves and Algorithm.FULL_PRODUCT
         )
@@ -433,32 +663,16 @@ def combination(n: int, *, any_fft: bool) -> Plan:
 # solve_toeplitz and matmul_toeplitz
 
 
-def direct_sum_cost(rows: int, columns: int, words: int) -> float:
-    """Estimate the cost of one Toeplitz product, term by term."""
-    return (words * rows + 48) * (words * columns + 48) / 21 + words * (rows + columns)
-
-
-def transform_cost(length: int, words: int) -> float:
-    """Estimate the cost of one FFT."""
-    return _BUTTERFLY_COST * words * length * math.log2(2 * length)
-
-
 @functools.lru_cache(256)
-def levinson_costs(n: int, words: int) -> tuple[float, float]:
-    """Estimate the cost of Levinson's recursion, and that of each right-hand side."""
-    product = direct_sum_cost(n, n, words)
-    return 3 * product, 3.5 * product
-
-
-@functools.lru_cache(256)
-def one_shot_solve(n: int, vectors: int, words: int, solve_singular: bool) -> Plan:
+def one_shot_solve(n: int, vectors: int, words: int, solve_singular: bool, triangles: bool) -> Plan:
     """Plan `solve_toeplitz` for a matrix with that many right-hand sides, by estimated cost.
 
     For one real vector, Levinson's recursion is the cheapest up to about n = 3,000, and where it
     fails dense LU is next up to about n = 1,000. With ``solve_singular``, a matrix that is singular
-    to working precision still gets an answer. JAX gives NaN for such a matrix instead.
+    to working precision still gets an answer. JAX gives NaN for such a matrix instead. If there may
+    be ``triangles`` in the batch, substitution takes those.
     """
-    set_up, each = levinson_costs(n, words)
+    set_up, each = costs.levinson(n, words)
     dense = 100_000 + (words * n) ** 2 * (10 + n / 40 + vectors / 18)
     superfast = 1_000_000 + words * n * (500 + 120 * vectors)
     levinson = set_up + vectors * each < min(dense, superfast)
@@ -466,6 +680,7 @@ def one_shot_solve(n: int, vectors: int, words: int, solve_singular: bool) -> Pl
     return _plan(
         Task.ONE_SHOT_SOLVE,
         n,
+        triangles and Algorithm.SUBSTITUTION,
         levinson and Algorithm.LEVINSON,
         dense_first and Algorithm.DENSE,
         Algorithm.SUPERFAST,
@@ -480,8 +695,8 @@ def one_shot_product(
     rows: int, columns: int, matrices: int, vectors: int, words: int, fft_length: int
 ) -> Plan:
     """Plan `matmul_toeplitz` by estimated cost. A direct sum wins up to about 1,000 rows."""
-    by_fft = _FFT_CALL_COST / matrices + (1 + 2 * vectors) * transform_cost(fft_length, words)
-    if vectors * direct_sum_cost(rows, columns, words) < by_fft and columns <= _MOST_TERMS:
+    by_fft = costs.circulant_products(fft_length, matrices, vectors, words)
+    if vectors * costs.direct_sum(rows, columns, words) < by_fft and columns <= _MOST_TERMS:
         step = Algorithm.DIRECT_SUM
     elif min(rows, columns) < max(_CIRCULANT_IN_CACHE, rows / 2, columns / 2):
         step = Algorithm.CIRCULANT  # blocks need a matrix that is both large and nearly square
@@ -495,8 +710,9 @@ def one_shot_product(
 
 @functools.lru_cache(256)
 def covariance(
-    n: int, observed: int, *, predicting: bool, complete: bool, toeplitz: bool, known_smooth: bool
-) -> Plan:
+    n: int, observed: int, *, predicting: bool, complete: bool, toeplitz: bool, known_smooth: bool,
+    banded: bool,
+) -> Plan:  # fmt: skip
     """Plan the solver for the covariance of the ``observed`` values, of ``n`` points in all.
 
     A ``complete`` series has a value at every point, so that there are none to forecast, and one
@@ -504,10 +720,15 @@ def covariance(
     equally spaced.
 
     The low-rank tree is built again to a tighter tolerance if `needs_tighter_tree` says so. If the
-    series is not complete and there is no such tree, `rough_covariance` takes over.
+    series is not complete and there is no such tree, `rough_covariance` takes over. So it does for
+    the likelihood of a kernel that is ``banded``, by the test of `band_beats_tree`.
     """
     small = observed * n <= _DENSE_PREDICTION if predicting else observed <= _DENSE_LIKELIHOOD
-    tree = not complete or _tries_tree_first(Task.COVARIANCE, n, known_smooth)
+    tree = (
+        _tries_tree_first(Task.COVARIANCE, n, known_smooth)
+        if complete
+        else predicting or not banded
+    )
     return _plan(
         Task.COVARIANCE,
         observed,
@@ -518,39 +739,65 @@ def covariance(
     )
 
 
-def rough_covariance(
-    n: int, observed: int, *, gaps: int, uneven_noise: bool, solves: int | None
-) -> Plan:
+def band_beats_tree(pattern: Pattern) -> bool:
+    """Return whether a covariance is quicker to factor as a band than as a tree of low rank."""
+    if (band := _direct_solvers(pattern).get(Algorithm.BANDED)) is None:
+        return False
+    rank = min(2 * pattern.bandwidths[0], _SMOOTH_RANK)
+    tree = costs.tree_factors(pattern.full_order, rank, pattern.distinct, 1)
+    return band.set_up < costs.tree_search(rank, 1) / 4 + tree.set_up
+
+
+def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorithm, Cost]:
+    changes, noisy, contiguous = prediction
+    n, order, points, width = pattern.n, pattern.order, pattern.full_order, pattern.bandwidths[0]
+    direct, inverse = _direct_solvers(pattern), costs.inverse_product(order, 1)
+    cheapest, product = _least(direct), costs.product(points, 1)
+    # It is not known how many steps an iteration would take. A brief one is assumed.
+    iterating = changes * _BRIEF_ITERATION / 5 * (inverse + product)
+    solves = min(iterating, cheapest.set_up + changes * cheapest.each)
+    shifting = solves + changes * (product + n * changes / 50)
+    candidates = {Algorithm.SHIFTING: Cost(shifting, 0.0, n * changes)}
+    if Algorithm.BANDED in direct:
+        set_up, _, floats = direct[Algorithm.BANDED]
+        candidates[Algorithm.BANDED] = Cost(
+            3 * set_up + points * (3000 + width**2 / 2), 0.0, floats + 30 * width**2
+        )
+    if Algorithm.CAPACITANCE in direct and contiguous:
+        outside = points - order
+        solves = pattern.gaps if noisy else min(pattern.gaps, outside)
+        set_up, _, floats = direct[Algorithm.CAPACITANCE]
+        set_up += costs.dense(pattern.gaps, 1, True).set_up
+        set_up += solves * (inverse + product * bool(outside) + pattern.gaps**2 / 20)
+        candidates[Algorithm.CAPACITANCE] = Cost(set_up, 0.0, floats)
+    return _by_cost(candidates)
+
+
+def variances(pattern: Pattern, prediction: Prediction) -> Plan:
+    """Plan the posterior variances on FFTs. The capacitance matrix declines if it has lost digits."""
+    return _plan(Task.VARIANCES, pattern.n, *_variance_methods(pattern, prediction))
+
+
+def rough_covariance(pattern: Pattern, prediction: Prediction | None) -> Plan:
     """Plan the solver for a kernel that has no low-rank tree, with gaps or with uneven noise.
 
-    ``gaps`` is as in `modified_toeplitz_solve`. For a prediction, ``solves`` is the number of FFT
-    solves that its variances would take, which is one for each point where the noise or the gaps
-    change. For a likelihood it is None, and FFTs serve only if the capacitance matrix gives the
-    determinant. The FFT step declines unless it can show that the covariance is positive definite.
+    The FFT step declines unless it can show that the covariance is positive definite.
     """
-    if solves is None:
-        fft_first = fft_later = _capacitance_is_direct(observed, gaps, uneven_noise)
-    else:
-        fft_first = solves <= _FEW_SOLVES
-        fft_later = solves <= _MOST_SOLVES
-    if observed <= _DENSE_IN_A_SECOND:
-        return _plan(Task.COVARIANCE, observed, fft_first and Algorithm.FFT, Algorithm.DENSE)
-    dense = observed <= _DENSE_AT_LAST and _dense_fits(observed, float)
-    if dense:
-        cheaper = solves is not None and solves <= observed**2 // _FLOPS_PER_SOLVE
-        fft_later = fft_later and cheaper and not fft_first
+    n, points = pattern.n, pattern.full_order
+    dense, exact = costs.dense(n, 1, True), _direct_solvers(pattern)
+    if prediction is not None:
+        dense = dense._replace(set_up=dense.set_up + n * points * (8 + n / 50))
+        exact = _variance_methods(pattern, prediction)
+    exact.pop(Algorithm.DENSE, None)
+    direct = _by_cost({Algorithm.FFT: _least(exact), Algorithm.DENSE: dense})
+    cost = _least(direct).set_up
+    # For a likelihood, the FFT step looks for a tree by itself.
+    looks = bool(direct) and (prediction is not None or next(iter(direct)) is Algorithm.DENSE)
     return _plan(
         Task.COVARIANCE,
-        observed,
-        fft_first and Algorithm.FFT,
-        observed > _FFT_IS_QUICK and Algorithm.NOISY_TREE,
-        n <= _ANY_RANK_FITS and Algorithm.ACCURATE_TREE,
-        fft_later and Algorithm.FFT,
-        dense and Algorithm.DENSE,
-        not (dense or fft_later) and Algorithm.ANY_TREE,
+        n,
+        cost > _EXACT_IS_QUICK and n > _FFT_IS_QUICK and Algorithm.NOISY_TREE,
+        looks and _factored_tree_within(_SET_UP_SHARE * cost, pattern),
+        *direct,
+        Algorithm.DENSE not in direct and Algorithm.ANY_TREE,
     )
-
-
-def largest_dense_order() -> int:
-    """Return the most values that a rough kernel always has a plan for, for use in messages."""
-    return _DENSE_AT_LAST

@@ -10,10 +10,13 @@ from hssop._entries.kernel import evaluate_exact, is_exact, is_known_smooth, nar
 from hssop._entries.pair import split_column_and_row
 from hssop._fft.convolution import Convolution
 from hssop._runtime import checks
-from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.arrays import EPS, Array, last_nonzero
+from hssop._structures.exact_columns import ExactColumns
 
 # Few lags of a known smooth kernel are ever read, so its table need only cover the largest leaf.
 _TABULATED_IF_SMOOTH = 8192
+# So does that of an array that is zero past this lag, whose tree is then checked as a kernel's is.
+_NARROW = 128
 
 
 class ToeplitzEntries(Entries):
@@ -32,12 +35,16 @@ class ToeplitzEntries(Entries):
         known = self.n
         if known > TABULATED and not arrays:
             known = 1 + (_TABULATED_IF_SMOOTH if self.known_smooth else TABULATED)
+        elif known > 2 * TABULATED and not self._kernels:
+            narrow = max(map(last_nonzero, arrays.values())) <= _NARROW
+            known = 1 + _TABULATED_IF_SMOOTH if narrow else known
+        self._nonzero_beyond = [False, False]  # whether any such value has been read past the table
 
         triangles = []
         for name in given:
             first = 0 if name == "c" and t0 is None else 1
             if name in arrays:
-                values = arrays[name][first:]
+                values = arrays[name][first:known]
             else:
                 values = self._evaluate(name, np.arange(first, known, dtype=np.float64))
             _require_finite(values, first, name)
@@ -47,7 +54,7 @@ class ToeplitzEntries(Entries):
         if len(triangles) == 2:
             triangles[1] = np.concatenate([triangles[0][:1], triangles[1]]).conj()
         if (
-            known == self.n
+            (known == self.n or not self._kernels)
             and len(triangles) == 2
             and np.array_equal(triangles[0][1:], triangles[1][1:])
         ):
@@ -56,10 +63,32 @@ class ToeplitzEntries(Entries):
 
     def first_columns(self) -> Array:
         """Return the first column of each triangle, at every lag and not scaled."""
-        triangles = np.empty((len(self.table), self.n), self.dtype)
-        self.fill_column(triangles, 0)
-        triangles *= self.scale
+        triangles = np.zeros((len(self.table), self.n), self.dtype)
+        given = triangles if self._kernels else triangles[:, : self.tabulated]
+        self.fill_column(given, 0)
+        given *= self.scale
         return triangles
+
+    @property
+    def bandwidths(self) -> tuple[int, int]:
+        """The nonzero diagonals below and above the main one, among the values read so far."""
+        widths = [
+            self.n - 1 if beyond else last_nonzero(row)
+            for row, beyond in zip(self.table, self._nonzero_beyond, strict=False)
+        ]
+        return widths[0], widths[-1]
+
+    def exact_columns(self) -> ExactColumns | None:
+        """Return what a tree should keep once it is built: an array, a band or a triangle."""
+        widths = self.bandwidths
+        if self._kernels and min(widths) and max(widths) + 1 >= self.tabulated:
+            return None
+        head = (
+            self.table
+            if max(widths) + 1 >= self.tabulated
+            else self.table[:, : max(widths) + 1].copy()
+        )
+        return ExactColumns(head, widths, (head[0, 0] * self.scale).item(), self.scale)
 
     def suspect_lags(self, below: int) -> list[range]:
         """Add the lags around any peak that a kernel knows of, or skip all if it has none."""
@@ -73,6 +102,8 @@ class ToeplitzEntries(Entries):
         return spans
 
     def _beyond_table(self, triangle: int, positions: Array) -> Array:
+        if not self._kernels:
+            return np.zeros(len(positions))
         name, lags = "cr"[triangle], positions
         found = self._evaluate(name, lags)
         if checks.first_not_finite(found) is not None:
@@ -82,6 +113,7 @@ class ToeplitzEntries(Entries):
                 f"{name} returned real values at short lags and complex ones at long "
                 "lags; make it return complex values throughout"
             )
+        self._nonzero_beyond[triangle] = self._nonzero_beyond[triangle] or bool(found.any())
         return found if name == "c" else found.conj()
 
     def leading_products(self, size: int) -> BlockProducts:

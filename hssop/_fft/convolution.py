@@ -68,11 +68,14 @@ class Convolution:
         self.spectra = self._fft.forward(pieces)
 
     @classmethod
-    def of_toeplitz(cls, first_columns: Array) -> Self:
-        """Make one Toeplitz matrix from its first column and, unless they agree, its adjoint's."""
-        n = first_columns.shape[1]
+    def of_toeplitz(cls, first_columns: Array, n: int | None = None) -> Self:
+        """Make one Toeplitz matrix from its first column and, unless they agree, its adjoint's.
+
+        Given the order ``n``, the columns may leave out their last zeros.
+        """
+        length = first_columns.shape[1]
         hermitian = len(first_columns) == 1 and not first_columns[0, 0].imag
-        return cls(entries_by_lag(first_columns)[None, None], 1 - n, n, hermitian)
+        return cls(entries_by_lag(first_columns)[None, None], 1 - length, n or length, hermitian)
 
     def storage(self) -> Iterable[object]:
         return (self.spectra,)

@@ -1,19 +1,26 @@
 """The solvers that use the operators' matrices: a tree, or the exact matrix by FFT."""
 
-from typing import Self
+from typing import NoReturn, Self
 
 import numpy as np
 
+from hssop._dispatch import selector
+from hssop._dispatch.plan import Algorithm, Declined, Step
+from hssop._gp.band_variances import variances_in_windows
+from hssop._gp.gap_variances import variances_by_capacitance
 from hssop._gp.model import Model, no_covariance
 from hssop._gp.shifting import variances_by_shifting
 from hssop._gp.solver import CovarianceSolver, Posterior, Solution
 from hssop._hss.factor.conditional import conditional_variances
 from hssop._matrices.matrix import Matrix
+from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix
 from hssop._native.elimination.cholesky_queue import NotDefiniteError
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
+from hssop._runtime.memo import lazy_property
 from hssop._solvers.factorize import factorize
+from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
 from hssop._structures.accuracy import Conditioning
 from hssop._structures.modification import Modification
 from hssop._structures.modified_hss import ModifiedHSS
@@ -67,11 +74,34 @@ class TreeSolver(_MatrixSolver):
 
 
 class FFTSolver(_MatrixSolver):
-    """It takes O(n log² n), and one solve more for each point where the noise or the gaps
-    change.
-    """
+    """It has the exact matrix, and finds the variances by the plan of `selector.variances`."""
+
+    _signal: ToeplitzMatrix
+
+    def factor_directly(self) -> None:
+        self._factorization.factor_directly()
+
+    @lazy_property
+    def pattern(self) -> selector.Pattern:
+        if isinstance(self._factorization, ModifiedToeplitzFactorization):
+            return self._factorization.pattern
+        return self._model.pattern(self._signal.bandwidths[0])
 
     def posterior(self, y: Array, noise: Array) -> Posterior:
-        mean = self._mean(y)
-        variance = variances_by_shifting(self._model, self._signal, self._factorization, noise)
-        return Posterior(mean, variance, self.conditioning)
+        model, signal, observed = self._model, self._signal, self._factorization
+
+        def attempt(step: Step) -> Array:
+            if step is Algorithm.BANDED:
+                return variances_in_windows(model, signal.band[0])
+            if step is Algorithm.SHIFTING:
+                return variances_by_shifting(model, signal, observed, noise)
+            if not isinstance(observed, ModifiedToeplitzFactorization):
+                raise Declined("there are no gaps, or the matrix had to be rescaled")
+            observed.factor_directly()
+            return variances_by_capacitance(model, signal, observed)
+
+        def give_up() -> NoReturn:
+            raise Declined("no method finds the variances accurately, in the time and the memory")
+
+        variance = selector.variances(self.pattern, model.prediction(noise)).run(attempt, give_up)
+        return Posterior(self._mean(y), variance, self.conditioning)

@@ -6,7 +6,7 @@ from typing import NoReturn, TypeVar
 import numpy as np
 
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Algorithm, Declined, Step
+from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Step
 from hssop._gp.by_dense import DenseSolver
 from hssop._gp.by_levinson import LevinsonSolver
 from hssop._gp.by_matrix import FFTSolver, TreeSolver
@@ -25,12 +25,12 @@ T = TypeVar("T")
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
-def with_solver(model: Model, use: Callable[[CovarianceSolver], T], solves: int | None = None) -> T:
-    """Return ``use(solver)`` for the first solver in the plan that does not decline.
-
-    For a prediction, ``solves`` is the number of FFT solves that its variances would take. For a
-    likelihood it is None.
-    """
+def with_solver(
+    model: Model,
+    use: Callable[[CovarianceSolver], T],
+    prediction: selector.Prediction | None = None,
+) -> T:
+    """Return ``use(solver)`` for the first solver in the plan that does not decline."""
     entries, complete = model.entries, model.modification.is_empty
 
     def attempt(step: Step) -> T:
@@ -43,10 +43,17 @@ def with_solver(model: Model, use: Callable[[CovarianceSolver], T], solves: int 
         return use(FFTSolver(model, ToeplitzMatrix.build(entries, TreeOptions())).checked())
 
     plan = selector.covariance(
-        entries.n, model.size, predicting=solves is not None, complete=complete,
+        entries.n, model.size, predicting=prediction is not None, complete=complete,
         toeplitz=model.is_toeplitz, known_smooth=entries.known_smooth,
+        banded=not complete and prediction is None and _is_narrow_band(model),
     )  # fmt: skip
-    return plan.run(attempt, otherwise=lambda: _with_rough_solver(model, use, solves))
+    return plan.run(attempt, otherwise=lambda: _with_rough_solver(model, use, prediction))
+
+
+def _is_narrow_band(model: Model) -> bool:
+    """Judge by the tabulated lags. A kernel that returns past them costs only time."""
+    width = model.entries.bandwidths[0]
+    return width + 1 < model.entries.tabulated and selector.band_beats_tree(model.pattern(width))
 
 
 def _by_low_rank_tree(model: Model) -> TreeSolver:
@@ -60,36 +67,39 @@ def _by_low_rank_tree(model: Model) -> TreeSolver:
     return solver
 
 
-def _with_rough_solver(model: Model, use: Callable[[CovarianceSolver], T], solves: int | None) -> T:
-    n, signal = model.entries.n, ToeplitzMatrix.build(model.entries, TreeOptions())
-    exact = FFTSolver(model, signal)
+def _with_rough_solver(
+    model: Model, use: Callable[[CovarianceSolver], T], prediction: selector.Prediction | None
+) -> T:
+    signal = ToeplitzMatrix.build(model.entries, TreeOptions())
+    exact, indefinite = FFTSolver(model, signal), False
 
     def attempt(step: Step) -> T:
+        nonlocal indefinite
         if step is Algorithm.DENSE:
             return use(DenseSolver(model))
         if step is Algorithm.FFT:
-            if not exact.is_definite():
+            if prediction is None:
+                exact.factor_directly()
+            if indefinite := not exact.is_definite():
                 raise Declined("it cannot show that the covariance is positive definite")
             return use(exact.checked())
-        if step is Algorithm.ACCURATE_TREE:
-            if not signal.has_accurate_tree():
+        if isinstance(step, AccurateTree):
+            if not signal.has_accurate_tree(step.max_rank):
                 raise Declined("there is none")
             return use(TreeSolver(model, signal.as_tree("hssop.gp")).checked())
         return use(_by_coarse_tree(model, any_rank=step is Algorithm.ANY_TREE).checked())
 
     def refuse() -> NoReturn:
-        if plan.steps[-1] is Algorithm.FFT:
+        if indefinite:
             raise no_covariance()
         raise CompressionError(
-            f"there is no fast way for {model.size:,} values with a kernel so rough, and "
-            "with uneven noise or so many gaps. Pass one noise for all, a smoother kernel, or at "
-            f"most {selector.largest_dense_order():,} values"
+            f"there is no fast way for {model.size:,} values with a kernel so rough, and with "
+            "uneven noise or so many gaps: every exact method would take over ten minutes, or too "
+            "much memory. Split the series into shorter pieces, pass one noise for all, or taper "
+            "the kernel to zero past some thousands of lags"
         )
 
-    gaps = model.modification.on_coarsest_grid(n)[0] - model.size
-    uneven = model.modification.diagonal is not None
-    plan = selector.rough_covariance(n, model.size, gaps=gaps, uneven_noise=uneven, solves=solves)
-    return plan.run(attempt, otherwise=refuse)
+    return selector.rough_covariance(exact.pattern, prediction).run(attempt, otherwise=refuse)
 
 
 def _by_coarse_tree(model: Model, any_rank: bool) -> TreeSolver:
@@ -112,7 +122,7 @@ def _by_coarse_tree(model: Model, any_rank: bool) -> TreeSolver:
         warn(
             f"the kernel is approximated to a relative error of {search.error:.0e}, since its "
             "values are rough or rounded, and with uneven noise or so many gaps an exact algorithm "
-            "would be far slower. For an exact result, pass a smooth kernel in float64",
+            "would be far slower. A shorter series, or one with fewer gaps, gets an exact result",
             AccuracyWarning,
         )
     return solver

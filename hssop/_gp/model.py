@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from hssop._dispatch.selector import Pattern, Prediction
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import Array
+from hssop._solvers.pattern import pattern_of
 from hssop._structures.modification import UNMODIFIED, Modification
 
 
@@ -63,6 +65,18 @@ class Model(NamedTuple):
     def prior(self) -> float:
         """The signal's variance."""
         return float(self.entries.table[0, 0]) * self.entries.scale
+
+    def pattern(self, bandwidth: int) -> Pattern:
+        """Describe the covariance of the observed values, for a signal of that bandwidth."""
+        n, (keep, diagonal) = self.entries.n, self.modification
+        grid = None if keep is None else self.modification.on_coarsest_grid(n)
+        return pattern_of(n, grid, (bandwidth, bandwidth), True, 1, diagonal is not None)
+
+    def prediction(self, noise: Array) -> Prediction:
+        """Describe a prediction, given the noise at every point, infinite if it is unobserved."""
+        changes = int(np.count_nonzero(noise[1:] != noise[:-1]))
+        contiguous = self.keep is None or bool((np.diff(self.keep) == 1).any())
+        return Prediction(changes, self.nugget > 0, contiguous)
 
     def with_point(self, point: int) -> Array:
         """Return the signal's covariance between one point and those that are observed."""

@@ -14,9 +14,8 @@ _NEGATIVE = 1e-3
 def find_posterior(model: Model, y: Array) -> Posterior:
     """Condition the signal on the observed values ``y``, of which there must be at least one."""
     noise = model.scatter(model.noise, np.inf)
-    changes = int(np.count_nonzero(noise[1:] != noise[:-1]))
     mean, variance, conditioning = with_solver(
-        model, lambda solver: solver.posterior(y, noise), changes
+        model, lambda solver: solver.posterior(y, noise), model.prediction(noise)
     )
     if not variance.min() >= -_NEGATIVE * model.prior:
         raise no_covariance("the kernel, which leaves some point a negative variance,")

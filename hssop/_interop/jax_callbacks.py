@@ -58,7 +58,7 @@ def solve(c: Array, r: Array, b: Array, gradient: bool = False) -> tuple[Array]:
     batch = np.broadcast_shapes(c.shape[:-1], r.shape[:-1], b.shape[:-2])
     with _leaving_nan():
         systems = BroadcastSystems((c, r), b, "b", check_finite=False)
-        return (systems.restore(solve_systems(systems, lenient=True, again=gradient)),)
+        return (systems.restore(solve_systems(systems, raises=False, warns=False, again=gradient)),)
     return (np.full(batch + b.shape[-2:], np.nan),)
 
 

@@ -78,7 +78,9 @@ class ModifiedMatrix(ImplicitMatrix, HasTree):
         diagonal = self.modification.diagonal
         values = self.base.entries(Selection(in_base(wanted), rows.shape), in_base(columns))
         if diagonal is not None:
-            values = values + diagonal[columns] * (wanted[:, None] == columns)
+            values = values.astype(self.dtype, copy=False)
+            j, i = np.divmod(np.flatnonzero(columns[:, None] == wanted), len(wanted))
+            values[i, j] += diagonal[columns[j]]
         return values
 
     def diagonal(self) -> Array:

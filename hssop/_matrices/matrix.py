@@ -58,6 +58,11 @@ class Matrix(ABC):
         return self.shape[0]
 
     @property
+    def words(self) -> int:
+        """The floats in one entry."""
+        return self.dtype.itemsize // 8
+
+    @property
     def full_order(self) -> int:
         """The length of the longest vector in a product, which counts any gaps."""
         return max(self.shape)

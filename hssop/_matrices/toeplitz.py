@@ -14,15 +14,16 @@ from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._fft.convolution import Convolution, entries_by_lag
 from hssop._hss.build.options import TreeOptions
 from hssop._hss.build.search import TreeSearch
-from hssop._matrices.implicit import ImplicitMatrix
+from hssop._matrices.implicit import ImplicitMatrix, ModifiedMatrix
 from hssop._matrices.matrix import Matrix, RowProduct
 from hssop._matrices.tree import HasTree, TreeMatrix
 from hssop._runtime import checks
-from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.arrays import EPS, Array, last_nonzero
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import AccuracyWarning, log, warn
 from hssop._runtime.norms import max_abs, norm2
 from hssop._structures.accuracy import HERMITIAN_TOLERANCE, Accuracy
+from hssop._structures.modification import Modification
 from hssop._structures.selection import Selection
 
 
@@ -31,7 +32,7 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
 
     ``options``, and the ``precision`` of the caller's values, are kept in case a tree is needed. If
     this matrix was made as the adjoint of another, that one is ``adjoint_of``, and the two share a
-    solver.
+    solver. ``bandwidths`` counts the diagonals below and above the main one, to the last nonzero.
     """
 
     toeplitz = True
@@ -39,19 +40,20 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
     def __init__(
         self, columns: Array, options: TreeOptions, precision: float, error: float = 0.0
     ) -> None:
+        n, widths = columns.shape[1], [last_nonzero(column) for column in columns]
+        band = columns[:, : max(widths) + 1]
         with np.errstate(all="ignore"):
-            norm = _estimate_norm(columns)
+            norm = _estimate_norm(band, n)
             require_finite_norm(norm)
-            if (
-                len(columns) == 2
-                and max_abs(skew := columns[0] - columns[1]) <= HERMITIAN_TOLERANCE * norm
-            ):
-                asymmetry = _estimate_norm(1j * skew[None]) if skew.any() else 0.0
+            if len(band) == 2 and max_abs(skew := band[0] - band[1]) <= HERMITIAN_TOLERANCE * norm:
+                asymmetry = _estimate_norm(1j * skew[None], n) if skew.any() else 0.0
                 if asymmetry <= HERMITIAN_TOLERANCE * norm:
-                    columns, error = columns[:1] - skew / 2, error + asymmetry
+                    columns, error, widths = columns[:1].copy(), error + asymmetry, [max(widths)]
+                    columns[0, : len(skew)] -= skew / 2
                     columns[0, 0] = columns[0, 0].real
-        super().__init__((columns.shape[1],) * 2, columns.dtype, len(columns) == 1)
+        super().__init__((n, n), columns.dtype, len(columns) == 1)
         self.first_columns, self._options, self._precision = columns, options, precision
+        self.bandwidths = widths[0], widths[-1]
         self._accuracy = Accuracy(norm, max(error, EPS * norm), options.tolerance(precision))
         self.adjoint_of: ToeplitzMatrix | None = None
 
@@ -62,7 +64,26 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
             selector.FFT_VECTORS * entries.n, entries.dtype, 'method="fft"', remedy
         )
         columns = entries.first_columns()
-        return ToeplitzMatrix(_with_diagonal(columns, columns[0, 0]), options, entries.precision)
+        columns = _with_diagonal(columns, columns[0, 0]) if columns[0, 0].imag else columns
+        return ToeplitzMatrix(columns, options, entries.precision)
+
+    @staticmethod
+    def behind(tree: TreeMatrix) -> Matrix:
+        """Return the matrix that a tree with ``exact`` columns approximates, with its gaps and its
+        diagonal.
+        """
+        base, (keep, diagonal) = tree.unmodified()
+        assert tree.exact is not None
+        head = tree.exact.values()
+        columns = np.zeros((len(head), base.n), head.dtype)
+        for triangle, width in enumerate(tree.exact.bandwidths[: len(head)]):
+            if width >= head.shape[1]:  # of the far lags of a kernel, only the tree is left
+                columns[triangle] = (base.adjoint() if triangle else base).first_column()
+        columns[:, : head.shape[1]] = head
+        whole = ToeplitzMatrix(columns, TreeOptions(tree.accuracy.rtol), EPS)
+        if keep is None and diagonal is None:
+            return whole
+        return ModifiedMatrix(whole, Modification(keep, diagonal))
 
     @staticmethod
     def from_hermitian(hermitian: Matrix) -> "ToeplitzMatrix":
@@ -70,6 +91,8 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         _, error, rtol = hermitian.accuracy
         vectors = selector.FFT_VECTORS * hermitian.n
         checks.require_memory(vectors, hermitian.dtype, "the Cholesky factor")
+        if isinstance(hermitian, TreeMatrix) and hermitian.exact is not None:
+            hermitian, error = ToeplitzMatrix.behind(hermitian), 0.0
         column = hermitian.first_column()[None]
         return ToeplitzMatrix(
             _with_diagonal(column, column[0, 0].real), TreeOptions(rtol), EPS, error
@@ -114,8 +137,13 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
     def storage(self) -> Iterable[object]:
         return *super().storage(), self.first_columns
 
+    @property
+    def band(self) -> Array:
+        """The first columns, without their last zeros."""
+        return self.first_columns[:, : max(self.bandwidths) + 1]
+
     def convolution(self) -> Convolution:
-        return self._memo.get("convolution", lambda: Convolution.of_toeplitz(self.first_columns))
+        return self._memo.get("convolution", lambda: Convolution.of_toeplitz(self.band, self.n))
 
     def matmat(self, x: Array) -> Array:
         return self.convolution().matmat(x)
@@ -126,7 +154,11 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         return np.where(lags < 0, values.conj(), values) if self.dtype.kind == "c" else values
 
     def entries(self, rows: Selection, columns: Array) -> Array:
-        return self.at(rows.array() - columns[:, None]).T
+        lags = rows.array() - columns[:, None]
+        if lags.size < self.n:
+            return self.at(lags).T
+        lags += self.n - 1
+        return entries_by_lag(self.first_columns).take(lags).T
 
     def toarray(self) -> Array:
         return np.asarray(
@@ -203,19 +235,22 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
             )
         return self._memo.get("tree", build)
 
-    def has_accurate_tree(self) -> bool:
-        """Return whether its tree reaches ``rtol``, at any rank. Finding out never warns."""
+    def has_accurate_tree(self, max_rank: int) -> bool:
+        """Return whether it has a tree within that rank that reaches ``rtol``. It never warns."""
+        options = self._options._replace(max_rank=min(max_rank, self._options.max_rank))
 
         def look() -> bool:
             with serial_blas():
-                search = TreeSearch(self.as_entries(), self._options)
+                search = TreeSearch(self.as_entries(), options)
                 search.at_any_rank(settle=False)
                 if found := search.error <= search.rtol:
                     self._memo.get("tree", lambda: TreeMatrix.from_search(search))
             return found
 
+        if self._memo.peek("tree") is None and not self._memo.get(options, look):
+            return False
         built = self._memo.peek("tree")
-        return self._memo.get("has tree", look) if built is None else _meets_rtol(built)
+        return _meets_rtol(built) and max(built.ranks) <= max_rank
 
 
 def _meets_rtol(tree: TreeMatrix) -> bool:
@@ -232,14 +267,14 @@ def _with_diagonal(columns: Array, value: complex) -> Array:
     return columns
 
 
-def _estimate_norm(columns: Array) -> float:
+def _estimate_norm(columns: Array, n: int) -> float:
     """Estimate from below, by the first column and row and by the Rayleigh quotients of
-    sinusoids.
+    sinusoids. The columns may leave out their last zeros.
     """
-    n, real = columns.shape[1], columns.dtype.kind != "c"
-    tapered = columns * (np.arange(n, 0, -1) / n)
+    length, real = columns.shape[1], columns.dtype.kind != "c"
+    tapered = columns * (np.arange(n, n - length, -1) / n)
     tapered[:, 0] /= 2
     transform = scipy.fft.rfft if real else scipy.fft.fft
-    spectra = transform(tapered, scipy.fft.next_fast_len(n, real))
+    spectra = transform(tapered, scipy.fft.next_fast_len(min(n, 16 * length), real))
     quotients = max_abs(spectra[0] + spectra[-1].conj())
     return max(quotients, *(norm2(column) for column in columns))

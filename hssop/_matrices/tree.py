@@ -19,6 +19,7 @@ from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import CompressionError
 from hssop._structures.accuracy import Accuracy
+from hssop._structures.exact_columns import ExactColumns
 from hssop._structures.modification import UNMODIFIED, Modification
 from hssop._structures.modified_hss import ModifiedHSS, is_hermitian
 from hssop._structures.selection import Selection
@@ -61,16 +62,21 @@ class ModifiedViaTree(HasTree):
 class TreeMatrix(HasTree):
     """A `ModifiedHSS` and its accuracy. This is the ``"hss"`` method.
 
-    ``hss_is_toeplitz`` says that the tree is Toeplitz before any gaps or added diagonal.
+    ``hss_is_toeplitz`` says that the tree is Toeplitz before any gaps or added diagonal. That
+    matrix's ``exact`` columns may be kept too.
     """
 
     method = "hss"
     hss_is_toeplitz = False
+    exact: ExactColumns | None = None
 
-    def __init__(self, data: ModifiedHSS, accuracy: Accuracy, hss_is_toeplitz: bool = False):
+    def __init__(
+        self, data: ModifiedHSS, accuracy: Accuracy, hss_is_toeplitz: bool = False,
+        exact: ExactColumns | None = None,
+    ) -> None:  # fmt: skip
         super().__init__((data.n,) * 2, data.dtype, data.hermitian)
         self._data, self._accuracy, self.hss_is_toeplitz = data, accuracy, hss_is_toeplitz
-        self.toeplitz = hss_is_toeplitz and data.level_shared
+        self.toeplitz, self.exact = hss_is_toeplitz and data.level_shared, exact
 
     @staticmethod
     def build(entries: Entries, options: TreeOptions, needed_by: str | None = None) -> "TreeMatrix":
@@ -137,7 +143,7 @@ class TreeMatrix(HasTree):
         return self.data.hss.n
 
     def storage(self) -> Iterable[object]:
-        return *super().storage(), self._data
+        return *super().storage(), self._data, self.exact
 
     def matmat(self, x: Array) -> Array:
         return self.multiplier.matmat(x)
@@ -156,37 +162,44 @@ class TreeMatrix(HasTree):
         with serial_blas():
             return hss_diagonal(self.data)
 
-    def _with_data(self, data: ModifiedHSS) -> "TreeMatrix":
-        return TreeMatrix(data, self.accuracy, self.hss_is_toeplitz)
+    def with_exact(self, exact: ExactColumns | None) -> "TreeMatrix":
+        return self._with_data(self.data, exact)
+
+    def _with_data(self, data: ModifiedHSS, exact: ExactColumns | None) -> "TreeMatrix":
+        return TreeMatrix(data, self.accuracy, self.hss_is_toeplitz, exact)
 
     def scaled(self, alpha: complex) -> Matrix:
-        return TreeMatrix(
-            self.data.scaled(alpha), self.accuracy.scaled(alpha), self.hss_is_toeplitz
-        )
+        data, exact = self.data.scaled(alpha), self.exact and self.exact.scaled(alpha)
+        return TreeMatrix(data, self.accuracy.scaled(alpha), self.hss_is_toeplitz, exact)
 
     def adjoint(self) -> Matrix:
-        return self if self.hermitian else self._with_data(self.data.adjoint())
+        if self.hermitian:
+            return self
+        return self._with_data(self.data.adjoint(), self.exact and self.exact.adjoint())
 
     def conjugate(self) -> Matrix:
-        return self._with_data(self.data.conjugate())
+        return self._with_data(self.data.conjugate(), self.exact and self.exact.conjugate())
 
     def add_diagonal(self, diagonal: Array | complex) -> "TreeMatrix":
         norm, error, rtol = self.accuracy
         with serial_blas():
             data = self.data.add_diagonal(diagonal)
             if isinstance(diagonal, np.ndarray) or data.added_diagonal is not None:
-                return self._with_data(data)
+                return self._with_data(data, self.exact)
             shift = abs(diagonal)  # it is now part of the generators
             norm -= shift
             if norm < 3 * shift:  # that lower bound may be far off
                 norm = estimate_norm(HSSMultiplier(ModifiedHSS(data.hss, data.hss_is_hermitian)))
-        return TreeMatrix(data, Accuracy(norm, error + EPS * shift, rtol), self.hss_is_toeplitz)
+        accuracy = Accuracy(norm, error + EPS * shift, rtol)
+        exact = self.exact and self.exact.shifted(diagonal)
+        return TreeMatrix(data, accuracy, self.hss_is_toeplitz, exact)
 
     def restricted(self, keep: Array) -> "TreeMatrix":
-        return self._with_data(self.data.restricted(keep))
+        return self._with_data(self.data.restricted(keep), self.exact)
 
     def unmodified(self) -> tuple[Matrix, Modification]:
         data = self.data
         if data.modification.is_empty:
             return self, UNMODIFIED
-        return self._with_data(ModifiedHSS(data.hss, data.hss_is_hermitian)), data.modification
+        whole = ModifiedHSS(data.hss, data.hss_is_hermitian)
+        return self._with_data(whole, self.exact), data.modification

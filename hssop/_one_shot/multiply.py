@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from hssop._dispatch import selector
+from hssop._dispatch import costs, selector
 from hssop._dispatch.plan import Algorithm
 from hssop._fft.convolution import Convolution
 from hssop._fft.transform import FourierTransform
@@ -61,9 +61,9 @@ def _multiply(systems: BroadcastSystems) -> Array:
     words = 1 if real else 2
     step = selector.one_shot_product(rows, columns, count, vectors, words, fft.size).choice()
     if step is Algorithm.DIRECT_SUM:
-        systems.share_out(in_terms, 0.0, selector.direct_sum_cost(rows, columns, words))
+        systems.share_out(in_terms, 0.0, costs.direct_sum(rows, columns, words))
     elif step is Algorithm.CIRCULANT:
-        transform = selector.transform_cost(fft.size, words)
+        transform = costs.transform(fft.size, words)
         systems.share_out(in_circulant, transform, 2 * transform)
     else:
         for_each(in_blocks, range(count))

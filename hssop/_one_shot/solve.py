@@ -1,6 +1,7 @@
 """One-shot solves, by the plan of `selector.one_shot_solve`.
 
-Levinson's recursion takes a whole batch at once. The later steps take each matrix that it fails on.
+Substitution and Levinson's recursion take a whole batch at once. The later steps take each matrix
+that is left.
 """
 
 import contextlib
@@ -8,10 +9,10 @@ import contextlib
 import numpy as np
 from scipy.linalg import LinAlgError, LinAlgWarning
 
-from hssop._dispatch import selector
+from hssop._dispatch import costs, selector
 from hssop._dispatch.plan import Algorithm, Plan
 from hssop._one_shot.broadcast import BroadcastSystems
-from hssop._one_shot.system import SingleSystem
+from hssop._one_shot.system import Answer, SingleSystem
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.checks import first_not_finite
@@ -20,6 +21,7 @@ from hssop._runtime.norms import row_maxima, times_power_of_two
 from hssop._runtime.threads import for_each
 from hssop._structures.accuracy import SINGULAR_CONDITION
 from hssop._toeplitz import levinson
+from hssop._toeplitz.substitution import NOT_TRIANGULAR, SOLVED, substitute_each
 
 # From this order, a dense solve spends longer in LAPACK than it does with the GIL.
 _RELEASES_GIL = 100
@@ -27,77 +29,100 @@ _RELEASES_GIL = 100
 _ORDINARY = 200
 
 
-def solve_systems(systems: BroadcastSystems, lenient: bool = False, again: bool = False) -> Array:
+def solve_systems(
+    systems: BroadcastSystems, raises: bool = True, warns: bool = True, again: bool = False
+) -> Array:
     """Return the solutions, which may overwrite the right-hand sides.
 
-    If ``lenient``, a matrix gets NaN instead of a warning or an error. ``again`` says that the same
-    matrices will be solved once more.
+    A matrix gets NaN in place of an error unless this ``raises``, and in place of a warning unless
+    it ``warns``. ``again`` says that the same matrices will be solved once more.
     """
     diagonals, b = systems.diagonals, systems.vectors
     if not b.size:
         return b
     (count, vectors, n), words = b.shape, b.itemsize // 8
-    plan = selector.one_shot_solve(n, vectors, words, not lenient)
-    x, left = b, list(range(count))
-    if plan.steps[0] is Algorithm.LEVINSON:
-        set_up, each = selector.levinson_costs(n, words)
-        x, failed = np.empty_like(b), np.zeros(count, bool)
+    # A triangle has a zero next to its diagonal, which few other matrices have.
+    triangles = n > 1 and bool(np.count_nonzero(diagonals[:, n - 2 : n + 1 : 2]) < 2 * count)
+    plan = selector.one_shot_solve(n, vectors, words, warns, triangles)
+    x, left = np.empty_like(b), np.arange(count)
+    if triangles:
+        outcomes, each = np.zeros(count, np.int8), costs.direct_sum(n, min(n, 32), words)
         systems.share_out(
-            lambda i, j: levinson.solve(diagonals[i], b[i, j], x[i, j], failed[i]), set_up, each
+            lambda i, j: substitute_each(diagonals[i], b[i, j], x[i, j], outcomes[i]), each, each
         )
-        if not (left := failed.nonzero()[0].tolist()):
+        if not len(left := np.flatnonzero(outcomes != SOLVED)):
+            plan.record(Algorithm.SUBSTITUTION)
+            return x
+    if Algorithm.LEVINSON in plan.steps:
+        found, failed = np.empty_like(b) if triangles else x, np.zeros(count, bool)
+        systems.share_out(
+            lambda i, j: levinson.solve(diagonals[i], b[i, j], found[i, j], failed[i]),
+            *costs.levinson(n, words),
+        )
+        if triangles:
+            others = outcomes == NOT_TRIANGULAR
+            x[others], failed = found[others], np.where(others, failed, outcomes != SOLVED)
+        if not len(left := failed.nonzero()[0]):
             plan.record(Algorithm.LEVINSON)
             return x
         plan.record(Algorithm.LEVINSON, f"it fails on {len(left)} of {count} matrices")
-        plan = plan._replace(steps=plan.steps[1:])
-
-    conditions = np.zeros(count)
-
-    def solve_one(i: int) -> None:
-        conditions[i] = np.inf
-        with contextlib.suppress(*[LinAlgError] * lenient):
-            x[i], conditions[i] = _solve_scaled(diagonals[i], b[i], plan, systems.name_of(i), again)
-
-    if len(left) > 1 and n >= _RELEASES_GIL:
-        with serial_blas():
-            for_each(solve_one, left)
-    else:
-        for i in left:
-            solve_one(i)
-    singular = np.flatnonzero(conditions >= SINGULAR_CONDITION)
-    if lenient:
-        x[singular] = np.nan
-    elif len(singular):
-        others = f", like {len(singular) - 1} more," * (len(singular) > 1)
-        warn(
-            f"{systems.name_of(singular[0])}{others} is singular to working precision (condition "
-            f"number {conditions[singular[0]]:.0e} or more), so no digit of the solution is "
-            "assured; regularize it by adding to c[0]",
-            LinAlgWarning,
-        )
+        plan = plan._replace(steps=tuple(s for s in plan.steps if s is not Algorithm.LEVINSON))
+    _solve_singly(systems, left.tolist(), plan, x, raises, warns, again)
     return x
 
 
-def _solve_scaled(
-    diagonals: Array, b: Array, plan: Plan, name: str, again: bool
-) -> tuple[Array, float]:
-    """Solve one matrix. Return the solutions, NaN where the input is not finite, and the
-    condition.
-    """
+def _solve_singly(
+    systems: BroadcastSystems, chosen: list[int], plan: Plan, x: Array, raises: bool, warns: bool,
+    again: bool,
+) -> None:  # fmt: skip
+    """Fill in ``x`` for the chosen matrices."""
+    unreliable: dict[int, Answer] = {}
+
+    def solve_one(i: int) -> None:
+        x[i] = np.nan
+        with contextlib.suppress(*[LinAlgError] * (not raises)):
+            given = systems.diagonals[i], systems.vectors[i]
+            answer = _solve_scaled(*given, plan, systems.name_of(i), again)
+            if answer.unreliable:
+                unreliable[i] = answer._replace(solution=None)
+            if warns or not answer.unreliable:
+                x[i] = answer.solution
+
+    if len(chosen) > 1 and x.shape[2] >= _RELEASES_GIL:
+        with serial_blas():
+            for_each(solve_one, chosen)
+    else:
+        for i in chosen:
+            solve_one(i)
+    if warns and unreliable:
+        first = min(unreliable)
+        others = f", like {len(unreliable) - 1} more," * (len(unreliable) > 1)
+        warn(
+            f"{systems.name_of(first)}{others} is {unreliable[first].unreliable} (condition number "
+            f"{unreliable[first].condition:.0e} or more), so no digit of the solution is "
+            "assured; regularize it by adding to c[0]",
+            LinAlgWarning,
+        )
+
+
+def _solve_scaled(diagonals: Array, b: Array, plan: Plan, name: str, again: bool) -> Answer:
+    """Solve one matrix. The solutions are NaN where the input is not finite."""
     peak, peaks = row_maxima(diagonals), row_maxima(b)
     if not peak < np.inf:
-        return np.full_like(b, np.nan), 0.0
+        return Answer(np.full_like(b, np.nan), 0.0)
     finite, unit, units = peaks[:, 0] < np.inf, np.frexp(peak)[1], np.frexp(peaks)[1]
     with np.errstate(all="ignore"):
         if extreme := not finite.all() or max(abs(unit), abs(units).max()) > _ORDINARY:
             diagonals, b = times_power_of_two(diagonals, -unit), times_power_of_two(b, -units)
             b[~finite] = 0
-        x, condition = SingleSystem(diagonals, b, again).solve(plan)
-        if x is None:
+        answer = SingleSystem(diagonals, b, again).solve(plan)
+        if (x := answer.solution) is None:
             raise LinAlgError(f"{name} is singular: its elimination meets a pivot of exactly zero")
         x = times_power_of_two(x, units - unit) if extreme else x
     if first_not_finite(x) is not None:
-        cause = "it is so near singular" if condition >= SINGULAR_CONDITION else "b is so large"
+        cause = "b is so large"
+        if answer.condition >= SINGULAR_CONDITION:
+            cause = "its inverse grows so fast" if answer.triangular else "it is so near singular"
         raise LinAlgError(f"{name} has no finite solution: {cause} that float64 overflows")
     x[~finite] = np.nan
-    return x, condition
+    return answer._replace(solution=x)

@@ -25,6 +25,7 @@ from hssop._solvers.refined import InverseMaker
 from hssop._solvers.refinement import refine
 from hssop._solvers.toeplitz import ToeplitzFactorization, ToeplitzInverseMaker
 from hssop._solvers.tree import TreeFactorization
+from hssop._solvers.triangular import TriangularFactorization
 from hssop._structures.accuracy import MIN_RTOL, SAFE_CONTRACTION, SINGULAR_CONDITION
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
@@ -42,6 +43,15 @@ _cache: FactorizationCache["_OneShotFactorization"] = FactorizationCache()
 class Answer(NamedTuple):
     solution: Array | None  # in rows, or None if the matrix is exactly singular
     condition: float
+    triangular: bool = False
+    amplifies: bool = False  # whether a triangle's rounding errors outgrow its solution
+
+    @property
+    def unreliable(self) -> str:
+        """What the matrix is, if that leaves no digit of the solution assured."""
+        if self.triangular:
+            return "triangular, and amplifies its rounding errors" * self.amplifies
+        return "singular to working precision" * (self.condition >= SINGULAR_CONDITION)
 
 
 _SINGULAR = Answer(None, np.inf)
@@ -64,12 +74,22 @@ class SingleSystem:
         if not (column.any() and row.any()):
             return _SINGULAR
         steps: dict[Step, Callable[[], Answer]] = {
+            Algorithm.SUBSTITUTION: self._by_substitution,
             Algorithm.DENSE: self._by_dense_lu,
             Algorithm.SUPERFAST: self._superfast,
             Algorithm.SHIFTED_DIAGONAL: self._with_shifted_diagonal,
             Algorithm.PIVOTED_ANYWAY: self._pivoted_anyway,
         }
         return plan.run(lambda step: steps[step](), otherwise=lambda: _SINGULAR)
+
+    def _by_substitution(self) -> Answer:
+        if self._diagonals[: self._n - 1].any() and self._diagonals[self._n :].any():
+            raise Declined("the matrix is not triangular")
+        factorization, b = TriangularFactorization(self._factorization.matrix), self._b.T
+        conditioning, x = factorization.conditioning, factorization.solve(b)
+        if conditioning.ill_conditioned:
+            conditioning = factorization.conditioning_for(b, x)
+        return Answer(x.T, conditioning.condition, True, conditioning.ill_conditioned)
 
     def _by_dense_lu(self) -> Answer:
         """Factor the matrix or its transpose, first the one with the lighter lower triangle.
@@ -136,8 +156,7 @@ class SingleSystem:
 class _OneShotFactorization(ToeplitzFactorization):
     """It tries unchecked trees too, since refinement will show whether they serve."""
 
-    def _solve_plan(self) -> Plan:
-        return selector.toeplitz_solve(self.matrix.n, one_shot=True)
+    _one_shot = True
 
     def _inverse_maker(self) -> InverseMaker:
         return _OneShotInverseMaker(self)
@@ -154,7 +173,7 @@ class _OneShotFactorization(ToeplitzFactorization):
         matrix = self.matrix
         inverse = selector.pivoted_toeplitz_solve(matrix.n).run(self.pivoted_inverse)
         with contextlib.suppress(LinAlgError):
-            return refine(matrix.matmat, inverse.matmat, b, matrix.norm, _OPTIONS.rtol)
+            return refine(matrix.matmat, inverse, b, matrix.norm, _OPTIONS.rtol)
         return None
 
 

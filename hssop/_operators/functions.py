@@ -11,7 +11,9 @@ from hssop._runtime.arrays import Array
 from hssop._runtime.threads import limited_to
 
 
-def solve_toeplitz(c_or_cr: Any, b: Any, check_finite: bool = True) -> Array:
+def solve_toeplitz(
+    c_or_cr: Any, b: Any, check_finite: bool = True, *, singular: str = "raise"
+) -> Array:
     """Solve ``T @ x = b`` for any invertible Toeplitz ``T``, as `scipy.linalg.solve_toeplitz`.
 
     The backward error is below 1e-12, and as a rule is rounding. It takes O(n²) for a small matrix,
@@ -27,6 +29,9 @@ def solve_toeplitz(c_or_cr: Any, b: Any, check_finite: bool = True) -> Array:
         The leading axes of ``c``, ``r`` and ``b`` are a batch, and broadcast.
     check_finite : bool, default True
         Whether NaN or infinity in the input raises `ValueError`. Otherwise it gives NaN.
+    singular : {"raise", "nan"}, default "raise"
+        With ``"nan"``, a matrix for which there is no finite answer gives NaN instead of an error,
+        and the rest of the batch is solved.
 
     Returns
     -------
@@ -51,13 +56,15 @@ def solve_toeplitz(c_or_cr: Any, b: Any, check_finite: bool = True) -> Array:
     array([[1., 2.],
            [5., 4.]])
     """
+    if not (isinstance(singular, str) and singular in ("raise", "nan")):
+        raise ValueError(f"singular must be 'raise' or 'nan', not {singular!r}")
     systems = BroadcastSystems(c_or_cr, b, "b", check_finite)
     if systems.rows != systems.columns:
         raise ValueError(
             f"incompatible dimensions: the matrix must be square, but c has {systems.rows} entries "
             f"and r has {systems.columns}"
         )
-    return systems.restore(solve_systems(systems))
+    return systems.restore(solve_systems(systems, raises=singular == "raise"))
 
 
 def matmul_toeplitz(

@@ -14,7 +14,7 @@ from hssop._runtime.arrays import Array
 from hssop._runtime.memo import stored_bytes
 from hssop._runtime.norms import max_abs
 from hssop._runtime.probes import probe_vector
-from hssop._solvers.eigenvalues import count_eigenvalues, find_eigenvalues
+from hssop._solvers.eigenvalues import count_eigenvalues, find_eigenpairs
 from hssop._solvers.factorize import factorize, square_root_of
 from hssop._solvers.inverse import InverseMatrix, inverse_of
 from hssop._solvers.trace import trace_solve
@@ -284,16 +284,43 @@ class HSSOperator(ArithmeticOperator):
     def eigvalsh(self, subset_by_index: tuple[int, int]) -> Array:
         """Eigenvalues ``lo`` to ``hi`` inclusive of a Hermitian matrix, ascending. Polylog each.
 
+        With no tree, those at an end of the spectrum take some products each, and the rest O(n³).
+
         Examples
         --------
         >>> from hssop import ToeplitzHSSOperator
         >>> ToeplitzHSSOperator([2, -1, 0]).eigvalsh((1, 2)).round(6)
         array([2.      , 3.414214])
         """
-        matrix, n = self._hermitian("eigvalsh"), self.shape[0]
+        return self._eigenpairs("eigvalsh", subset_by_index)[0]
+
+    def eigh(self, subset_by_index: tuple[int, int]) -> tuple[Array, Array]:
+        """The eigenvalues that `eigvalsh` gives, and orthonormal eigenvectors for them. O(n) each.
+
+        Returns
+        -------
+        values : ndarray, shape (hi - lo + 1,)
+        vectors : ndarray, shape (n, hi - lo + 1)
+            As columns. They are orthonormal within a cluster of eigenvalues too.
+
+        Examples
+        --------
+        >>> from hssop import ToeplitzHSSOperator
+        >>> values, vectors = ToeplitzHSSOperator([2, -1, 0]).eigh((0, 0))
+        >>> values.round(6), abs(vectors[:, 0]).round(6)
+        (array([0.585786]), array([0.5     , 0.707107, 0.5     ]))
+        """
+        values, vectors = self._eigenpairs("eigh", subset_by_index)
+        assert vectors is not None
+        return values, vectors
+
+    def _eigenpairs(self, method: str, subset_by_index: Any) -> tuple[Array, Array | None]:
+        matrix, n, vectors = self._hermitian(method), self.shape[0], method == "eigh"
         if np.shape(subset_by_index) != (2,):
             raise ValueError(f"subset_by_index must be a pair (lo, hi), not {subset_by_index!r}")
         lo = checks.as_integer(subset_by_index[0], "lo in subset_by_index", 0, n - 1)
         hi = checks.as_integer(subset_by_index[1], "hi in subset_by_index", lo, n - 1)
         checks.require_memory(hi - lo + 1, np.float64, "the eigenvalues")
-        return find_eigenvalues(matrix, lo, hi)
+        if vectors:  # with their images and their residuals
+            checks.require_memory(5 * n * (hi - lo + 1), self.dtype, "finding the eigenvectors")
+        return find_eigenpairs(matrix, lo, hi, vectors)

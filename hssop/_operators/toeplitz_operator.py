@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any, Self
 
+import numpy as np
 from scipy.linalg import LinAlgError
 
 from hssop._entries.toeplitz_entries import ToeplitzEntries
@@ -22,6 +23,7 @@ from hssop._solvers.cholesky_factor import CholeskyFactor
 from hssop._solvers.representation import METHODS, represent
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._structures.accuracy import MIN_RTOL
+from hssop._toeplitz.reflections import indefinite_reflections
 
 _HIGHEST_RANK = 4096
 _ANY_LAG = 2**64
@@ -204,16 +206,23 @@ class ToeplitzHSSOperator(HSSOperator):
         with self._cholesky_factor("cholesky") as factor:
             return self._derived(factor.checked("cholesky"))
 
-    def reflection_coefficients(self) -> Array:
+    def reflection_coefficients(self, *, definite: bool = True) -> Array:
         """The partial autocorrelations at lags 1 to ``n - 1``, for positive definite ``T``.
 
         That at lag ``k`` is the last entry of ``solve_toeplitz(c[:k], c[1:k + 1])``. It takes
         O(n log² n), and raises as `cholesky` does.
 
+        Parameters
+        ----------
+        definite : bool, default True
+            With False, ``T`` may be any Hermitian matrix whose leading minors are invertible, such
+            as an unbiased sample autocovariance. A coefficient may then exceed 1.
+
         Warns
         -----
         LinAlgWarning
-            If the matrix is so ill-conditioned that no digit is assured.
+            If the matrix is so ill-conditioned that no digit is assured. Or if it is not definite,
+            and a nearly singular minor leaves errors above 1e-6.
 
         Examples
         --------
@@ -221,17 +230,27 @@ class ToeplitzHSSOperator(HSSOperator):
         >>> ToeplitzHSSOperator(kernels.arfima(0.25), 4).reflection_coefficients()
         array([0.33333333, 0.14285714, 0.09090909])
         """
-        with self._cholesky_factor("reflection_coefficients") as factor:
-            return factor.reflection_coefficients()
+        if not isinstance(definite, bool | np.bool_):
+            raise TypeError(f"definite must be True or False, not {definite!r}")
+        exact = self._exact("reflection_coefficients")
+        with contextlib.suppress(*[LinAlgError] * (not definite)):
+            with self._cholesky_factor("reflection_coefficients") as factor:
+                return factor.reflection_coefficients()
+        return indefinite_reflections(exact.first_columns[0])
+
+    def _exact(self, method: str) -> ToeplitzMatrix:
+        """Return the Hermitian matrix by its first column."""
+        matrix = self._hermitian(method)
+        if isinstance(matrix, ToeplitzMatrix):
+            return matrix
+        return self._memo.get("exact", lambda: ToeplitzMatrix.from_hermitian(matrix))
 
     @contextlib.contextmanager
     def _cholesky_factor(self, method: str) -> Iterator[CholeskyFactor]:
         """Give the factor, and if it is refused, say whether a tree's error may be the cause."""
-        exact = matrix = self._hermitian(method)
+        matrix = self._hermitian(method)
         try:
-            if not isinstance(exact, ToeplitzMatrix):
-                exact = self._memo.get("exact", lambda: ToeplitzMatrix.from_hermitian(matrix))
-            yield ToeplitzFactorization(exact).cholesky()
+            yield ToeplitzFactorization(self._exact(method)).cholesky()
         except LinAlgError as refusal:
             error = matrix.accuracy.error
             if matrix.method == "fft" or not error > MIN_RTOL * abs(matrix.diagonal()[0]):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 LinearMap = Callable[[Array], Array]  # from a matrix of column vectors to its image
 EPS = float(np.finfo(np.float64).eps)
+_PIECE = 1 << 16  # entries that are compared at a time
 
 
 def adjoint(stack: Array) -> Array:
@@ -33,3 +34,13 @@ def by_rows(function: LinearMap, x: Array, dtype: np.dtype[Any]) -> Array:
     y = np.empty(real.shape, complex)
     y.real, y.imag = real, imaginary
     return y.T
+
+
+def last_nonzero(values: Array) -> int:
+    """Return the index of the last entry that is not zero, or 0. It reads from the end."""
+    if not len(values) or values[-1]:
+        return max(len(values) - 1, 0)
+    for stop in range(len(values), 0, -_PIECE):
+        if (nonzero := values[max(stop - _PIECE, 0) : stop] != 0).any():
+            return stop - 1 - int(nonzero[::-1].argmax())
+    return 0

@@ -1,32 +1,115 @@
-"""The eigenvalues of a Hermitian matrix, by LAPACK or from the inertia of its tree."""
+"""The eigenvalues and eigenvectors of a Hermitian matrix, by the plan of `selector.eigenvalues`."""
 
-import scipy.linalg
+from typing import NoReturn
 
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from hssop._dense.eigen import dense_eigen
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Algorithm, Declined, Step
+from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Iteration, Step
 from hssop._hss.factor.inertia import Spectrum
 from hssop._matrices.matrix import Matrix
-from hssop._matrices.tree import tree_of
-from hssop._runtime.arrays import Array
+from hssop._matrices.toeplitz import ToeplitzMatrix
+from hssop._matrices.tree import TreeMatrix, tree_of
+from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.blas import serial_blas
+from hssop._runtime.norms import max_abs
+from hssop._solvers.factorize import factorize
+from hssop._solvers.inverse_iteration import eigenvectors
+from hssop._solvers.lanczos import Lanczos
+
+Pairs = tuple[
+    Array, Array | None
+]  # ascending eigenvalues, and their vectors if they were asked for
+
+_RESIDUAL = 1e-12  # the most that a pair from the inverse may have, relative to the norm
+
+
+def _problem(matrix: Matrix, needed_by: str) -> selector.EigenProblem:
+    if matrix.method == "hss" and matrix.level_shared:
+        return selector.EigenProblem(
+            matrix.n, matrix.words, max(tree_of(matrix, needed_by).ranks), 0
+        )
+    base, (keep, diagonal) = matrix.unmodified()
+    distinct = matrix.n
+    if base.toeplitz and diagonal is None:
+        distinct = 0 if keep is None else 2 + int(np.count_nonzero(np.diff(keep) > 1))
+    rank = max(matrix.ranks) if isinstance(matrix, TreeMatrix) else None
+    return selector.EigenProblem(matrix.n, matrix.words, rank, distinct)
+
+
+def _tree_for(step: Step, matrix: Matrix, needed_by: str) -> TreeMatrix:
+    base = matrix.unmodified()[0]
+    if isinstance(step, AccurateTree):
+        if isinstance(base, ToeplitzMatrix):
+            found = base.has_accurate_tree(step.max_rank)
+        else:
+            found = matrix.method == "hss" and max(matrix.ranks) <= step.max_rank
+        if not found:
+            raise Declined("there is none")
+    return tree_of(matrix, needed_by)
 
 
 def count_eigenvalues(matrix: Matrix, below: float) -> int:
-    tree = tree_of(matrix, "count_eigenvalues")
-    with serial_blas():
-        return Spectrum(tree.data, tree.accuracy.norm).count(below)
+    """Count those below a number. One within rounding of it is not counted."""
 
-
-def find_eigenvalues(matrix: Matrix, lo: int, hi: int) -> Array:
-    """Return those with indices from ``lo`` to ``hi``, inclusive, in ascending order."""
-
-    def attempt(step: Step) -> Array:
+    def attempt(step: Step) -> int:
         if step is Algorithm.DENSE:
-            return scipy.linalg.eigvalsh(matrix.toarray(), subset_by_index=(lo, hi))
-        tree = tree_of(matrix, "eigvalsh")
-        if len(tree.data.hss.levels) == 1:
-            raise Declined("the tree is one leaf, so every count would call LAPACK")
+            values = matrix.factor_cache.get("eigenvalues", every)
+            return int(values.searchsorted(below - 32 * EPS * max_abs(values)))
+        tree = _tree_for(step, matrix, "count_eigenvalues")
         with serial_blas():
-            return Spectrum(tree.data, tree.accuracy.norm).eigenvalues(lo, hi)
+            return Spectrum(tree.data, tree.accuracy.norm).count(below)
 
-    return selector.eigenvalues(matrix.n, count=hi - lo + 1).run(attempt)
+    def every() -> Array:
+        return dense_eigen(matrix.toarray(), 0, matrix.n - 1, False)[0]
+
+    if not matrix.n:
+        return 0
+    return selector.eigenvalue_count(_problem(matrix, "count_eigenvalues")).run(attempt)
+
+
+def find_eigenpairs(matrix: Matrix, lo: int, hi: int, vectors: bool) -> Pairs:
+    """Return those with indices from ``lo`` to ``hi``, inclusive."""
+    method = "eigh" if vectors else "eigvalsh"
+
+    def attempt(step: Step) -> Pairs:
+        if isinstance(step, Iteration):
+            return _by_lanczos(matrix, lo, hi, step)
+        if step is Algorithm.DENSE:
+            return dense_eigen(matrix.toarray(), lo, hi, vectors)
+        tree = _tree_for(step, matrix, method)
+        with serial_blas():
+            values = Spectrum(tree.data, tree.accuracy.norm).eigenvalues(lo, hi)
+            return values, eigenvectors(tree, values) if vectors else None
+
+    def give_up() -> NoReturn:
+        raise LinAlgError(
+            "inverse iteration did not converge on these eigenvectors; eigvalsh gives the values"
+        )
+
+    plan = selector.eigenvalues(_problem(matrix, method), lo, hi, vectors=vectors)
+    return plan.run(attempt, otherwise=give_up)
+
+
+def _by_lanczos(matrix: Matrix, lo: int, hi: int, step: Iteration) -> Pairs:
+    n, from_top, matmat = matrix.n, matrix.n - lo <= hi + 1, matrix.matmat
+    unit = 2.0 ** -np.clip(np.frexp(matrix.magnitude)[1], -1000, 1000)
+    if step.by is Algorithm.INVERSE_LANCZOS:
+        factorization = factorize(matrix)
+        if not factorization.is_definite() or factorization.conditioning.ill_conditioned:
+            raise Declined("the matrix is not known to be positive definite, and far from singular")
+        matmat, unit = factorization.solve, 1 / unit
+    elif not from_top:
+        unit = -unit
+    lanczos = Lanczos(lambda x: unit * matmat(x), n, matrix.dtype, step.max_iterations)
+    values, rows = lanczos.largest(n - lo if from_top else hi + 1)
+    wanted = slice(None, n - 2 - hi if hi < n - 1 else None, -1) if from_top else slice(lo, None)
+    values, found = values[wanted] / unit, rows[wanted].T
+    if step.by is Algorithm.INVERSE_LANCZOS:
+        values = 1 / values
+        residuals = (matrix.matmat(found) - found * values) / matrix.magnitude
+        if not max_abs(np.linalg.norm(residuals, axis=0)) <= _RESIDUAL:
+            raise Declined("the largest eigenvalue of the inverse has swamped the others")
+    return values, np.array(found)

@@ -38,6 +38,10 @@ class Factorization(ABC, Generic[M]):
     def determinant(self) -> Determinant:
         """Return the determinant. Warn if it is nonzero, but the matrix is numerically singular."""
 
+    def factor_directly(self) -> None:
+        """Prefer a direct method to an iteration from now on, since one will be needed anyway."""
+        return
+
     def is_definite(self) -> bool:
         """Return True only if the matrix is positive definite, and that is cheap to show."""
         return False

@@ -1,15 +1,18 @@
 """Which factorization each kind of matrix gets."""
 
+from hssop._dispatch import selector
 from hssop._matrices.banded import BandedMatrix
 from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
+from hssop._solvers.exact_tree import ExactTreeFactorization
 from hssop._solvers.factorization import FactoredMatrix, Factorization
 from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
 from hssop._solvers.rescaled import RescaledFactorization, is_extreme
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.tree import TreeFactorization
+from hssop._solvers.triangular import TriangularFactorization
 from hssop._solvers.unstructured import UnstructuredFactorization
 
 
@@ -20,11 +23,16 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
     if is_extreme(matrix):
         return RescaledFactorization(matrix, factorize)
     if isinstance(matrix, TreeMatrix):
-        return TreeFactorization(matrix)
-    if isinstance(matrix, ToeplitzMatrix):
-        return ToeplitzFactorization(matrix)
-    if isinstance(matrix, ModifiedMatrix) and isinstance(matrix.base, ToeplitzMatrix):
-        return ModifiedToeplitzFactorization(matrix)
+        return (
+            ExactTreeFactorization(matrix, factorize) if matrix.exact else TreeFactorization(matrix)
+        )
+    base = matrix.base if isinstance(matrix, ModifiedMatrix) else matrix
+    if isinstance(base, ToeplitzMatrix):
+        if selector.by_substitution(matrix.n, base.bandwidths):
+            return TriangularFactorization(matrix)
+        if isinstance(matrix, ModifiedMatrix):
+            return ModifiedToeplitzFactorization(matrix)
+        return ToeplitzFactorization(base)
     if isinstance(matrix, BandedMatrix):
         return TreeFactorization(matrix.as_tree("solve"))
     return UnstructuredFactorization(matrix)

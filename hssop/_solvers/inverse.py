@@ -20,7 +20,8 @@ def inverse_of(matrix: Matrix) -> Matrix:
     factorization = factorize(matrix)
     if (inverse := factorization.structured_inverse()) is not None:
         return inverse
-    if isinstance(factorization.matrix, TreeMatrix):
+    usable = not isinstance(factorization, TreeFactorization) or factorization.inverse_is_tree()
+    if isinstance(factorization.matrix, TreeMatrix) and usable:
         return _TreeInverse(factorization)
     return _ImplicitInverse(factorization)
 
@@ -80,7 +81,7 @@ class _InverseFactorization(Factorization[InverseMatrix]):
 
     @property
     def conditioning(self) -> Conditioning:
-        return Conditioning(factorize(self.matrix.base).conditioning.condition, 0.0)
+        return factorize(self.matrix.base).conditioning._replace(forward_error=0.0)
 
     def determinant(self) -> Determinant:
         sign, logdet = factorize(self.matrix.base).determinant()

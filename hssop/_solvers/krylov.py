@@ -1,72 +1,149 @@
-"""SciPy's Krylov solvers as approximate inverses, which give up when they stop making progress."""
+"""Krylov iterations as approximate inverses, which give up when they fall behind schedule.
 
+The schedule is to gain all the digits of float64, at a steady rate, in the steps that are allowed.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg as sla
 
-from hssop._dispatch import selector
-from hssop._runtime.arrays import Array, LinearMap, by_rows
+from hssop._dispatch.plan import Iteration
+from hssop._runtime.arrays import EPS, Array, LinearMap, by_rows
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.norms import norm2
+from hssop._structures.approximate_inverse import ApproximateInverse, Reducer
 
-# One call reduces the residual by this factor, so that two reach rounding.
-_REDUCTION = 1e-8
-_RESTART = 60
-# Each cycle of GMRES must reduce the residual by at least this factor.
-_PROGRESS = 4
+# Two reductions of the residual by this factor reach rounding, and one is enough for a probe.
+REDUCTION = 1e-8
+_RESTART = 60  # the most steps in a cycle of GMRES
 
 
 class StalledError(np.linalg.LinAlgError):
     """An iteration did not converge."""
 
 
-def cg(
-    matmat: LinearMap,
-    preconditioner: LinearMap,
-    dtype: np.dtype[Any],
-    steps: int = selector.LONG_ITERATION,
-) -> LinearMap:
-    """Return a solver by conjugate gradients, for a positive definite matrix and preconditioner."""
-
-    def solve(b: Array) -> Array:
-        A, M = (_operator(f, len(b), dtype) for f in (matmat, preconditioner))
-        x, unfinished = sla.cg(A, b, M=M, rtol=_REDUCTION, maxiter=steps)
-        if unfinished:
-            raise _stalled("CG")
-        return x
-
-    return _each_column(solve, dtype)
+class RepaidError(StalledError):
+    """An iteration has converged so often that a direct method would have been cheaper."""
 
 
-def gmres(
-    matmat: LinearMap,
-    preconditioner: LinearMap,
-    dtype: np.dtype[Any],
-    steps: int = selector.LONG_ITERATION,
-) -> LinearMap:
-    """Return a solver by GMRES, preconditioned on the right so that it minimizes the true
-    residual.
+def as_inverse(reduce: Reducer, *memory: object) -> ApproximateInverse:
+    return ApproximateInverse(lambda b: reduce(b, REDUCTION), memory, reduce=reduce)
+
+
+class Krylov:
+    """The iterations on one matrix, with one preconditioner and within some ``limits``.
+
+    Each is a `Reducer`. Given the matrix's ``norm``, CG also stops at a backward error of rounding.
     """
 
-    def solve(b: Array) -> Array:
-        A = _operator(lambda y: matmat(preconditioner(y)), len(b), dtype)
-        x, residual, size = np.zeros_like(b), b, 1.0
-        for _ in range(steps // _RESTART):
-            y = sla.gmres(A, residual, rtol=0, atol=_REDUCTION, restart=_RESTART, maxiter=1)[0]
-            step = preconditioner(y[:, None])
-            x, residual = x + step[:, 0], residual - matmat(step)[:, 0]
-            before, size = size, norm2(residual)
-            if size < 10 * _REDUCTION:
-                return x
-            if not size < before / _PROGRESS:
-                break
-        if not size < _REDUCTION**0.5:  # below that, rounding is the cause, and refinement the cure
-            raise _stalled("GMRES")
-        return x
+    def __init__(
+        self, matmat: LinearMap, preconditioner: LinearMap, dtype: np.dtype[Any],
+        limits: Iteration, norm: float = 0.0,
+    ) -> None:  # fmt: skip
+        self._matmat, self._preconditioner, self._dtype = matmat, preconditioner, dtype
+        self._limits, self._norm, self._spent = limits, norm, 0.0
 
-    return _each_column(solve, dtype)
+    def cg(self, b: Array, reduction: float) -> Array:
+        """Conjugate gradients, for a positive definite matrix and preconditioner."""
+        return self._each_column(self._cg, b, reduction)
+
+    def gmres(self, b: Array, reduction: float) -> Array:
+        """GMRES, preconditioned on the right so that it minimizes the true residual."""
+        return self._each_column(self._gmres, b, max(reduction, REDUCTION))
+
+    def cgnr(self, b: Array, reduction: float) -> Array:
+        """CG on the normal equations. The preconditioner must be the matrix's adjoint."""
+        return self._each_column(self._cgnr, b, reduction)
+
+    def _each_column(
+        self, solve: Callable[[Array, float], tuple[Array, int]], b: Array, reduction: float
+    ) -> Array:
+        def solve_rows(rows: Array) -> Array:
+            solutions = np.zeros_like(rows)
+            with serial_blas(), np.errstate(all="ignore"):
+                for b, x in zip(rows, solutions, strict=True):
+                    if self._spent > self._limits.direct_set_up:
+                        raise RepaidError
+                    if size := norm2(b):
+                        found, steps = solve(b[:, None] / size, reduction)
+                        x[:] = size * found[:, 0]
+                        self._spent += max(steps - self._limits.direct_each, 0)
+            return solutions
+
+        return by_rows(solve_rows, b, self._dtype)
+
+    def _is_behind(self, steps: int, progress: float) -> bool:
+        """Judge the factor by which the residual has shrunk. NaN is behind at once."""
+        due = (
+            EPS ** (steps / self._limits.max_iterations)
+            if steps >= self._limits.grace
+            else math.inf
+        )
+        return not progress <= due or steps > 2 * self._limits.max_iterations
+
+    def _cg(self, b: Array, reduction: float) -> tuple[Array, int]:
+        x, residual, direction = np.zeros_like(b), b.copy(), self._preconditioner(b)
+        first = energy = np.vdot(b, direction).real
+        steps, progress = 0, 1.0
+        while True:
+            image, steps = self._matmat(direction), steps + 1
+            length = energy / np.vdot(direction, image).real
+            x += length * direction
+            residual -= length * image
+            size = norm2(residual)
+            if size <= max(reduction, EPS / 2 * self._norm * norm2(x)) < math.inf:
+                return x, steps
+            step = self._preconditioner(residual)
+            before, energy = energy, np.vdot(residual, step).real
+            # Neither measure of the residual falls at every step, so the best so far counts.
+            progress = min(size, progress, abs(energy / first) ** 0.5)
+            if self._is_behind(steps, progress):
+                raise _stalled("CG")
+            direction = step + energy / before * direction
+
+    def _cgnr(self, b: Array, reduction: float) -> tuple[Array, int]:
+        x, residual, direction = np.zeros_like(b), b.copy(), self._preconditioner(b)
+        slope, steps = np.float64(norm2(direction)), 0
+        direction /= slope  # the direction is kept relative to the slope, lest it overflow
+        while True:
+            image, steps = self._matmat(direction), steps + 1
+            length = slope / norm2(image) / norm2(image)
+            x += length * direction
+            residual -= length * image
+            if (size := norm2(residual)) <= reduction:
+                return x, steps
+            if self._is_behind(steps, size):
+                raise _stalled("CG on the normal equations")
+            step = self._preconditioner(residual)
+            before, slope = slope, np.float64(norm2(step))
+            direction = step / slope + slope / before * direction
+
+    def _gmres(self, b: Array, reduction: float) -> tuple[Array, int]:
+        def product(y: Array) -> Array:
+            return self._matmat(self._preconditioner(y.reshape(-1, 1)))
+
+        A: Any = sla.LinearOperator((len(b),) * 2, product, dtype=self._dtype)  # type: ignore[call-overload]
+        x, residual, steps = np.zeros_like(b), b, 0
+        while True:
+            sizes: list[float] = []
+            cycle = _RESTART if steps else min(_RESTART, max(self._limits.grace, 10))
+            y = sla.gmres(
+                A, residual[:, 0], rtol=0, atol=reduction, restart=cycle, maxiter=1,
+                callback=sizes.append, callback_type="pr_norm",
+            )[0]  # fmt: skip
+            step, before = self._preconditioner(y[:, None]), norm2(residual)
+            x, residual, steps = x + step, residual - self._matmat(step), steps + len(sizes) + 1
+            if (size := norm2(residual)) < 10 * reduction:
+                return x, steps
+            # Where so small a residual stops falling, rounding is the cause and refinement the cure.
+            behind = self._is_behind(steps, size)
+            if size < REDUCTION**0.5 and (behind or size > before / 4):
+                return x, steps
+            if behind or not size < before:
+                raise _stalled("GMRES")
 
 
 def _stalled(solver: str) -> StalledError:
@@ -74,21 +151,3 @@ def _stalled(solver: str) -> StalledError:
         f"{solver} did not converge on this right-hand side, since the matrix is too "
         "ill-conditioned; regularize it with add_diagonal"
     )
-
-
-def _operator(product: LinearMap, n: int, dtype: np.dtype[Any]) -> Any:
-    return sla.LinearOperator((n, n), lambda x: product(x.reshape(n, 1)), dtype=dtype)
-
-
-def _each_column(solve: Callable[[Array], Array], dtype: np.dtype[Any]) -> LinearMap:
-    """Extend a solver for one unit vector to any columns."""
-
-    def solve_rows(rows: Array) -> Array:
-        solutions = np.zeros_like(rows)
-        with serial_blas():
-            for b, x in zip(rows, solutions, strict=True):
-                if size := norm2(b):
-                    x[:] = size * solve(b / size)
-        return solutions
-
-    return lambda b: by_rows(solve_rows, b, dtype)

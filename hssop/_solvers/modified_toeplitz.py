@@ -5,30 +5,34 @@ It follows `selector.modified_toeplitz_solve` and `selector.modified_toeplitz_de
 """
 
 import functools
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Algorithm, Declined, Iteration, Plan, Step
+from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Iteration, Plan, Step
 from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
-from hssop._runtime.arrays import Array, LinearMap
+from hssop._runtime.arrays import Array
 from hssop._runtime.norms import norm2
 from hssop._runtime.probes import probe_vector
 from hssop._solvers import krylov
+from hssop._solvers.pattern import pattern_of
 from hssop._solvers.refined import InverseMaker
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.tree import TreeFactorization
 from hssop._solvers.unstructured import UnstructuredFactorization
-from hssop._structures.accuracy import TRUSTED_BACKWARD_ERROR, Determinant
+from hssop._structures.accuracy import SMALL_FORWARD_ERROR, TRUSTED_BACKWARD_ERROR, Determinant
 from hssop._structures.approximate_inverse import ApproximateInverse
-from hssop._structures.modification import Modification
+from hssop._structures.modification import Grid, Modification
+from hssop._toeplitz.banded import band_inverse, band_problem
 from hssop._toeplitz.block_tridiagonal import block_tridiagonal_inverse
-from hssop._toeplitz.capacitance import capacitance_inverse
+from hssop._toeplitz.capacitance import Capacitance
+from hssop._toeplitz.circulant import circulant_inverse, least_eigenvalue_bound
 
 _NUDGE = 1e-8  # a shift of this fraction of the norm makes a singular preconditioner invertible
+# The rounding in its products keeps one iteration on the capacitance matrix from gaining much more.
+_CAPACITANCE_REDUCTION = 1e-12
 
 
 class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
@@ -42,113 +46,225 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         return self.matrix.base
 
     @property
-    def _grid(self) -> tuple[int, int, Array]:
-        """The enclosing matrix's order and stride in the base, and the kept positions in it."""
+    def grid(self) -> Grid:
+        """That of the enclosing matrix, within the base."""
         modification = self.matrix.modification
         return self._cache.get("grid", lambda: modification.on_coarsest_grid(self._base.n))
 
     @property
-    def _enclosing(self) -> ToeplitzMatrix:
-        return self._cache.get("enclosing", lambda: self._base.submatrix(*self._grid[:2]))
+    def pattern(self) -> selector.Pattern:
+        matrix, base = self.matrix, self._base
+        facts = (
+            base.bandwidths,
+            matrix.hermitian,
+            matrix.words,
+            matrix.modification.diagonal is not None,
+        )
+        return self._cache.get("pattern", lambda: pattern_of(base.n, self.grid, *facts))
 
     @property
-    def gaps(self) -> int:
-        """The number of the enclosing matrix's indices that are not kept."""
-        return self._grid[0] - self.matrix.n
+    def enclosing(self) -> ToeplitzMatrix:
+        return self._cache.get("enclosing", lambda: self._base.submatrix(*self.grid[:2]))
+
+    def _shifted(self, shift: complex) -> ToeplitzFactorization:
+        """Return the factorization of the enclosing matrix plus a multiple of the identity."""
+        if not shift:
+            return ToeplitzFactorization(self.enclosing)
+        shifted = self._cache.get(("shifted", shift), lambda: self.enclosing.shifted(shift))
+        return ToeplitzFactorization(shifted)
+
+    # Definiteness. The matrix is at least the enclosing one plus the least of the diagonal.
+
+    @property
+    def _least_added(self) -> float:
+        diagonal = self.matrix.modification.diagonal
+        return 0.0 if diagonal is None or not self.matrix.n else float(diagonal.real.min())
+
+    @property
+    def _circulant_bound(self) -> float:
+        """A bound on the norm of the inverse if the circulant embedding is definite, or else infinity."""
+
+        def bound() -> float:
+            if not (self.matrix.hermitian and self.matrix.n):
+                return np.inf
+            least = least_eigenvalue_bound(self.enclosing.band[0], self.enclosing.n)
+            least += self._least_added
+            return 1 / least if least > 0 else np.inf
+
+        return self._cache.get("circulant bound", bound)
+
+    def is_definite(self) -> bool:
+        """A direct solver may have shown it. The other tests are sufficient, but not necessary."""
+        solver = self._cache.peek("solver")
+        if solver is not None and solver.inverse is not None and solver.inverse.definite:
+            return True
+        return self._circulant_bound < np.inf or self._is_definite_after(0.0)
+
+    def _is_definite_after(self, shift: float) -> bool:
+        return self.matrix.hermitian and self._shifted(self._least_added + shift).is_definite()
+
+    def _bound(self) -> float:
+        """Bound the norm of the inverse if the matrix is known to be definite, and far from singular."""
+        if (bound := self._circulant_bound) == np.inf and self._is_definite_after(0.0):
+            below = self._shifted(self._least_added)
+            if below.conditioning.forward_error < SMALL_FORWARD_ERROR:
+                bound = below.conditioning.condition / below.matrix.norm
+        return bound
+
+    # Solves.
 
     def _solve_plan(self) -> Plan:
-        matrix = self.matrix
-        return selector.modified_toeplitz_solve(
-            matrix.n, matrix.dtype, full_order=matrix.full_order, gaps=self.gaps,
-            diagonal=matrix.modification.diagonal,
-        )  # fmt: skip
+        diagonal = self.matrix.modification.diagonal
+        sizes = np.zeros(1) if diagonal is None or not self.matrix.n else np.abs(diagonal)
+        span = float(sizes.min()), float(sizes.max())
+        return selector.modified_toeplitz_solve(self.pattern, diagonal_range=span)
 
-    def _determinant_plan(self) -> Plan:
-        matrix, has_diagonal = self.matrix, self.matrix.modification.diagonal is not None
-        return selector.modified_toeplitz_determinant(
-            matrix.n, matrix.dtype, gaps=self.gaps, has_diagonal=has_diagonal
-        )
+    def factor_directly(self) -> None:
+        known = self._cache.peek("solver")
+        if known is None or known.rest is not None:
+            plan = selector.modified_toeplitz_factors(self.pattern)
+            found = self._cache.get("direct solver", partial(self._run, plan))
+            if found.inverse is not None or found.determinant is not None:
+                self._cache.put("solver", found)
 
     def _inverse_maker(self) -> InverseMaker:
-        preconditioner = functools.cache(self._preconditioner)
-        method = functools.cache(self._krylov)
+        by_blocks = functools.cache(self._block_tridiagonal)
 
         def make(step: Step) -> ApproximateInverse:
             if isinstance(step, Iteration):
-                iterate, inverse = method(), preconditioner(step.preconditioner)
-                system = self.matrix.matmat, inverse.matmat, self.matrix.dtype
-                on_trial = iterate(*system, step.max_iterations)
-                return ApproximateInverse(iterate(*system), inverse.memory, on_trial=on_trial)
+                if step.by is Algorithm.CAPACITANCE_CG:
+                    return self._by_capacitance_cg(step)
+                blocks = step.by is Algorithm.BLOCK_TRIDIAGONAL
+                return self._iteration(step, by_blocks() if blocks else self._preconditioner(step))
             if step is Algorithm.CAPACITANCE:
-                return self._capacitance()._replace(determinant=None)
-            if step is Algorithm.ACCURATE_TREE:
-                if not self._base.has_accurate_tree():
-                    raise Declined("there is none")
-                return TreeFactorization(self.matrix.as_tree("solve")).as_inverse()
+                return self.capacitance.as_inverse()._replace(determinant=None)
+            if step is Algorithm.BANDED:
+                return self._by_band()
+            if isinstance(step, AccurateTree):
+                return self._accurate_tree(step).as_inverse()
             return self._dense_or_tree(step)
 
         return make
 
-    def _capacitance(self) -> ApproximateInverse:
-        """Return the exact inverse. Its determinant is only the factor that the gaps contribute."""
-        whole = _invertible(self._enclosing)
+    def _accurate_tree(self, step: AccurateTree) -> TreeFactorization:
+        if not self._base.has_accurate_tree(step.max_rank):
+            raise Declined("there is none")
+        return TreeFactorization(self.matrix.as_tree("solve"))
+
+    def _by_band(self) -> ApproximateInverse:
+        band, diagonal = self._base.band[:, :: self.grid.stride], self.matrix.modification.diagonal
+        problem = band_problem(band, self.grid.positions, diagonal)
+        inverse = band_inverse(problem, *self.pattern.bandwidths, self.matrix.hermitian)
+        return inverse._replace(bound=self._circulant_bound) if inverse.definite else inverse
+
+    @property
+    def capacitance(self) -> Capacitance:
+        """That of the enclosing matrix, with no diagonal added."""
+        return self._capacitance_after(0.0)
+
+    def _capacitance_after(self, shift: complex) -> Capacitance:
+        whole = _invertible(self._shifted(shift))
         return self._cache.get(
-            "capacitance", lambda: capacitance_inverse(whole.gohberg_semencul, self._grid[2])
+            ("capacitance", shift),
+            lambda: Capacitance(whole.gohberg_semencul, self.grid.positions, whole.is_definite()),
         )
 
-    def _krylov(self) -> Callable[..., LinearMap]:
-        definite = self._is_definite_after(_NUDGE * self.matrix.rounding_scale)
-        step = selector.krylov_method(self.matrix.n, definite=definite).choice()
-        return krylov.cg if step is Algorithm.CG else krylov.gmres
+    def _by_capacitance_cg(self, limits: Iteration) -> ApproximateInverse:
+        if not self._is_definite_after(0.0):
+            raise Declined("the enclosing Toeplitz matrix is not positive definite")
+        capacitance = self.capacitance
+        near = capacitance.preconditioner()
+        iteration = krylov.Krylov(capacitance.matmat, near.matmat, self.matrix.dtype, limits)
 
-    def _preconditioner(self, step: Step) -> ApproximateInverse:
-        keep = self._grid[2]
+        def reduce(b: Array, reduction: float) -> Array:
+            solve = partial(iteration.cg, reduction=max(reduction, _CAPACITANCE_REDUCTION))
+            return capacitance.solve_kept(b, solve)
+
+        return krylov.as_inverse(reduce, capacitance, near)._replace(bound=self._bound())
+
+    def _iteration(self, limits: Iteration, near: ApproximateInverse) -> ApproximateInverse:
+        matrix, scale = self.matrix, self.matrix.rounding_scale
+        bound = self._bound()
+        definite = bound < np.inf or self._is_definite_after(_NUDGE * scale)
+        method = selector.krylov_method(matrix.n, definite=definite).choice()
+        iteration = krylov.Krylov(matrix.matmat, near.matmat, matrix.dtype, limits, scale)
+        reduce = iteration.cg if method is Algorithm.CG else iteration.gmres
+        return krylov.as_inverse(reduce, near)._replace(bound=bound)
+
+    def _block_tridiagonal(self) -> ApproximateInverse:
         diagonal = self.matrix.modification.diagonal
-        scale = self.matrix.rounding_scale
         diagonal = np.zeros(self.matrix.n) if diagonal is None else diagonal
-        if step is Algorithm.BLOCK_TRIDIAGONAL:
-            return block_tridiagonal_inverse(
-                self._enclosing.at, keep, diagonal + _NUDGE**1.5 * scale
+        nudge = _NUDGE**1.5 * self.matrix.rounding_scale
+        return block_tridiagonal_inverse(self.enclosing.at, self.grid.positions, diagonal + nudge)
+
+    def _preconditioner(self, step: Iteration) -> ApproximateInverse:
+        """Make one that takes the diagonal to be constant."""
+        diagonal, order, shift = self.matrix.modification.diagonal, self.grid.order, 0j
+        if diagonal is not None:
+            shift = complex(np.median(diagonal.real), np.median(diagonal.imag))
+        kept = Modification(self.grid.positions if self.pattern.gaps else None)
+        if step.by is Algorithm.CIRCULANT_INVERSE:
+            if self._circulant_bound == np.inf:
+                raise Declined("the embedding is not positive definite")
+            circulant = circulant_inverse(self.enclosing.band[0], order, shift.real)
+            return ApproximateInverse(
+                partial(kept.matmat, circulant.matmat, order, layout="F"), [circulant]
             )
-        typical = complex(np.median(diagonal.real), np.median(diagonal.imag))
-        near = _invertible(self._enclosing.shifted(typical or _NUDGE * scale))
-        if step is Algorithm.CAPACITANCE:
-            return capacitance_inverse(near.gohberg_semencul, keep)
-        matmat = partial(
-            Modification(keep).matmat, near.approximate_inverse, near.matrix.n, layout="F"
+        if not shift and not (
+            self.matrix.hermitian
+            and self._shifted(0.0).is_definite()
+            and not self._shifted(0.0).conditioning.ill_conditioned
+        ):
+            shift = _NUDGE * self.matrix.rounding_scale
+        near = self._shifted(shift)
+        if not (selector.affords_pivoting(step, order, self.matrix.words) or near.is_definite()):
+            raise Declined("the Toeplitz matrix may need pivoting, which would cost too much")
+        if step.by is Algorithm.CAPACITANCE:
+            return self._capacitance_after(shift).as_inverse()
+        inverse = _invertible(near).solver.inverse
+        assert inverse is not None
+        return ApproximateInverse(
+            partial(kept.matmat, inverse.matmat, order, layout="F"), [inverse]
         )
-        return ApproximateInverse(matmat, [near.solver.inverse])
 
-    def is_definite(self) -> bool:
-        """Test the enclosing matrix plus the least of the diagonal.
+    # Determinants.
 
-        That is sufficient for this matrix to be positive definite, but not necessary.
-        """
-        if self.matrix.modification.diagonal is None:
-            return ToeplitzFactorization(self._enclosing).is_definite()
-        return self._is_definite_after(0.0)
+    def _determinant_plan(self) -> Plan:
+        return selector.modified_toeplitz_determinant(self.pattern)
 
-    def _is_definite_after(self, shift: float) -> bool:
-        if not self.matrix.hermitian:
-            return False
-        diagonal = self.matrix.modification.diagonal
-        least = 0.0 if diagonal is None else float(diagonal.min())
-        return ToeplitzFactorization(self._enclosing.shifted(least + shift)).is_definite()
+    def determinant(self) -> Determinant:
+        self.factor_directly()
+        return super().determinant()
 
     def _determinant_by(self, step: Step) -> Determinant:
-        if step is not Algorithm.CAPACITANCE:
-            return super()._determinant_by(step)
-        matrix, inverse = self.matrix, self._capacitance()
-        x = inverse.matmat(b := probe_vector(matrix.n))
-        allowed = TRUSTED_BACKWARD_ERROR * matrix.rounding_scale * norm2(x)
-        if inverse.determinant is None or not norm2(b - matrix.matmat(x)) <= allowed:
+        if step is Algorithm.CAPACITANCE:
+            sign, logdet = self.accurate_capacitance().factors.determinant()
+            whole = ToeplitzFactorization(self.enclosing).determinant()
+            return Determinant(sign * whole.sign, logdet + whole.logdet)
+        if isinstance(step, AccurateTree):
+            return self._accurate_tree(step).factors.determinant
+        if step is Algorithm.BANDED:
+            found = self._by_band().determinant
+            assert found is not None
+            return found
+        return super()._determinant_by(step)
+
+    def accurate_capacitance(self) -> Capacitance:
+        """Return `capacitance`, or decline unless its factors solve accurately with no refinement."""
+        matrix, capacitance = self.matrix, self.capacitance
+
+        def is_accurate() -> bool:
+            with np.errstate(all="ignore"):
+                x = capacitance.as_inverse().matmat(b := probe_vector(matrix.n))
+                allowed = TRUSTED_BACKWARD_ERROR * matrix.rounding_scale * norm2(x)
+                return norm2(b - matrix.matmat(x)) <= allowed < np.inf
+
+        if not self._cache.get("accurate capacitance", is_accurate):
             raise Declined("it has lost digits")
-        sign, logdet = ToeplitzFactorization(self._enclosing).determinant()
-        return Determinant(sign * inverse.determinant.sign, logdet + inverse.determinant.logdet)
+        return capacitance
 
 
-def _invertible(matrix: ToeplitzMatrix) -> ToeplitzFactorization:
-    factorization = ToeplitzFactorization(matrix)
+def _invertible(factorization: ToeplitzFactorization) -> ToeplitzFactorization:
     if factorization.conditioning.singular:
         raise Declined("the enclosing Toeplitz matrix is singular")
     return factorization

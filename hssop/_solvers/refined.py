@@ -1,19 +1,22 @@
 """The factorization of a matrix that has an exact product, and is solved by iterative refinement.
 
 Each step of the selector's plan makes an approximate inverse. The first one with which refinement
-converges is kept, so that no solver's failure can give a wrong result.
+converges is kept, so that no solver's failure can give a wrong result. An iteration may still give up
+on a later right-hand side, and the plan then goes on from where it stopped.
 """
 
 import contextlib
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hssop._dispatch.plan import Algorithm, Declined, Plan, Step
+from hssop._dispatch.plan import Algorithm, Declined, Iteration, Plan, Step
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import EPS, Array, LinearMap
+from hssop._runtime.errors import log
 from hssop._runtime.norms import norm_from_image
 from hssop._runtime.probes import probe_vector
 from hssop._solvers import krylov
@@ -29,6 +32,7 @@ from hssop._structures.accuracy import (
 from hssop._structures.approximate_inverse import ApproximateInverse
 
 M = TypeVar("M", bound=Matrix, covariant=True)
+T = TypeVar("T")
 InverseMaker = Callable[[Step], ApproximateInverse]  # it raises `Declined` if the step cannot
 
 
@@ -38,6 +42,7 @@ class Solver(NamedTuple):
     inverse: ApproximateInverse | None  # None if refinement converged with none
     determinant: Determinant | None  # if any of the steps found one that can be trusted
     image: Array | None = None  # of `probe_vector` under the inverse, if it was tested on that
+    rest: Plan | None = None  # the steps after the one that was taken, if that is an iteration
 
 
 class RefinedFactorization(Factorization[M]):
@@ -70,31 +75,56 @@ class RefinedFactorization(Factorization[M]):
         return self._cache.get("solver", self._find_solver)
 
     def _find_solver(self) -> Solver:
+        return self._run(self._solve_plan())
+
+    def _run(self, plan: Plan) -> Solver:
         make, determinant = self._inverse_maker(), None
 
         def attempt(step: Step) -> Solver:
             nonlocal determinant
-            inverse = make(step)
+            inverse, rest = make(step), None
             determinant = inverse.determinant or determinant
-            if inverse.bound < np.inf:
-                return Solver(inverse, determinant)
+            if isinstance(step, Iteration):
+                rest = plan._replace(steps=plan.steps[plan.steps.index(step) + 1 :])
+            if inverse.stable or inverse.bound < np.inf:
+                return Solver(inverse, determinant, None, rest)
             with contextlib.suppress(krylov.StalledError):
-                if (
-                    image := probe_refinement(self.matrix.matmat, inverse, self.matrix.n)
-                ) is not None:
-                    return Solver(inverse, determinant, image)
+                image = probe_refinement(self.matrix.matmat, inverse, self.matrix.n)
+                if image is not None:
+                    return Solver(inverse, determinant, image, rest)
             if inverse.if_rejected is not None:
                 inverse.if_rejected()
-            # If dense LU is stable and still fails, the matrix is singular.
-            raise Declined("refinement does not converge with it", final=step is Algorithm.DENSE)
+            # If an elimination with pivoting is stable and still fails, the matrix is singular.
+            final = step in (Algorithm.DENSE, Algorithm.BANDED)
+            raise Declined("refinement does not converge with it", final)
 
-        return self._solve_plan().run(attempt, otherwise=lambda: Solver(None, determinant))
+        return plan.run(attempt, otherwise=lambda: Solver(None, determinant))
+
+    def _using(self, use: Callable[[ApproximateInverse], T]) -> T:
+        """Call ``use`` on the solver's inverse, and on the next one whenever an iteration gives up."""
+        while True:
+            solver = self.solver
+            if solver.inverse is None:  # it is singular, so any map may stand in
+                return use(ApproximateInverse(self.matrix.matmat))
+            try:
+                return use(solver.inverse)
+            except krylov.StalledError as stall:
+                if (rest := solver.rest) is None:
+                    raise
+                log.debug(
+                    "order %d: the iteration has stalled, or a direct method now pays", rest.n
+                )
+                if isinstance(stall, krylov.RepaidError):
+                    direct = (step for step in rest.steps if not isinstance(step, Iteration))
+                    rest = rest._replace(steps=tuple(direct))
+                if (found := self._cache.get(rest, partial(self._run, rest))).inverse is None:
+                    raise
+                self._cache.put("solver", found)
 
     @property
     def approximate_inverse(self) -> LinearMap:
-        """The solver without refinement. For a singular matrix, any map stands in for it."""
-        inverse = self.solver.inverse
-        return self.matrix.matmat if inverse is None else inverse.matmat
+        """The solver without refinement."""
+        return lambda b: self._using(lambda inverse: inverse.matmat(b))
 
     @property
     def exactly_singular(self) -> bool:
@@ -105,24 +135,33 @@ class RefinedFactorization(Factorization[M]):
     def solve(self, b: Array) -> Array:
         self.conditioning.require_invertible()
         matrix = self.matrix
-        scale, rtol = matrix.rounding_scale, matrix.accuracy.rtol
-        return refine(matrix.matmat, self.approximate_inverse, b, scale, rtol)
+
+        def solve(inverse: ApproximateInverse) -> Array:
+            if inverse.stable:
+                return inverse.matmat(b)
+            return refine(matrix.matmat, inverse, b, matrix.rounding_scale, matrix.accuracy.rtol)
+
+        return self._using(solve)
 
     @property
     def conditioning(self) -> Conditioning:
         return self._cache.get("conditioning", self._estimate_conditioning)
 
     def _estimate_conditioning(self) -> Conditioning:
-        inverse, _, image = self.solver
+        inverse, _, image, _ = self.solver
         if inverse is None:
             return Conditioning(np.inf if self.exactly_singular else SINGULAR_CONDITION, np.inf)
         scale = self.matrix.rounding_scale
         norm, error = inverse.bound, self.matrix.accuracy.error + 2 * EPS * scale
         if not norm * error < SMALL_FORWARD_ERROR:
             with np.errstate(all="ignore"):
-                image = inverse.matmat(probe_vector(self.matrix.n)) if image is None else image
+                solve = self.approximate_inverse
+                image = solve(probe_vector(self.matrix.n)) if image is None else image
+                known = solve if self.matrix.hermitian else inverse.adjoint
                 enough = negligible_inverse_norm(scale, error)
-                norm = norm_from_image(image, inverse.matmat, self._adjoint_inverse, enough)
+                norm = norm_from_image(
+                    image, solve, lambda: known or self._adjoint_inverse(), enough
+                )
         return Conditioning(norm * scale, norm * error)
 
     def determinant(self) -> Determinant:

@@ -18,7 +18,7 @@ def probe_refinement(matmat: LinearMap, candidate: ApproximateInverse, n: int) -
     No refinement reduces the part of a residual that lies outside the matrix's range. So success
     shows both that the matrix is invertible, and that this inverse serves in every direction.
     """
-    residual, inverse = probe_vector(n), candidate.on_trial or candidate.matmat
+    residual, inverse = probe_vector(n), candidate.matmat
     with np.errstate(all="ignore"):
         size, step = norm2(residual), inverse(residual)
         image = step
@@ -32,32 +32,41 @@ def probe_refinement(matmat: LinearMap, candidate: ApproximateInverse, n: int) -
     return image
 
 
-def refine(matmat: LinearMap, inverse: LinearMap, b: Array, norm: float, rtol: float) -> Array:
-    """Solve, and correct each column until its backward error is rounding or stops falling.
+def refine(
+    matmat: LinearMap, candidate: ApproximateInverse, b: Array, norm: float, rtol: float,
+    enough: float = ATTAINABLE_BACKWARD_ERROR,
+) -> Array:  # fmt: skip
+    """Solve, and correct each column until its backward error is ``enough`` or stops falling.
 
     A column that is not finite gives NaN.
     """
+
+    def inverse(residual: Array, error: float) -> Array:
+        if candidate.reduce is None:
+            return candidate.matmat(residual)
+        return candidate.reduce(residual, min(enough / error / 2, 0.1))
+
     if not len(b):
-        return inverse(b)
+        return candidate.matmat(b)
     with np.errstate(all="ignore"):
         # With b near √norm and x near its reciprocal, nothing overflows or underflows.
         unit, peaks = norm**0.5, np.abs(b).max(axis=0, initial=0.0)
         scales = np.ldexp(1.0, np.clip(np.frexp(peaks)[1] - np.frexp(unit)[1], -1022, 1023))
         b = np.divide(b, scales, order="F")
         b[:, ~np.isfinite(peaks)], scales[~np.isfinite(peaks)] = 0, np.nan
-        x, sizes = inverse(b), _norms(b, 1 / unit)
+        x, sizes = inverse(b, 1.0), _norms(b, 1 / unit)
         errors, active = np.full(b.shape[1], np.inf), np.flatnonzero(sizes)
         while len(active):
             columns = slice(None) if len(active) == b.shape[1] else active
             residual = matmat(x[:, columns])
             np.subtract(b[:, columns], residual, out=residual)
             found = _norms(residual, 1 / unit) / (_norms(x[:, columns], unit) + sizes[columns])
-            going = (found > ATTAINABLE_BACKWARD_ERROR) & (found < errors[columns] / 2)
+            going = (found > enough) & (found < errors[columns] / 2)
             errors[columns] = found
             if going.all():
-                x[:, columns] += inverse(residual)
+                x[:, columns] += inverse(residual, found.max())
             elif going.any():
-                x[:, active[going]] += inverse(residual[:, going])
+                x[:, active[going]] += inverse(residual[:, going], found[going].max())
             active = active[going]
         if not (worst := errors[sizes > 0].max(initial=0.0)) <= rtol:
             raise LinAlgError(

@@ -37,7 +37,12 @@ def represent(entries: ToeplitzEntries, options: TreeOptions, method: str) -> Ma
             return ToeplitzMatrix.build(entries, options)
         return TreeMatrix.build(entries, options)
 
-    return plan.run(attempt)
+    matrix = plan.run(attempt)
+    if isinstance(matrix, TreeMatrix) and (exact := entries.exact_columns()) is not None:
+        default = method == "auto" and options.rtol <= RTOL
+        if selector.keeps_exact_columns(default_settings=default, triangular=exact.triangular):
+            return matrix.with_exact(exact)
+    return matrix
 
 
 def low_rank_trees(entries: Entries) -> Iterator[TreeMatrix]:

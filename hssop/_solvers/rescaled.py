@@ -44,6 +44,9 @@ class RescaledFactorization(Factorization[Matrix]):
         sign, logdet = self._scaled.determinant()
         return Determinant(sign, logdet - self.matrix.n * math.log(self._alpha))
 
+    def factor_directly(self) -> None:
+        self._scaled.factor_directly()
+
     def is_definite(self) -> bool:
         return self._scaled.is_definite()
 

@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError
 
 from hssop._dense.factor import DenseLU
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Algorithm, Declined, Plan, Step
+from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Plan, Step
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._runtime.arrays import EPS, Array, LinearMap
@@ -29,6 +29,7 @@ from hssop._structures.accuracy import (
     not_definite,
 )
 from hssop._structures.approximate_inverse import ApproximateInverse
+from hssop._toeplitz.banded import band_inverse, band_problem
 from hssop._toeplitz.cauchy_like import cauchy_like_determinant, cauchy_like_inverse
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
 from hssop._toeplitz.schur import SchurResult, schur_recursion
@@ -45,8 +46,14 @@ _SHIFTS = 0.3, 3.0
 class ToeplitzFactorization(RefinedFactorization[ToeplitzMatrix]):
     """An adjoint shares the solver and the determinant of the matrix that it was made from."""
 
+    _one_shot = False
+
     def _solve_plan(self) -> Plan:
-        return selector.toeplitz_solve(self.matrix.n)
+        matrix = self.matrix
+        return selector.toeplitz_solve(
+            matrix.n, matrix.bandwidths, hermitian=matrix.hermitian, words=matrix.words,
+            one_shot=self._one_shot,
+        )  # fmt: skip
 
     def _inverse_maker(self) -> InverseMaker:
         return ToeplitzInverseMaker(self)
@@ -55,11 +62,14 @@ class ToeplitzFactorization(RefinedFactorization[ToeplitzMatrix]):
         if self.matrix.adjoint_of is None:
             return super()._find_solver()
         inverse = ToeplitzFactorization(self.matrix.adjoint_of).solver.inverse
-        return Solver(inverse and inverse._replace(matmat=_adjoint_of(inverse.matmat)), None)
+        return Solver(
+            inverse
+            and inverse._replace(matmat=_adjoint_of(inverse.matmat), adjoint=inverse.matmat),
+            None,
+        )
 
     def _adjoint_inverse(self) -> LinearMap:
-        inverse = self.approximate_inverse
-        return inverse if self.matrix.hermitian else _adjoint_of(inverse)
+        return _adjoint_of(self.approximate_inverse)
 
     def _determinant_plan(self) -> Plan:
         return selector.toeplitz_determinant(self.matrix.n)
@@ -92,6 +102,8 @@ class ToeplitzFactorization(RefinedFactorization[ToeplitzMatrix]):
 
     def is_definite(self) -> bool:
         if self.matrix.hermitian and self._cache.peek("definite") is None:
+            if self._solve_plan().steps[0] is Algorithm.BANDED:
+                return (inverse := self.solver.inverse) is not None and inverse.definite
             result = self.recursion()
             if self._cache.peek("solver") is None:
                 self._cache.put("recursion", result)  # the search for a solver will need it
@@ -125,7 +137,7 @@ class ToeplitzFactorization(RefinedFactorization[ToeplitzMatrix]):
                 return factor
             if step is Algorithm.DENSE:
                 return TreeSquareRoot(matrix.as_one_leaf())
-            if not matrix.has_accurate_tree():
+            if not (isinstance(step, AccurateTree) and matrix.has_accurate_tree(step.max_rank)):
                 raise Declined("there is none")
             try:
                 return TreeSquareRoot(matrix.as_tree("sqrt_factor"))
@@ -155,6 +167,11 @@ class ToeplitzInverseMaker:
         matrix = self._matrix
         if step is Algorithm.SCHUR:
             return self._by_schur()
+        if step is Algorithm.BANDED:
+            problem = band_problem(matrix.band, np.arange(matrix.n), None)
+            return band_inverse(problem, *matrix.bandwidths, matrix.hermitian)
+        if step is Algorithm.NORMAL_EQUATIONS:
+            return self._by_normal_equations()
         if step is Algorithm.NULL_VECTOR_TEST:
             singular = has_null_vector(matrix.first_columns, matrix.matmat, matrix.norm)
             raise Declined("it has one, so it is singular" if singular else "it has none", singular)
@@ -195,6 +212,15 @@ class ToeplitzInverseMaker:
             raise Declined("it broke down at a singular leading minor")
         raise Declined(f"it has lost digits, and its backward error is {self._error:.0e}")
 
+    def _by_normal_equations(self) -> ApproximateInverse:
+        """A chirp, or any other matrix that is nearly a multiple of a unitary one, takes few steps."""
+        matrix, limits = self._matrix, selector.NORMAL_ITERATION
+        iteration = krylov.Krylov(matrix.matmat, matrix.convolution().rmatmat, matrix.dtype, limits)
+        try:
+            return _generators_by(krylov.as_inverse(iteration.cgnr), matrix).as_inverse()
+        except LinAlgError:
+            raise Declined("the singular values are too far apart") from None
+
     def _by_gmres(self) -> ApproximateInverse:
         if self._trusted:
             raise Declined("the recursion was accurate, so a shift cannot help")
@@ -225,13 +251,18 @@ def _generators_by_gmres(matrix: ToeplitzMatrix, shift: float) -> GohbergSemencu
         shifted[:, 0] += shift * matrix.norm / matrix.n * np.exp([1j, -1j])
     with np.errstate(all="ignore"):
         near = GohbergSemencul.from_recursion(schur_recursion(shifted))
-        iterate = krylov.gmres(matrix.matmat, near.matmat, near.dtype)
+    iteration = krylov.Krylov(matrix.matmat, near.matmat, near.dtype, selector.SHIFTED_ITERATION)
 
-        def approximately(b: Array) -> Array:
-            x = iterate(b)
-            return x if matrix.dtype.kind == "c" else np.asarray(x.real, order="F")
+    def approximately(b: Array) -> Array:
+        x = iteration.gmres(b, krylov.REDUCTION)
+        return x if matrix.dtype.kind == "c" else np.asarray(x.real, order="F")
 
-        def solve(b: Array) -> Array:
-            return refine(matrix.matmat, approximately, b, matrix.norm, TRUSTED_BACKWARD_ERROR)
+    return _generators_by(ApproximateInverse(approximately), matrix)
 
-        return GohbergSemencul.from_solver(solve, columns[-1].conj())
+
+def _generators_by(inverse: ApproximateInverse, matrix: ToeplitzMatrix) -> GohbergSemencul:
+    def solve(b: Array) -> Array:
+        return refine(matrix.matmat, inverse, b, matrix.norm, TRUSTED_BACKWARD_ERROR)
+
+    with np.errstate(all="ignore"):
+        return GohbergSemencul.from_solver(solve, matrix.first_columns[-1].conj())

@@ -60,7 +60,8 @@ def trace_solve(a: Matrix, b: Matrix) -> complex:
         raise Declined("the two have different gaps, or leaves that do not nest")
 
     any_fft = "fft" in (a.method, b.method)
-    plan = selector.trace_solve(a.n, both_toeplitz=a.toeplitz and b.toeplitz, any_fft=any_fft)
+    both = a.toeplitz and b.toeplitz
+    plan = selector.trace_solve(a.n, a.words, both_toeplitz=both, any_fft=any_fft)
     return plan.run(attempt)
 
 

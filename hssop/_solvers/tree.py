@@ -39,6 +39,10 @@ class TreeFactorization(Factorization[TreeMatrix]):
     def is_definite(self) -> bool:
         return self.matrix.hermitian and not self.factors.indefinite
 
+    def inverse_is_tree(self) -> bool:
+        """Return whether the tree of the inverse stands for the inverse."""
+        return True
+
     def square_root(self) -> "TreeSquareRoot":
         return TreeSquareRoot(self.matrix)
 

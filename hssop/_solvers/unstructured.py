@@ -5,7 +5,7 @@ Any new kind of matrix gets this one, until `factorize` is told of a better one.
 
 from typing import TypeVar
 
-from hssop._dense.factor import DenseLU
+from hssop._dense.factor import dense_factors
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Plan, Step
 from hssop._matrices.dense import DenseMatrix
@@ -43,7 +43,7 @@ class UnstructuredFactorization(RefinedFactorization[M]):
 
     def _dense_or_tree(self, step: Step) -> ApproximateInverse:
         if step is Algorithm.DENSE:
-            return DenseLU(self.matrix.toarray()).as_inverse()
+            return dense_factors(self.matrix.toarray, self.matrix.hermitian).as_inverse()
         tree = TreeFactorization(tree_of(self.matrix, self._needed_by))
 
         def blame_the_tree() -> None:
@@ -57,7 +57,7 @@ class UnstructuredFactorization(RefinedFactorization[M]):
 
     def _determinant_by(self, step: Step) -> Determinant:
         if step is Algorithm.DENSE:
-            return DenseLU(self.matrix.toarray()).determinant()
+            return dense_factors(self.matrix.toarray, self.matrix.hermitian).determinant()
         return TreeFactorization(tree_of(self.matrix, "slogdet")).factors.determinant
 
     def determinant(self) -> Determinant:

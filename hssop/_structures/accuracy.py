@@ -52,10 +52,11 @@ class Conditioning(NamedTuple):
 
     condition: float
     forward_error: float  # a bound on the relative error of a solution
+    invertible: bool = False  # whether that is known, as it is of a triangle by its diagonal
 
     @property
     def singular(self) -> bool:
-        return not self.condition < SINGULAR_CONDITION
+        return not (self.invertible or self.condition < SINGULAR_CONDITION)
 
     @property
     def ill_conditioned(self) -> bool:
@@ -127,3 +128,11 @@ def determinant_from_pivots(pivots: Array, real: bool, swaps: int = 0) -> Determ
     turns = np.angle(pivots).sum() / np.pi if pivots.dtype.kind == "c" else (pivots < 0).sum()
     sign = sign_of(float(swaps + turns) % 2, real)
     return Determinant(sign, float(np.log(np.abs(pivots)).sum()))
+
+
+def determinant_of_multiple(value: complex, n: int) -> Determinant:
+    """Return the determinant of a multiple of the identity."""
+    if not (value and n):
+        return Determinant(0.0, -np.inf) if n else Determinant(1.0, 0.0)
+    half_turns = n * float(np.angle(value) / np.pi) % 2
+    return Determinant(sign_of(half_turns, real=not value.imag), n * math.log(abs(value)))

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hssop._runtime.arrays import LinearMap
+from hssop._runtime.arrays import Array, LinearMap
 from hssop._structures.accuracy import Determinant
+
+# An iteration: it solves for some columns until their residuals have shrunk by the given factor.
+Reducer = Callable[[Array, float], Array]
 
 
 class ApproximateInverse(NamedTuple):
@@ -15,7 +18,10 @@ class ApproximateInverse(NamedTuple):
     matmat: LinearMap
     memory: Sequence[object] = ()  # what it keeps, for `stored_bytes`
     determinant: Determinant | None = None  # of the matrix, if it can be trusted
-    bound: float = np.inf  # on its 2-norm. A finite one proves that refinement converges
-    on_trial: LinearMap | None = None  # a version that gives up sooner, for the test of convergence
+    bound: float = np.inf  # on its 2-norm. With a finite one, it needs no test on a probe
+    stable: bool = False  # whether it is known to be backward stable, and so needs no refinement
+    definite: bool = False  # whether it has shown the matrix to be positive definite
+    adjoint: LinearMap | None = None  # its own, if that comes at no cost
+    reduce: Reducer | None = None  # if it is an iteration
     slowest: float = 0.5  # it is rejected unless each refinement multiplies the residual by less
     if_rejected: Callable[[], None] | None = None  # it may raise, to explain the failure

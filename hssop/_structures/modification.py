@@ -11,6 +11,15 @@ from hssop._runtime.arrays import Array, LinearMap, scaled_copy
 from hssop._runtime.norms import max_abs
 
 
+class Grid(NamedTuple):
+    """Equally spaced indices, among which lie all those that are kept."""
+
+    order: int
+    stride: int
+    runs: int  # of adjacent gaps
+    positions: Array  # on it, of the indices that are kept
+
+
 class Modification(NamedTuple):
     """The increasing indices that are kept, and the diagonal that is added on those rows.
 
@@ -43,18 +52,19 @@ class Modification(NamedTuple):
         """Translate indices of the modified matrix into those of its base."""
         return indices if self.keep is None else self.keep[indices]
 
-    def on_coarsest_grid(self, base_order: int) -> tuple[int, int, Array]:
-        """Find the coarsest regular grid through the kept indices, from the first to the last.
-
-        Returns its length, its spacing, and the positions of the kept indices on it.
-        """
+    def on_coarsest_grid(self, base_order: int) -> "Grid":
+        """Find the coarsest regular grid through the kept indices, from the first to the last."""
         if self.keep is None:
-            return base_order, 1, np.arange(base_order)
-        if not len(self.keep):
-            return 0, 1, self.keep
-        stride = int(np.gcd.reduce(np.diff(self.keep))) or 1
-        positions = (self.keep - self.keep[0]) // stride
-        return int(positions[-1]) + 1, stride, positions
+            return Grid(base_order, 1, 0, np.arange(base_order))
+        if len(self.keep) < 2:
+            return Grid(len(self.keep), 1, 0, np.arange(len(self.keep)))
+        steps = np.diff(self.keep)
+        stride = 1 if steps.min() == 1 else int(np.gcd.reduce(steps))
+        positions = (
+            self.keep - self.keep[0] if stride == 1 else (self.keep - self.keep[0]) // stride
+        )
+        runs = int(np.count_nonzero(steps > stride))
+        return Grid(int(positions[-1]) + 1, stride, runs, positions)
 
     def scatter(self, values: Array, base_order: int, layout: Literal["C", "F"] = "C") -> Array:
         """Return rows for all of the base's indices, given those for the kept.

@@ -2,34 +2,79 @@
 
 Let ``X`` be the inverse of the whole matrix, and ``g`` the gaps. The *capacitance matrix* is
 ``X[g, g]``. The inverse of the block that is kept is ``X − X[:, g] inv(X[g, g]) X[g, :]``, and its
-determinant is that of the whole matrix times ``det X[g, g]``. With ``m`` gaps, the set-up takes
-O(m³) and at most ``m`` Toeplitz solves, and a solve then takes two of those.
+determinant is that of the whole matrix times ``det X[g, g]``.
+
+With ``m`` gaps, the capacitance matrix is either factored, in O(m³), or solved with by an iteration
+whose every step is one product with ``X``. Where the gaps are scattered, that takes few steps.
 """
 
+import contextlib
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 
-from hssop._dense.factor import DenseLU
-from hssop._runtime.arrays import Array
-from hssop._structures.accuracy import Determinant
+from hssop._dense.factor import DenseCholesky, DenseLU
+from hssop._dispatch.plan import Declined
+from hssop._runtime.arrays import Array, LinearMap
+from hssop._runtime.memo import lazy_property
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._structures.modification import Modification
+from hssop._toeplitz.block_tridiagonal import block_tridiagonal_inverse
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
+from hssop._toeplitz.inverse_block import inverse_block
+
+_NUGGET = 1e-12  # of its diagonal, which keeps the preconditioner definite in spite of rounding
 
 
-def capacitance_inverse(inverse: GohbergSemencul, keep: Array) -> ApproximateInverse:
-    """Return the inverse of the kept block. Its determinant is only the capacitance matrix's."""
-    gaps = np.setdiff1d(np.arange(inverse.n), keep, assume_unique=True)
-    if not len(gaps):
-        return inverse.as_inverse()._replace(determinant=Determinant(1.0, 0.0))
-    capacitance = DenseLU(inverse.block(gaps)).as_inverse()
+class Capacitance:
+    """The capacitance matrix, given the ``inverse`` of the whole and the indices that are kept."""
 
-    def corrected(b: Array) -> Array:
-        x = inverse.matmat(b)
-        forces = np.zeros_like(x)
-        forces[gaps] = capacitance.matmat(x[gaps])
-        return x - inverse.matmat(forces)
+    def __init__(self, inverse: GohbergSemencul, keep: Array, definite: bool) -> None:
+        missing = np.ones(inverse.n, bool)
+        missing[keep] = False
+        self.inverse, self.gaps, self._definite = inverse, np.flatnonzero(missing), definite
+        self._keep = keep
 
-    matmat = partial(Modification(keep).matmat, corrected, inverse.n, layout="F")
-    return ApproximateInverse(matmat, [inverse, capacitance], capacitance.determinant)
+    def storage(self) -> Iterable[object]:
+        return list(vars(self).values())
+
+    @lazy_property
+    def factors(self) -> DenseLU | DenseCholesky:
+        make = partial(inverse_block, self.inverse, self.gaps, upper_only=self._definite)
+        if self._definite:
+            with contextlib.suppress(Declined):
+                return DenseCholesky(make())
+        return DenseLU(make(upper_only=False))
+
+    def matmat(self, forces: Array) -> Array:
+        return Modification(self.gaps).matmat(self.inverse.matmat, self.inverse.n, forces, "F")
+
+    def preconditioner(self) -> ApproximateInverse:
+        """Approximate the inverse of a definite one. Far from its ends, ``X`` is nearly Toeplitz."""
+        column = self.inverse.limiting_column()
+
+        def at(lags: Array) -> Array:
+            values = column[np.abs(lags)]
+            return np.where(lags < 0, values.conj(), values) if column.dtype.kind == "c" else values
+
+        nugget = np.full(len(self.gaps), _NUGGET * column[0].real)
+        return block_tridiagonal_inverse(at, self.gaps, nugget)
+
+    def solve_kept(self, b: Array, solve: LinearMap) -> Array:
+        """Solve with the block that is kept, given a solver for the capacitance matrix."""
+        inverse, gaps = self.inverse, Modification(self.gaps)
+
+        def corrected(b: Array) -> Array:
+            x = inverse.matmat(b)
+            if len(self.gaps):
+                x -= inverse.matmat(gaps.scatter(solve(gaps.gather(x)), inverse.n, "F"))
+            return x
+
+        return Modification(self._keep).matmat(corrected, inverse.n, b, "F")
+
+    def as_inverse(self) -> ApproximateInverse:
+        """Return the inverse of the kept block. Its determinant is only the capacitance matrix's."""
+        factors = self.factors
+        matmat = partial(self.solve_kept, solve=factors.solve)
+        return ApproximateInverse(matmat, [self], factors.determinant())

@@ -13,17 +13,16 @@ first row and with one more column, and are scaled so that ``u = (inv(T) e₀, 0
 from collections.abc import Iterable
 
 import numpy as np
+import scipy.fft
 
 from hssop._fft.convolution import Convolution
+from hssop._fft.transform import FourierTransform
 from hssop._runtime.arrays import Array, LinearMap, by_rows
-from hssop._runtime.jit import jit
 from hssop._runtime.memo import lazy_property
 from hssop._runtime.norms import norm2
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._toeplitz.gradient import inverse_diagonal_sums
 from hssop._toeplitz.schur import SchurResult
-
-_COLUMN_WORK = 400  # a whole column of the inverse costs about this many multiply-adds an entry
 
 
 class GohbergSemencul:
@@ -91,38 +90,14 @@ class GohbergSemencul:
         reflected = np.append(self._rows[0], -self._columns[1, 0]).conj()
         return np.asarray(inverse_diagonal_sums(self._columns[0], reflected)[0])
 
-    def block(self, indices: Array) -> Array:
-        """Return the inverse's principal submatrix on increasing indices.
+    @property
+    def generators(self) -> tuple[Array, Array]:
+        """``(G, H)``, such that ``Gᵀ H`` is the inverse less its own shift down and to the right."""
+        return self._columns, self._rows
 
-        By Trench's recurrence, each entry is its upper left neighbour plus two products. So a
-        column's entries follow from an earlier column, and a whole new one is computed only when
-        that is cheaper.
-        """
-        block = np.empty((len(indices), len(indices)), self.dtype)
-        stride = max(1, _COLUMN_WORK * self.n // max(len(indices), 1) // 2)
-        first = 0
-        while first < len(indices):
-            origin = int(indices[first])
-            stop = int(np.searchsorted(indices, origin + stride))
-            known = np.ascontiguousarray(self.matmat(np.eye(self.n, 1, -origin))[:, 0])
-            _continue(self._columns, self._rows, known, indices, first, block[first:stop])
-            first = stop
-        return block.T
-
-
-@jit
-def _continue(
-    columns: Array, rows: Array, known: Array, indices: Array, first: int, out: Array
-) -> None:
-    """Fill ``out[c]`` with column ``indices[first + c]``, given column ``indices[first]``."""
-    for c in range(len(out)):
-        j = indices[first + c]
-        gap = j - indices[first]
-        for r, i in enumerate(indices):
-            steps = min(gap, i + 1)
-            total = known[i - gap] if i >= gap else known[0] * 0
-            a, b = columns[0, i + 1 - steps :], columns[1, i + 1 - steps :]
-            x, y = rows[0, j + 1 - steps :], rows[1, j + 1 - steps :]
-            for k in range(steps):
-                total += a[k] * x[k] + b[k] * y[k]
-            out[c, r] = total
+    def limiting_column(self) -> Array:
+        """Return the first column of the Toeplitz matrix that a definite inverse nears in its middle."""
+        u = self._columns[0]
+        fft = FourierTransform(scipy.fft.next_fast_len(2 * self.n, real=True), u.dtype.kind != "c")
+        root = fft.forward(u / u[0].real ** 0.5)
+        return fft.inverse(root * root.conj())[: self.n]

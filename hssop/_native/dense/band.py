@@ -9,6 +9,7 @@ within the band as a column-major matrix. A wide band is eliminated a *panel* of
 and its storage is padded so that a whole panel is such a block.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,11 +41,24 @@ class BandShape(NamedTuple):
         return BandShape(n, lower, upper, panel, above, above + lower + panel - 1)
 
 
-class BandFactors:
-    """The factors of ``T[points][:, points] + diag(diagonal)``, for a Toeplitz band ``T``.
+class BandProblem(NamedTuple):
+    """The matrix ``diag(weights) (T[points][:, points] + diag(diagonal))``, for a Toeplitz band.
 
-    ``by_lag`` has the entries of ``T`` from the lag ``-reach`` on. ``lower`` and ``upper`` must cover
-    the band of the result. If the matrix is said to be ``definite``, only its lower triangle is read.
+    ``by_lag`` has the entries of ``T`` from the lag ``-reach`` on. The diagonal and the weights
+    have an entry for each point, or one for all.
+    """
+
+    by_lag: Array
+    reach: int
+    points: Array
+    diagonal: Array
+    weights: Array
+
+
+class BandFactors:
+    """The factors of a matrix whose band lies within ``lower`` and ``upper`` diagonals.
+
+    If it is said to be ``definite``, only its lower triangle is read.
 
     Attributes
     ----------
@@ -56,15 +70,15 @@ class BandFactors:
         The largest entry above the diagonal of ``U``, unless the matrix is ``definite``.
     """
 
-    def __init__(
-        self, by_lag: Array, reach: int, points: Array, diagonal: Array,
-        lower: int, upper: int, definite: bool,
-    ) -> None:  # fmt: skip
+    def __init__(self, problem: BandProblem, lower: int, upper: int, definite: bool) -> None:
+        by_lag, reach, points, diagonal, weights = problem
         n, dtype = len(points), by_lag.dtype
-        if diagonal.shape not in ((n,), (1,)) or diagonal.dtype != dtype or points.dtype != np.int64:
-            raise AssertionError("the diagonal or the points do not fit the band")
+        types = diagonal.dtype, weights.dtype, points.dtype
+        if {diagonal.shape, weights.shape} - {(n,), (1,)} or types != (dtype, float, np.int64):
+            raise AssertionError("the diagonal, the weights or the points do not fit the band")
         if not (0 <= reach < len(by_lag) and lower >= 0 <= upper):
             raise AssertionError("the band has no main diagonal")
+        problem = BandProblem(np.array(by_lag), reach, *map(np.ascontiguousarray, problem[2:]))
         self.shape = shape = BandShape.of(n, lower, upper, definite)
         self.values = np.empty(n * (shape.lead + 1), dtype)
         self.pivots = np.empty(n, float if definite else dtype)
@@ -78,7 +92,7 @@ class BandFactors:
             stop = min(start + count, n)
             needed = min(stop + max(lower, shape.upper), n)
             first_row = 0 if definite else -upper
-            _fill(self.values, shape, by_lag, reach, points, diagonal, first_row, filled, needed)
+            _fill(self.values, shape, problem, first_row, filled, needed)
             filled = needed
             if definite:
                 done = _cholesky(self.values, shape, self.pivots, start, stop)
@@ -89,19 +103,23 @@ class BandFactors:
                 self.pivots = self.pivots[:done]
                 return
 
+    def storage(self) -> Iterable[object]:
+        return self.values, self.pivots, self.swaps
+
     @property
     def complete(self) -> bool:
         return len(self.pivots) == self.shape.n
 
-    def solve(self, x: Array) -> None:
-        """Replace each row of ``x`` by the solution for it."""
+    def solve(self, x: Array, adjoint: bool = False) -> None:
+        """Replace each row of ``x`` by the solution for it, with the matrix or its adjoint."""
         if not self.complete or x.shape[1:] != (self.shape.n,) or x.dtype != self.values.dtype:
             raise AssertionError("x does not fit the factors")
         for row in x:
             if self.definite:
                 _solve_cholesky(self.values, self.shape, row)
             else:
-                _solve_lu(self.values, self.shape, self.swaps, row)
+                solve = _solve_lu_adjoint if adjoint else _solve_lu
+                solve(self.values, self.shape, self.swaps, row)
 
     def coupling(self, row: int) -> Array:
         """Return the block of the Cholesky factor that lies left of ``(row, row)`` and below it."""
@@ -119,10 +137,10 @@ def _subtract(y: Array, at: int, alpha: Any, x: Array, start: int, count: int) -
 
 @jit
 def _fill(
-    A: Array, shape: BandShape, by_lag: Array, reach: int, points: Array, diagonal: Array,
-    first_row: int, start: int, stop: int,
-) -> None:  # fmt: skip
+    A: Array, shape: BandShape, problem: BandProblem, first_row: int, start: int, stop: int
+) -> None:
     n, lower, _, _, above, lead = shape
+    by_lag, reach, points, diagonal, weights = problem
     for i in range(start * (lead + 1), stop * (lead + 1)):
         A[uint64(i)] = 0
     for j in range(start, stop):
@@ -132,6 +150,9 @@ def _fill(
             if lag < uint64(len(by_lag)):
                 A[uint64(column + i)] = by_lag[lag]
         A[uint64(column + j)] += diagonal[min(j, len(diagonal) - 1)]
+        if len(weights) > 1 or weights[0] != 1:
+            for i in range(max(j + first_row, 0), min(j + lower + 1, n)):
+                A[uint64(column + i)] *= weights[min(i, len(weights) - 1)]
 
 
 @jit
@@ -248,3 +269,25 @@ def _solve_lu(A: Array, shape: BandShape, swaps: Array, x: Array) -> None:
         at, count = above + k * (lead + 1), min(upper, k)
         x[uint64(k)] = value = x[uint64(k)] * A[uint64(at)]
         _subtract(x, k - count, value, A, at - count, count)
+
+
+@inlined
+def _dot(A: Array, at: int, x: Array, start: int, count: int) -> Any:
+    total = 0 * x[0]
+    for i in range(count):
+        total += A[uint64(at + i)].conjugate() * x[uint64(start + i)]
+    return total
+
+
+@jit
+def _solve_lu_adjoint(A: Array, shape: BandShape, swaps: Array, x: Array) -> None:
+    n, lower, upper, panel, above, lead = shape
+    for k in range(n):
+        at, count = above + k * (lead + 1), min(upper, k)
+        x[k] = (x[k] - _dot(A, at - count, x, k - count, count)) * A[at].conjugate()
+    for first in range((n - 1) // panel * panel, -1, -panel):
+        end = min(first + panel, n)
+        for k in range(end - 1, first - 1, -1):
+            x[k] -= _dot(A, above + k * (lead + 1) + 1, x, k + 1, min(end + lower, n) - 1 - k)
+        for k in range(end - 1, first - 1, -1):
+            _swap(x, k, swaps[k])

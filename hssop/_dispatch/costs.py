@@ -1,0 +1,149 @@
+"""Estimates of what the algorithms cost, which the selector compares.
+
+Times are in nanoseconds, as measured on two cores with AVX2. They are the same on every processor,
+so that a call's plan is too. ``python -m bench thresholds`` shows whether they still hold: where
+one is far off, the time jumps as a problem grows past the point where the plan changes.
+
+``words`` is 1 for real entries and 2 for complex ones.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+_FLOPS = 55  # of LAPACK on large matrices, in a nanosecond
+_FFT_CALL = 45_000  # to enter and leave SciPy's transforms
+_BUTTERFLY = 0.4  # for each float, in each pass of a transform
+
+
+class Cost(NamedTuple):
+    """That of a direct method: to factor, and for each solve. ``floats`` is its memory."""
+
+    set_up: float
+    each: float
+    floats: float
+
+
+# Products
+
+
+def direct_sum(rows: int, columns: int, words: int) -> float:
+    """One Toeplitz product, term by term."""
+    return (words * rows + 48) * (words * columns + 48) / 21 + words * (rows + columns)
+
+
+def transform(length: int, words: int) -> float:
+    """One FFT."""
+    return _BUTTERFLY * words * length * math.log2(2 * length)
+
+
+def circulant_products(length: int, matrices: int, vectors: int, words: int) -> float:
+    """One matrix's share of a batch of products by circulant embeddings of that length."""
+    return _FFT_CALL / matrices + (1 + 2 * vectors) * transform(length, words)
+
+
+def product(n: int, words: int, bandwidth: int | None = None) -> float:
+    """One product by FFT, whose spectra are at hand."""
+    return 100_000 + words * n * (20 if bandwidth is not None and 25 * bandwidth < n else 45)
+
+
+def inverse_product(n: int, words: int) -> float:
+    """One product with the inverse, by the Gohberg–Semencul formula."""
+    return 200_000 + words * n * 100
+
+
+def krylov_step(n: int, words: int, hermitian: bool) -> float:
+    """The work on vectors in one step of CG, or else of GMRES."""
+    return 40_000 + words * n * 6 if hermitian else 250_000 + words * n * 30
+
+
+# Factorizations
+
+
+@functools.lru_cache(256)
+def levinson(n: int, words: int) -> tuple[float, float]:
+    """Levinson's recursion, and each right-hand side."""
+    each = direct_sum(n, n, words)
+    return 3 * each, 3.5 * each
+
+
+def schur(n: int, words: int, hermitian: bool = True) -> float:
+    """The superfast Schur algorithm, and refining the generators of the inverse."""
+    return 1_500_000 + words * n * (1200 if hermitian else 2400)
+
+
+def pivoted_toeplitz(n: int, words: int) -> float:
+    """The solvers that remain where the Schur algorithm has failed."""
+    return 30 * schur(n, words)
+
+
+def dense(n: int, words: int, hermitian: bool) -> Cost:
+    """Filling a matrix, and Cholesky or else LU."""
+    flops = words**2 * n**3 * (1 if hermitian else 2) / 3
+    return Cost(200_000 + 8 * words * n**2 + flops / _FLOPS, words * n**2 / 2, 1.2 * words * n**2)
+
+
+def banded(n: int, lower: int, upper: int, words: int, hermitian: bool) -> Cost:
+    """Band Cholesky or else LU. A Hermitian matrix may need either, so its memory is that of LU."""
+    stored = lower if hermitian else 2 * lower + upper
+    flops = lower**2 if hermitian else 2 * lower * (lower + upper)
+    set_up = 300_000 + n * (45 + 8 * words * stored + words**2 * flops / 45)
+    return Cost(set_up, words * n * (20 + stored), words * n * (2 * lower + upper + 70))
+
+
+def _anchors(n: int, gaps: int, runs: int, words: int) -> tuple[float, float]:
+    """The cost of one anchor of `inverse_block`, and that of each unit of their spacing."""
+    return inverse_product(n, words), 3 * words**2 * gaps * (runs + 100) / _FLOPS
+
+
+def anchor_spacing(n: int, gaps: int, runs: int, words: int) -> int:
+    """Return the spacing that makes `inverse_block` cheapest."""
+    each, spacing = _anchors(n, gaps, runs, words)
+    best = math.sqrt(n * each / spacing)
+    return 1 if runs * each < 2 * best * spacing else min(1 + int(best), 1 << 14)
+
+
+def capacitance(n: int, gaps: int, runs: int, words: int, hermitian: bool) -> Cost:
+    """Forming and factoring the capacitance matrix, given the inverse of order ``n``."""
+    each, spacing = _anchors(n, gaps, runs, words)
+    forming = min(runs * each, 2 * math.sqrt(n * each * spacing)) * (1 if hermitian else 2)
+    factors = dense(gaps, words, hermitian)
+    solve = 4 * each + 2 * product(n, words) + 2 * factors.each
+    return Cost(forming + factors.set_up, solve, factors.floats)
+
+
+def block_tridiagonal(n: int, words: int) -> Cost:
+    return Cost(500_000 + 8000 * words**2 * n, 50_000 + 100 * words * n, 130 * words * n)
+
+
+def tree_search(rank: int, words: int) -> float:
+    """The search for a tree of up to that rank, whether or not there is one."""
+    return 20_000_000 + 12 * words**2 * rank**3
+
+
+def tree_factors(n: int, rank: int, distinct: int, words: int) -> Cost:
+    """Factoring a tree in which that many rows or runs of gaps differ from the rest."""
+    rows = min(n, (distinct + 1) * (rank + 32) * math.log2(2 + n / (distinct + 1)))
+    set_up = 20 * n + rows * (150 + 7 * words**2 * rank**2)
+    return Cost(set_up, words * n * (10 + rank), words * rows * 16 * (rank + 8))
+
+
+# Eigenvalues
+
+
+def dense_eigen(n: int, vectors: int, words: int) -> Cost:
+    """Reducing a dense matrix to tridiagonal form, which is bound by the speed of the memory."""
+    set_up = 300_000 + words * n**2 * (30 + words * (n / 22 + vectors / 10))
+    return Cost(set_up, 0, words * n * (1.2 * n + 3 * vectors))
+
+
+def inertia_count(n: int, rank: int, distinct: int, words: int) -> float:
+    """One count of the eigenvalues below a number, on a tree as in `tree_factors`."""
+    levels = math.log2(2 + n / (rank + 32))
+    nodes = min(n / (rank + 32), (distinct + 1) * levels)
+    return levels * 300_000 + nodes * words**2 * (rank + 32) ** 3 * 4
+
+
+def lanczos_step(n: int, count: int, words: int) -> float:
+    """The work on vectors in one step of Lanczos's method, for that many eigenvalues."""
+    return 80_000 + words * (n + 10 * count) * (10 + count)

@@ -1,0 +1,56 @@
+"""The posterior variances with gaps and one noise for all, from the capacitance matrix ``C``.
+
+Suppose that the gaps were filled in. A point's mean would then be a weighted sum of the values, and
+its variance would follow by `shifting`. Without those values the variance is larger by
+``wᵀ inv(C) w``, where ``w`` has the weights of the gaps.
+"""
+
+import numpy as np
+
+from hssop._dense.factor import DenseCholesky
+from hssop._dispatch.plan import Declined
+from hssop._gp.model import Model
+from hssop._gp.shifting import variances_by_shifting
+from hssop._matrices.matrix import Matrix
+from hssop._runtime.arrays import Array
+from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
+from hssop._solvers.toeplitz import ToeplitzFactorization
+from hssop._structures.modification import Modification
+
+_COLUMNS = 16  # solved for at a time
+
+
+def variances_by_capacitance(
+    model: Model, signal: Matrix, observed: ModifiedToeplitzFactorization
+) -> Array:
+    """Return the variances, given the signal's covariance and the factors of the observed one."""
+    capacitance = observed.accurate_capacitance()
+    inverse, gaps, factor = capacitance.inverse, capacitance.gaps, capacitance.factors
+    if not isinstance(factor, DenseCholesky):
+        raise Declined("rounding has left it indefinite")
+    inside = model.points[0] + np.arange(inverse.n)
+    outside = np.delete(np.arange(model.entries.n), inside)
+    filled = model._replace(modification=Modification(inside))
+    whole = ToeplitzFactorization(observed.enclosing)
+    variances = variances_by_shifting(filled, signal, whole, filled.scatter(model.nugget, np.inf))
+
+    if not model.nugget and len(outside) < len(gaps):
+        # The weights of a point inside are those of a unit vector, so only the others take a solve.
+        variances[inside[gaps]] += factor.inverse_diagonal()
+        for first in range(0, len(outside), _COLUMNS):
+            some = outside[first : first + _COLUMNS]
+            weights = inverse.matmat(np.array([filled.with_point(point) for point in some]).T)
+            gains = factor.substitute(weights[gaps], adjoint=True)
+            variances[some] += np.einsum("ij,ij->j", gains, gains)
+        return variances
+
+    for first in range(0, len(gaps), _COLUMNS):
+        units = np.eye(len(gaps), min(_COLUMNS, len(gaps) - first), -first, order="F")
+        forces = Modification(gaps).scatter(factor.substitute(units, adjoint=False), inverse.n, "F")
+        weights = inverse.matmat(forces)
+        gains = forces - model.nugget * weights
+        variances[inside] += np.einsum("ij,ij->i", gains, gains)
+        if len(outside):
+            gains = signal.matmat(filled.scatter(weights, 0.0))[outside]
+            variances[outside] += np.einsum("ij,ij->i", gains, gains)
+    return variances

@@ -1,0 +1,103 @@
+"""The factorization of a triangular Toeplitz matrix, with any gaps and added diagonal.
+
+It is its own factorization, and is singular only if its diagonal has a zero. Its condition number
+can be vast while a solution is accurate, so each solution is judged for itself.
+"""
+
+import numpy as np
+
+from hssop._dispatch import selector
+from hssop._matrices.matrix import Matrix
+from hssop._matrices.toeplitz import ToeplitzMatrix
+from hssop._runtime.arrays import EPS, Array, by_rows
+from hssop._runtime.norms import max_abs, norm2
+from hssop._runtime.probes import probe_vector
+from hssop._solvers.factorization import Factorization
+from hssop._structures.accuracy import Conditioning, Determinant, determinant_from_pivots
+from hssop._toeplitz.substitution import substitute
+
+# One random perturbation can understate the effect of the true rounding errors by this factor.
+_MARGIN = 10
+
+
+class TriangularFactorization(Factorization[Matrix]):
+    """For a `ToeplitzMatrix`, or a `ModifiedMatrix` of one."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix)
+        base, self._modification = matrix.unmodified()
+        assert isinstance(base, ToeplitzMatrix)
+        self._order, self._upper = base.n, base.bandwidths[1] > 0
+        self._column = base.band[-1].conj() if self._upper else base.band[0]
+        added = self._modification.diagonal
+        self._diagonal = self._column[:1] if added is None else self._column[0] + added
+
+    def _substitute(self, b: Array) -> Array:
+        dtype, modification, order = self.matrix.dtype, self._modification, -1 if self._upper else 1
+        reciprocals = np.asarray(1 / self._diagonal, dtype)
+        if modification.keep is not None:
+            reciprocals = modification.scatter(np.broadcast_to(reciprocals, len(b)), self._order)
+
+        def solve_rows(rows: Array) -> Array:
+            x = np.array(rows[:, ::order], order="C")
+            substitute(np.asarray(self._column, dtype), reciprocals[::order], x)
+            return x[:, ::order]
+
+        with np.errstate(all="ignore"):
+            x = by_rows(solve_rows, modification.scatter(b, self._order, "F"), dtype)
+        return modification.gather(x)
+
+    def solve(self, b: Array) -> Array:
+        self.conditioning.require_invertible()
+        return self._substitute(b)
+
+    @property
+    def conditioning(self) -> Conditioning:
+        return self._cache.get("conditioning", self._estimate_conditioning)
+
+    def _estimate_conditioning(self) -> Conditioning:
+        selector.substitution(self.matrix.n).choice()
+        if not self._diagonal.all():
+            return Conditioning(np.inf, np.inf)
+        with np.errstate(all="ignore"):
+            scale = self.matrix.rounding_scale
+            dominance = np.abs(self._diagonal).min() - np.abs(self._column[1:]).sum()
+            if dominance > EPS**0.5 * scale:
+                gain = 1 / float(dominance)
+            else:
+                gain = norm2(
+                    self._substitute(probe_vector(self.matrix.n))
+                )  # about the Frobenius norm
+        gain = gain if gain < np.inf else np.inf
+        return Conditioning(
+            gain * scale, gain * (self.matrix.accuracy.error + 2 * EPS * scale), True
+        )
+
+    def conditioning_for(self, b: Array, x: Array) -> Conditioning:
+        """Solve for random errors in each equation, of the size of the rounding in its terms."""
+        order, relative = (
+            -1 if self._upper else 1,
+            self.matrix.accuracy.error / self.matrix.accuracy.norm,
+        )
+        with np.errstate(all="ignore"):
+            peaks = np.abs(x).max(axis=0)
+            sizes = np.maximum.accumulate(np.abs(x[::order]) / np.where(peaks > 0, peaks, 1))[
+                ::order
+            ]
+            # The terms of an equation are at most the largest entry so far, times the row so far.
+            rows = np.hypot.accumulate(np.abs(self._column))
+            lags = self._modification.in_base(np.arange(len(x)))
+            rows = rows[np.minimum(self._order - 1 - lags if self._upper else lags, len(rows) - 1)]
+            errors = self._substitute(relative * rows[:, None] * sizes * probe_vector(len(x)))
+        condition, bound, _ = self.conditioning
+        error = _MARGIN * max_abs(errors)
+        return Conditioning(condition, min(bound, error) if error < np.inf else bound, True)
+
+    def determinant(self) -> Determinant:
+        if not self._diagonal.all():
+            return Determinant(0.0, -np.inf)
+        pivots = np.broadcast_to(self._diagonal, self.matrix.n)
+        return determinant_from_pivots(pivots, real=self.matrix.dtype.kind != "c")
+
+    def inverse_diagonal(self) -> Array:
+        return np.ones(self.matrix.n, self.matrix.dtype) / self._diagonal

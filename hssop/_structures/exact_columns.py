@@ -1,0 +1,55 @@
+"""The entries that a tree was built from, kept for the solvers that need them exactly."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hssop._runtime.arrays import Array
+
+
+class ExactColumns(NamedTuple):
+    """The first column of a Toeplitz matrix and, unless they are equal, that of its adjoint.
+
+    They are ``factor`` times ``head``, or times its conjugate, with another ``diagonal``. So a
+    related matrix shares the array, and costs O(1). Past the head they are zero, unless the
+    ``bandwidths`` below and above the diagonal say otherwise.
+    """
+
+    head: Array
+    bandwidths: tuple[int, int]
+    diagonal: complex
+    factor: complex
+    conjugated: bool = False
+
+    def storage(self) -> Iterable[object]:
+        return (self.head,)
+
+    @property
+    def triangular(self) -> bool:
+        return min(self.bandwidths) == 0 < max(self.bandwidths)
+
+    def values(self) -> Array:
+        """Return the head of each column, as a new array."""
+        factor, diagonal = complex(self.factor), complex(self.diagonal)
+        real = not (factor.imag or diagonal.imag)
+        factors = factor.real if real else np.array([[factor], [factor.conjugate()]])
+        values: Array = (self.head.conj() if self.conjugated else self.head) * factors
+        values[:, 0] = diagonal.real if real else [diagonal, diagonal.conjugate()]
+        return values
+
+    def scaled(self, alpha: complex) -> "ExactColumns":
+        return self._replace(diagonal=alpha * self.diagonal, factor=alpha * self.factor)
+
+    def shifted(self, shift: complex) -> "ExactColumns":
+        return self._replace(diagonal=self.diagonal + shift)
+
+    def conjugate(self) -> "ExactColumns":
+        diagonal, factor = self.diagonal.conjugate(), self.factor.conjugate()
+        return ExactColumns(self.head, self.bandwidths, diagonal, factor, not self.conjugated)
+
+    def adjoint(self) -> "ExactColumns":
+        diagonal, factor = self.diagonal.conjugate(), self.factor.conjugate()
+        return ExactColumns(
+            self.head[::-1], self.bandwidths[::-1], diagonal, factor, self.conjugated
+        )

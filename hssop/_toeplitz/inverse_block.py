@@ -1,0 +1,100 @@
+"""A principal submatrix of the inverse of a Toeplitz matrix, from the Gohberg–Semencul generators.
+
+By Trench's recurrence (1964), each entry of the inverse is its upper left neighbour plus two
+products. So within runs of adjacent indices, an entry costs O(1). An entry in the column of a run's
+*head* is many such steps from an *anchor*, which is a whole column that is found by FFT. All those
+steps together are one dense matrix product.
+"""
+
+import numpy as np
+from numpy import uint64
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hssop._dense import blocked
+from hssop._dispatch import costs
+from hssop._runtime.arrays import Array, LinearMap
+from hssop._runtime.jit import jit
+from hssop._toeplitz.gohberg_semencul import GohbergSemencul
+
+_ANCHORS = 4  # found at a time
+_PANEL = 384  # rows and columns of the matrix product at a time
+_ENTRIES = 1 << 24  # filled by one compiled call
+
+
+def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) -> Array:
+    """Return the submatrix on increasing indices, in column-major order.
+
+    With ``upper_only``, the matrix must be Hermitian, and the lower triangle may be anything.
+    """
+    count, (left, right) = len(indices), inverse.generators
+    block = np.zeros((count, count), inverse.dtype, "F")
+    if not count:
+        return block
+    is_head = np.diff(indices, prepend=-2) > 1
+    _fill_heads(block, inverse.matmat, left, right, indices, is_head, upper_only)
+    heads, others = np.flatnonzero(is_head), np.flatnonzero(~is_head)
+    if upper_only:
+        for head in heads:
+            later = others[others.searchsorted(head) :]
+            block[head, later] = block[later, head].conj()
+    elif len(others):
+        block[heads] = 0
+
+        def transposed(x: Array) -> Array:
+            return inverse.matmat(x[::-1])[::-1]
+
+        _fill_heads(block.T, transposed, right, left, indices, is_head, False)
+    left, right = left.take(indices, axis=1), right.take(indices, axis=1)
+    for some in np.array_split(others, 1 + len(others) * count // _ENTRIES):
+        _continue(block.T, left, right, is_head, some, upper_only)
+    return block
+
+
+def _fill_heads(
+    block: Array, matmat: LinearMap, left: Array, right: Array, indices: Array, is_head: Array,
+    upper_only: bool,
+) -> None:  # fmt: skip
+    """Fill the heads' columns. With ``upper_only``, some rows of later heads are left out."""
+    n, heads = left.shape[1], np.flatnonzero(is_head)
+    at, starts = indices[heads], [0]
+    spacing = costs.anchor_spacing(n, len(indices), len(heads), block.itemsize // 8)
+    while (start := int(at.searchsorted(at[starts[-1]] + spacing))) < len(at):
+        starts.append(start)
+    group = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(at)))
+    steps = at - at[starts][group]
+
+    if width := int(steps.max()):
+        rows = np.concatenate([np.flatnonzero(~is_head), heads])
+        before, after = (
+            sliding_window_view(np.pad(each, ((0, 0), (width - 1, 0))), width, 1).swapaxes(0, 1)
+            for each in (left.conj(), right)
+        )
+        for first in range(0, len(heads), _PANEL):
+            some = slice(first, first + _PANEL)
+            taken = np.arange(width) >= width - steps[some, None, None]
+            factor = (after[at[some]] * taken).reshape(-1, 2 * width).T
+            needed = rows[: len(rows) - len(heads) + some.stop] if upper_only else rows
+            for part in np.array_split(needed, -(-len(needed) // _PANEL)):
+                windows = before[indices[part]].reshape(-1, 2 * width).T
+                block[part[:, None], heads[some]] = blocked.product(windows, factor, adjoint=True)
+
+    for first in range(0, len(starts), _ANCHORS):
+        anchors = at[starts[first : first + _ANCHORS]]
+        units = np.zeros((n, len(anchors)), order="F")
+        units[anchors, np.arange(len(anchors))] = 1
+        columns = matmat(units)
+        for j in range(*group.searchsorted([first, first + _ANCHORS])):
+            top = indices.searchsorted(steps[j])
+            block[top:, heads[j]] += columns[:, group[j] - first][indices[top:] - steps[j]]
+
+
+@jit
+def _continue(
+    columns: Array, left: Array, right: Array, is_head: Array, chosen: Array, upper_only: bool
+) -> None:
+    """Fill the chosen columns, each from the one before it, but for the rows of heads."""
+    for j in chosen:
+        for i in range(1, j + 1 if upper_only else len(is_head)):
+            if not is_head[uint64(i)]:
+                step = left[0, uint64(i)] * right[0, j] + left[1, uint64(i)] * right[1, j]
+                columns[j, uint64(i)] = columns[j - 1, uint64(i - 1)] + step

@@ -1,0 +1,200 @@
+"""Solves with a triangular Toeplitz matrix, by substitution.
+
+A narrow band is a plain recurrence, in O(n w). Any other matrix is solved by halves: the first half
+of the solution, its share of the second half's equations by FFT, and then the second half. That
+takes O(n log² n), after Hairer, Lubich and Schlichte (1985). No entry of the solution ever meets a
+later one, so that the early entries of a growing solution keep their digits.
+
+Everything here is for a lower triangle. An upper one is a lower one in the opposite order.
+"""
+
+import numpy as np
+import scipy.fft
+from numpy import uint64
+
+from hssop._fft.transform import FourierTransform
+from hssop._runtime.arrays import Array
+from hssop._runtime.jit import jit, squared, subroutine
+from hssop._runtime.norms import max_abs, norm2
+from hssop._runtime.probes import probe_vector
+
+DIRECT = 512  # the widest band, and the largest block, that is summed term by term
+_TERMS = 1 << 29  # in one compiled call
+# An FFT spreads its rounding evenly. It may be this many times that of a sum term by term.
+_SPREAD = 16
+
+# What `substitute_each` has made of a matrix. A triangle is left if it is wide or ill-conditioned.
+SOLVED, LEFT, NOT_TRIANGULAR = range(3)
+_MILD = 1e12  # the most condition number of a triangle that it solves
+_PROBE = 1 << 16  # its probe repeats after this many entries
+
+
+def substitute(column: Array, reciprocals: Array, x: Array) -> None:
+    """Replace each row of ``x`` by the solution for it.
+
+    ``column`` may leave out its last zeros. The diagonal is given by its ``reciprocals`` instead,
+    one for each row or one for all. A reciprocal of zero makes a gap.
+    """
+    n = x.shape[1]
+    if {column.dtype, reciprocals.dtype} != {x.dtype} or reciprocals.shape not in ((1,), (n,)):
+        raise AssertionError("x does not fit the matrix")
+    halves = _Halves(column, np.ascontiguousarray(reciprocals))
+    for row in x:
+        halves.solve(row, 0, n)
+
+
+def substitute_each(diagonals: Array, b: Array, x: Array, outcomes: Array) -> None:
+    """Fill in ``x`` for the narrow triangles of a `BroadcastSystems`, with no Python between them.
+
+    ``outcomes`` must start as `SOLVED`. It is never set to that, so calls for different vectors of
+    one matrix may share it.
+    """
+    count, _, n = b.shape
+    if (diagonals.shape, x.shape, outcomes.shape) != ((count, 2 * n - 1), b.shape, (count,)):
+        raise AssertionError("the arrays do not fit")
+    work, probe = np.empty(DIRECT + 2, b.dtype), probe_vector(_PROBE)[:, 0]
+    _substitute_each(diagonals, b, x, outcomes, min(DIRECT, 8 * _TERMS // n), probe, work)
+
+
+class _Halves:
+    def __init__(self, column: Array, reciprocals: Array) -> None:
+        self._column, self._reciprocals, self._width = column, reciprocals, len(column) - 1
+        self._reversed = np.ascontiguousarray(column[::-1])
+        self._spectra: dict[tuple[int, int], tuple[FourierTransform, Array, float]] = {}
+
+    def solve(self, x: Array, start: int, stop: int) -> None:
+        """Solve for some entries, whose equations have lost the terms of all the earlier ones."""
+        if self._width <= DIRECT or stop - start <= DIRECT:
+            step = _TERMS // DIRECT
+            for first in range(start, stop, step):
+                _recur(self._reversed, self._reciprocals, x, start, first, min(first + step, stop))
+            return
+        middle = start + (DIRECT << ((stop - start - 1) // DIRECT).bit_length() - 1)
+        self.solve(x, start, middle)
+        known = range(max(start, middle - self._width), middle)
+        self._subtract(x, range(middle, min(stop, middle + self._width)), known, known)
+        self.solve(x, middle, stop)
+
+    def _subtract(self, x: Array, rows: range, columns: range, known: range) -> None:
+        """Take the terms of some ``columns``, out of those just solved for, from later equations."""
+        lags = range(rows.start - columns[-1], min(rows[-1] - columns.start, self._width) + 1)
+        values = x[columns.start : columns.stop]
+        if not (lags and rows and values.any()):
+            return
+        if min(len(rows), len(columns)) <= DIRECT // 8:
+            _subtract_terms(self._reversed, x, rows.start, rows.stop, columns.start, columns.stop)
+            return
+        fft, spectrum, size = self._spectrum(lags, len(rows) + len(columns) - 1)
+        if size * norm2(values) > _SPREAD * self._sum_of_moduli(x, rows.start, known):
+            # The kernel grows so fast that the rounding of its late terms would swamp the early ones.
+            for some_rows in _halves(rows):
+                for some_columns in _halves(columns):
+                    self._subtract(x, some_rows, some_columns, known)
+            return
+        terms = fft.inverse(spectrum * fft.forward(values, False), False)
+        x[rows.start : rows.stop] -= terms[len(columns) - 1 :][: len(rows)]
+
+    def _spectrum(self, lags: range, length: int) -> tuple[FourierTransform, Array, float]:
+        """Return an FFT, the spectrum of the kernel at some lags, and its root mean square there."""
+        if (lags.start, length) not in self._spectra:
+            real = self._column.dtype.kind != "c"
+            fft = FourierTransform(scipy.fft.next_fast_len(length, real), real)
+            kernel = self._column[lags.start : lags.start + length]
+            self._spectra[lags.start, length] = (
+                fft,
+                fft.forward(kernel),
+                norm2(kernel) / length**0.5,
+            )
+        return self._spectra[lags.start, length]
+
+    def _sum_of_moduli(self, x: Array, row: int, known: range) -> float:
+        """Return the size of the terms in a row's equation, or in an earlier one if that is more."""
+        first = min(max(known.start, row - self._width), known.stop)
+        kernel = self._reversed[self._width - (row - first) :][: known.stop - first]
+        terms = float(np.einsum("i,i", np.abs(kernel), np.abs(x[first : known.stop])))
+        return max(terms, max_abs(self._column[1:DIRECT]) * max_abs(x[known.start : known.stop]))
+
+
+def _halves(indices: range) -> tuple[range, range]:
+    return indices[: len(indices) // 2], indices[len(indices) // 2 :]
+
+
+@jit
+def _recur(kernel: Array, reciprocals: Array, x: Array, origin: int, start: int, stop: int) -> None:
+    """Substitute for some entries, with those from ``origin`` on. The ``kernel`` is reversed."""
+    width, varies = len(kernel) - 1, len(reciprocals) > 1
+    nearest = kernel[max(width - 1, 0)] * (width > 0)
+    last = x[start - 1] if start > origin else nearest * 0
+    for i in range(start, stop):
+        count, total = min(width, i - origin), x[uint64(i)]
+        for k in range(count - 1):
+            total -= kernel[uint64(width - count + k)] * x[uint64(i - count + k)]
+        # The last entry comes from a register, so that the next row need not wait for the memory.
+        x[uint64(i)] = last = (total - nearest * last) * reciprocals[uint64(i * varies)]
+
+
+@jit
+def _subtract_terms(kernel: Array, x: Array, start: int, stop: int, first: int, last: int) -> None:
+    width = len(kernel) - 1
+    for i in range(start, stop):
+        total = x[uint64(i)]
+        for j in range(max(first, i - width), last):
+            total -= kernel[uint64(width - i + j)] * x[uint64(j)]
+        x[uint64(i)] = total
+
+
+@subroutine
+def _has_nonzero(values: Array, start: int, stop: int) -> bool:
+    for first in range(start, stop, DIRECT):
+        found = False
+        for i in range(first, min(first + DIRECT, stop)):
+            found |= values[uint64(i)] != 0
+        if found:
+            return True
+    return False
+
+
+@jit
+def _substitute_each(
+    diagonals: Array, b: Array, x: Array, outcomes: Array, widest: int, probe: Array, work: Array
+) -> None:
+    n = b.shape[2]
+    for i in range(len(b)):
+        T, width = diagonals[i], min(widest, n - 1)
+        upper = _has_nonzero(T, n - 1 - width, n - 1) or _has_nonzero(T, 0, n - 1 - width)
+        if upper and _has_nonzero(T, n, 2 * n - 1):
+            outcomes[i] = NOT_TRIANGULAR
+            continue
+        if _has_nonzero(T, 0, n - 1 - width) if upper else _has_nonzero(T, n + width, 2 * n - 1):
+            outcomes[i] = LEFT
+            continue
+        step, total = -1 if upper else 1, 0.0
+        while width and T[n - 1 + step * width] == 0:
+            width -= 1
+        kernel, reciprocal = work[: width + 1], work[-1:]
+        for k in range(width + 1):
+            kernel[width - k] = T[n - 1 + step * k]
+            total += abs(kernel[width - k])
+        reciprocal[0] = np.divide(1, kernel[width])
+        # Unless the diagonal is dominant, a probe shows the condition number. It is vector -1.
+        good = True
+        for j in range(0 if (2 * abs(kernel[width]) - total) * _MILD > total else -1, b.shape[1]):
+            found, given = x[i, max(j, 0)], b[i, max(j, 0)]
+            if j < 0:
+                for k in range(n):
+                    found[k] = total * probe[k & (_PROBE - 1)]
+            else:
+                for k in range(n):
+                    found[k] = given[uint64(n - 1 - k if upper else k)]
+            _recur(kernel, reciprocal, found, 0, 0, n)
+            good &= abs(found[n - 1]) < np.inf  # an overflow or a NaN spreads to the last entry
+            if j < 0:
+                square = 0.0
+                for k in range(n):
+                    square += squared(found[k])
+                good &= square < _MILD**2
+            elif upper:
+                for k in range(n // 2):
+                    found[k], found[n - 1 - k] = found[n - 1 - k], found[k]
+        if not good:
+            outcomes[i] = LEFT
