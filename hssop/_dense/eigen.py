@@ -4,6 +4,8 @@ These are the steps of LAPACK's ``syevr``, in pieces that are brief enough for C
 them: reduce the matrix to a real tridiagonal one, solve that, and transform its vectors back.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
@@ -74,7 +76,7 @@ def _eigenvectors(diagonal: Array, below: Array, values: Array, lo: int) -> Arra
             starts.append(int(index))
     V = np.empty((n, len(values)))
     for first, stop in zip(starts, [*starts[1:], len(values)], strict=True):
-        problem = diagonal, below, False, "i", (lo + first, lo + stop - 1)
+        problem: Any = diagonal, below, False, "i", (lo + first, lo + stop - 1)
         try:
             V[:, first:stop] = scipy.linalg.eigh_tridiagonal(*problem, lapack_driver="stemr")[1]
         except scipy.linalg.LinAlgError:  # as in syevr, inverse iteration takes over

@@ -331,8 +331,13 @@ def tree_or_exact(
         if next(iter(direct), None) is Algorithm.BANDED and _least(direct).set_up < tree.set_up:
             return plan(Algorithm.BANDED)
     condition, refinable = conditioning()
-    refined = condition >= _ILL_CONDITIONED and refinable
+    refined = refines_fully(condition) and refinable
     return plan(Algorithm.REFINED_TREE_SOLVE if refined else Algorithm.TREE_SOLVE)
+
+
+def refines_fully(condition: float) -> bool:
+    """Return whether a solve is worth refining past a backward error of two roundings."""
+    return condition >= _ILL_CONDITIONED
 
 
 def loses_early_entries(condition: float, growth: float) -> bool:
@@ -525,7 +530,8 @@ def modified_toeplitz_determinant(pattern: Pattern) -> Plan:
     `toeplitz_determinant` plans. It declines if it has lost digits, which refinement cannot restore.
     """
     direct = _direct_solvers(pattern)
-    others = {each: cost for each, cost in direct.items() if each is not Algorithm.CAPACITANCE}
+    others = direct.copy()
+    others.pop(Algorithm.CAPACITANCE, None)
     return _plan(
         Task.DETERMINANT,
         pattern.n,

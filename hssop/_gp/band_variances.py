@@ -34,7 +34,7 @@ def variances_in_windows(model: Model, band: Array) -> Array:
     variances, step, padded = np.empty(n), max(reach // 2, _FEWEST), np.append(band, 0.0)
 
     def between(rows: Array, columns: Array) -> Array:
-        return padded.take(np.abs(columns[:, None] - rows), mode="clip").T
+        return np.asarray(padded.take(np.abs(columns[:, None] - rows), mode="clip").T)
 
     def fill(first: int) -> None:
         targets = np.arange(first, min(first + step, n))

@@ -59,6 +59,11 @@ class ModifiedMatrix(ImplicitMatrix, HasTree):
         return max(self.accuracy.norm, least) or self.magnitude
 
     @property
+    def typical_gain(self) -> float:
+        scale = self.rounding_scale
+        return scale if scale > self.accuracy.norm else self.base.typical_gain
+
+    @property
     def norm(self) -> float:
         return self._memo.get("norm", self.probed_norm)
 

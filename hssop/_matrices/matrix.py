@@ -86,6 +86,14 @@ class Matrix(ABC):
         """The norm that the rounding errors of a product are relative to."""
         return self.accuracy.norm
 
+    @property
+    def typical_gain(self) -> float:
+        """About the root mean square of its singular values, if that is known, or else its norm.
+
+        Rounding errors are white noise, so this is the factor by which a product amplifies them.
+        """
+        return self.rounding_scale
+
     def probed_norm(self) -> float:
         """Estimate the 2-norm from a few products."""
         with np.errstate(all="ignore"):

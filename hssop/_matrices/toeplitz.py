@@ -142,6 +142,13 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         """The first columns, without their last zeros."""
         return self.first_columns[:, : max(self.bandwidths) + 1]
 
+    @property
+    def typical_gain(self) -> float:
+        return min(
+            self._memo.get("gain", lambda: norm2(self.band)) * (1 + self.hermitian) ** 0.5,
+            self.norm,
+        )
+
     def convolution(self) -> Convolution:
         return self._memo.get("convolution", lambda: Convolution.of_toeplitz(self.band, self.n))
 

@@ -233,9 +233,12 @@ class ToeplitzHSSOperator(HSSOperator):
         if not isinstance(definite, bool | np.bool_):
             raise TypeError(f"definite must be True or False, not {definite!r}")
         exact = self._exact("reflection_coefficients")
-        with contextlib.suppress(*[LinAlgError] * (not definite)):
+        try:
             with self._cholesky_factor("reflection_coefficients") as factor:
                 return factor.reflection_coefficients()
+        except LinAlgError:
+            if definite:
+                raise
         return indefinite_reflections(exact.first_columns[0])
 
     def _exact(self, method: str) -> ToeplitzMatrix:

@@ -12,7 +12,7 @@ from hssop._hss.factor.inertia import Spectrum
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
-from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.arrays import EPS, Array, LinearMap
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.norms import max_abs
 from hssop._solvers.factorize import factorize
@@ -94,7 +94,8 @@ def find_eigenpairs(matrix: Matrix, lo: int, hi: int, vectors: bool) -> Pairs:
 
 
 def _by_lanczos(matrix: Matrix, lo: int, hi: int, step: Iteration) -> Pairs:
-    n, from_top, matmat = matrix.n, matrix.n - lo <= hi + 1, matrix.matmat
+    n, from_top = matrix.n, matrix.n - lo <= hi + 1
+    matmat: LinearMap = matrix.matmat
     unit = 2.0 ** -np.clip(np.frexp(matrix.magnitude)[1], -1000, 1000)
     if step.by is Algorithm.INVERSE_LANCZOS:
         factorization = factorize(matrix)

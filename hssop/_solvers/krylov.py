@@ -36,15 +36,15 @@ def as_inverse(reduce: Reducer, *memory: object) -> ApproximateInverse:
 class Krylov:
     """The iterations on one matrix, with one preconditioner and within some ``limits``.
 
-    Each is a `Reducer`. Given the matrix's ``norm``, CG also stops at a backward error of rounding.
+    Each is a `Reducer`. Given the matrix's typical ``gain``, CG also stops at a backward error of rounding.
     """
 
     def __init__(
         self, matmat: LinearMap, preconditioner: LinearMap, dtype: np.dtype[Any],
-        limits: Iteration, norm: float = 0.0,
+        limits: Iteration, gain: float = 0.0,
     ) -> None:  # fmt: skip
         self._matmat, self._preconditioner, self._dtype = matmat, preconditioner, dtype
-        self._limits, self._norm, self._spent = limits, norm, 0.0
+        self._limits, self._gain, self._spent = limits, gain, 0.0
 
     def cg(self, b: Array, reduction: float) -> Array:
         """Conjugate gradients, for a positive definite matrix and preconditioner."""
@@ -94,7 +94,7 @@ class Krylov:
             x += length * direction
             residual -= length * image
             size = norm2(residual)
-            if size <= max(reduction, EPS / 2 * self._norm * norm2(x)) < math.inf:
+            if size <= max(reduction, EPS / 2 * self._gain * norm2(x)) < math.inf:
                 return x, steps
             step = self._preconditioner(residual)
             before, energy = energy, np.vdot(residual, step).real
@@ -125,7 +125,7 @@ class Krylov:
         def product(y: Array) -> Array:
             return self._matmat(self._preconditioner(y.reshape(-1, 1)))
 
-        A: Any = sla.LinearOperator((len(b),) * 2, product, dtype=self._dtype)  # type: ignore[call-overload]
+        A: Any = sla.LinearOperator((len(b),) * 2, product, dtype=self._dtype)
         x, residual, steps = np.zeros_like(b), b, 0
         while True:
             sizes: list[float] = []

@@ -187,7 +187,9 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         bound = self._bound()
         definite = bound < np.inf or self._is_definite_after(_NUDGE * scale)
         method = selector.krylov_method(matrix.n, definite=definite).choice()
-        iteration = krylov.Krylov(matrix.matmat, near.matmat, matrix.dtype, limits, scale)
+        iteration = krylov.Krylov(
+            matrix.matmat, near.matmat, matrix.dtype, limits, matrix.typical_gain
+        )
         reduce = iteration.cg if method is Algorithm.CG else iteration.gmres
         return krylov.as_inverse(reduce, near)._replace(bound=bound)
 

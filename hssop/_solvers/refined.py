@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Declined, Iteration, Plan, Step
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import EPS, Array, LinearMap
@@ -23,6 +24,7 @@ from hssop._solvers import krylov
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.refinement import probe_refinement, refine
 from hssop._structures.accuracy import (
+    ATTAINABLE_BACKWARD_ERROR,
     SINGULAR_CONDITION,
     SMALL_FORWARD_ERROR,
     Conditioning,
@@ -139,7 +141,10 @@ class RefinedFactorization(Factorization[M]):
         def solve(inverse: ApproximateInverse) -> Array:
             if inverse.stable:
                 return inverse.matmat(b)
-            return refine(matrix.matmat, inverse, b, matrix.rounding_scale, matrix.accuracy.rtol)
+            scale, enough = matrix.rounding_scale, ATTAINABLE_BACKWARD_ERROR
+            if selector.refines_fully(self.conditioning.condition):
+                enough *= matrix.typical_gain / scale / 2
+            return refine(matrix.matmat, inverse, b, scale, matrix.accuracy.rtol, enough)
 
         return self._using(solve)
 

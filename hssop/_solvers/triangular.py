@@ -100,4 +100,4 @@ class TriangularFactorization(Factorization[Matrix]):
         return determinant_from_pivots(pivots, real=self.matrix.dtype.kind != "c")
 
     def inverse_diagonal(self) -> Array:
-        return np.ones(self.matrix.n, self.matrix.dtype) / self._diagonal
+        return np.full(self.matrix.n, 1 / self._diagonal, self.matrix.dtype)

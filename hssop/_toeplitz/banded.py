@@ -71,7 +71,8 @@ def band_inverse(
     # Pivoting turns a heavy lower triangle into one tiny pivot, which can underflow to zero.
     for order in 1, -1:
         oriented = problem if order == 1 else reversed_problem(problem)
-        factors = BandFactors(oriented, *(lower, upper)[::order], definite=False)
+        below, above = (lower, upper)[::order]
+        factors = BandFactors(oriented, below, above, definite=False)
         if factors.complete or hermitian:
             break
     if not factors.complete:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.fft
 
 from hssop._fft.convolution import Convolution
+from hssop._fft.transform import FourierTransform
 from hssop._runtime.arrays import EPS, Array, last_nonzero
 
 # The symbol of a band is sampled at this many frequencies for each diagonal, if that is fewer.
@@ -21,8 +22,8 @@ _NEGLIGIBLE = 0.01
 
 def _eigenvalues(band: Array, length: int) -> Array:
     """Return those of the circulant of that length, whose first column starts with ``band``."""
-    transform = scipy.fft.fft if band.dtype.kind == "c" else scipy.fft.rfft
-    return np.asarray(2 * transform(band, length).real - band[0].real)
+    spectrum = FourierTransform(length, band.dtype.kind != "c").forward(band)
+    return np.asarray(2 * spectrum.real - band[0].real)
 
 
 def _length(band: Array, n: int) -> int:
@@ -44,8 +45,7 @@ def circulant_inverse(band: Array, n: int, shift: float) -> Convolution:
     """Return the leading block of the inverse of the embedding plus ``shift``, if that is definite."""
     length = _length(band, n)
     reciprocals = 1 / (_eigenvalues(band, length) + shift)
-    transform = scipy.fft.ifft if band.dtype.kind == "c" else scipy.fft.irfft
-    column = transform(reciprocals, length)[:n]
+    column = FourierTransform(length, band.dtype.kind != "c").inverse(reciprocals)[:n]
     column[0] = column[0].real
     half = column[: length // 2 + 1]
     tails = np.cumsum(np.abs(half[::-1]))[::-1]

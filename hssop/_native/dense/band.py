@@ -74,7 +74,10 @@ class BandFactors:
         by_lag, reach, points, diagonal, weights = problem
         n, dtype = len(points), by_lag.dtype
         types = diagonal.dtype, weights.dtype, points.dtype
-        if {diagonal.shape, weights.shape} - {(n,), (1,)} or types != (dtype, float, np.int64):
+        if {diagonal.shape, weights.shape} - {(n,), (1,)} or types != (
+            dtype,
+            *map(np.dtype, ("f8", "i8")),
+        ):
             raise AssertionError("the diagonal, the weights or the points do not fit the band")
         if not (0 <= reach < len(by_lag) and lower >= 0 <= upper):
             raise AssertionError("the band has no main diagonal")
