@@ -190,7 +190,11 @@ def test_each_decision_is_logged():
         ToeplitzHSSOperator(noise(500, 0) * (np.arange(500) > 0)).slogdet()
     assert made.used(Task.OPERATOR) == [Algorithm.LOW_RANK_TREE, Algorithm.FFT]
     assert made.declined(Task.OPERATOR) == [Algorithm.LOW_RANK_TREE]
-    assert made.declined(Task.SOLVE) == [Algorithm.SCHUR, Algorithm.NULL_VECTOR_TEST]
+    assert made.declined(Task.SOLVE) == [
+        Algorithm.SCHUR,
+        Algorithm.NORMAL_EQUATIONS,
+        Algorithm.NULL_VECTOR_TEST,
+    ]
     assert made.used(Task.SOLVE) == [Algorithm.SHIFTED_SCHUR_GMRES]
     assert made.declined(Task.DETERMINANT) == [Algorithm.SOLVER_PIVOTS]
     assert made.used(Task.DETERMINANT) == [Algorithm.DENSE]

@@ -12,6 +12,7 @@ from oracles import assert_close, sample_autocovariance
 from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop import AccuracyWarning, ToeplitzHSSOperator, gp, kernels, matmul_toeplitz, solve_toeplitz
+from hssop._dispatch import selector
 
 
 @pytest.mark.parametrize("n", [2, 3000])
@@ -150,7 +151,8 @@ def test_a_trace_whose_formula_cancels_is_found_by_solves(nugget):
 
 
 @pytest.mark.filterwarnings("ignore::scipy.linalg.LinAlgWarning")
-def test_a_cancelled_trace_that_is_too_large_for_solves_is_loud():
-    A = ToeplitzHSSOperator(-np.ones(60_000), t0=-1 - 1e-8, method="fft")
+def test_a_cancelled_trace_that_is_too_large_for_solves_is_loud(monkeypatch):
+    monkeypatch.setattr(selector, "_PATIENCE", 1e9)
+    A = ToeplitzHSSOperator(-np.ones(1000), t0=-1 - 1e-11, method="fft")
     with pytest.raises((LinAlgError, AccuracyWarning), match="formula cancels"):
         A.trace_solve(A)

@@ -14,7 +14,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import floats
 
 from hssop import AccuracyWarning, CompressionError, ToeplitzHSSOperator, kernels
-from hssop._dispatch.plan import Algorithm, Task
+from hssop._dispatch.plan import AccurateTree, Algorithm, Task
 from hssop._runtime import machine
 
 N = 2300
@@ -82,10 +82,15 @@ def test_solve_slogdet_and_inverse_match_dense(name, rng):
 
 @pytest.mark.parametrize("n", [257, 769, 770, 1537, 1538, 3073, 20_001, 2**19 + 2])
 def test_the_recursion_splits_at_any_order(n):
-    """A moving average has a tridiagonal matrix, and a determinant in closed form."""
+    """A moving average has a tridiagonal matrix, and a determinant in closed form.
+
+    A negligible corner keeps it from being solved as a band.
+    """
+    corner = 1e-200 * (np.arange(n) == n - 1)
     x = np.cos(np.arange(n))
     for above in 0.9, -0.7j:
-        T = fft((spikes(n, k0=1, k1=0.8) + 0.8 * above * spikes(n, k0=1), above * spikes(n, k1=1)))
+        column = spikes(n, k0=1, k1=0.8) + 0.8 * above * spikes(n, k0=1) + corner
+        T = fft((column, above * spikes(n, k1=1) + corner))
         with decisions() as made:
             assert_close(T.solve(T @ x), x, 1e-12)
         sign, logdet = T.slogdet()
@@ -159,7 +164,7 @@ SINGULAR = {
     "periodic": np.resize([3.0, 1, 0, 1], N),
     "repeated rows": (np.resize(NOISE[0, :2000], N), np.resize(np.roll(NOISE[0, 1999::-1], 1), N)),
     "shift": (spikes(k5=1), spikes()),
-    "unstable filter": (spikes(k0=1, k1=-1.5, k700=0.1), spikes()),
+    "winding": (spikes(k0=1, k1=-1.5, k700=0.1), spikes(k3=0.01)),
     "skew, odd": (NOISE[0, 1:] * (LAGS[1:] > 1), -NOISE[0, 1:]),
     "band-limited": np.sinc(LAGS / 3),
 }
@@ -184,7 +189,7 @@ def test_a_solution_with_no_assured_digit_warns():
 
 def test_a_stable_elimination_beyond_memory_is_refused_with_its_size(monkeypatch):
     n = 50_000
-    T = fft(spikes(n, k1=1))
+    T = fft(spikes(n, k1=1) + 1e-200 * (np.arange(n) == n - 1))  # the corner makes it no band
     monkeypatch.setattr(machine, "memory", lambda: 1 << 29)
     with pytest.raises(MemoryError, match=r"stable elimination would take 0\.7 GiB.*add_diagonal"):
         T.slogdet()
@@ -233,13 +238,13 @@ def test_a_vector_diagonal(name, d):
 
 @pytest.mark.parametrize("definite", [True, False])
 def test_a_tree_takes_over_where_iteration_is_slow(definite, rng):
-    n, lags = 9000, np.arange(9000)
+    n, lags = 24_000, np.arange(24_000)
     c = np.exp(-200 * np.sin(np.pi * (lags % 73) / 73) ** 2) + 1e-6 * (lags == 0)
-    c = c if definite else np.exp(-lags / 30) * (lags < 70)
+    c = c if definite else np.exp(-lags / 30) * (lags < 40) + 1e-200
     keep, x = rng.random(n) < 0.5, np.zeros(n)
     with decisions() as made:
         x[keep] = fft(c).restrict(keep).solve(np.cos(lags[keep]))
-    assert made.used(Task.SOLVE)[-1] is Algorithm.ACCURATE_TREE
+    assert isinstance(made.used(Task.SOLVE)[-1], AccurateTree)
     exact = FFTMatrix(c, n)
     assert norm((exact.times(x) - np.cos(lags))[keep]) <= 1e-14 * exact.norm() * norm(x)
 
@@ -283,7 +288,7 @@ def test_a_root_keeps_every_method_through_its_tree(phase, rng):
 NEED_A_TREE = {
     "generators": lambda T: T.generators[0].D[0, 0],
     "count_eigenvalues": lambda T: T.count_eigenvalues(1.0),
-    "eigvalsh": lambda T: T.eigvalsh((0, 0)),
+    "eigvalsh": lambda T: T.eigvalsh((T.shape[0] // 2,) * 2),
     "Dask input": lambda T: (T @ da.ones(T.shape[0], chunks=5000)).compute(),
     "slogdet": lambda T: T.add_diagonal(np.linspace(1, 2, T.shape[0])).slogdet(),
     "slogdet ": lambda T: T.restrict(np.arange(T.shape[0]) % 3 > 0).slogdet(),
@@ -292,7 +297,7 @@ NEED_A_TREE = {
 
 @pytest.mark.parametrize("name", NEED_A_TREE)
 def test_a_tree_is_built_on_first_use_or_the_method_is_named(name):
-    n, call = 20_000, NEED_A_TREE[name]
+    n, call = 120_000, NEED_A_TREE[name]
     T = fft(kernels.fgn(0.8), n)
     expected = call(ToeplitzHSSOperator(kernels.fgn(0.8), n, method="hss"))
     assert relative(np.array(call(T)), expected) < 1e-9
@@ -304,8 +309,8 @@ def test_a_tree_is_built_on_first_use_or_the_method_is_named(name):
 
 
 def test_each_use_of_a_tree_that_misses_rtol_warns():
-    T = fft(np.round(kernels.fgn(0.8)(np.arange(10_000)), 8))
-    A = T.add_diagonal(np.linspace(0, 1, 10_000))
+    T = fft(np.round(kernels.fgn(0.8)(np.arange(40_000)), 8))
+    A = T.add_diagonal(np.linspace(0, 1, 40_000))
     for call in lambda: T.count_eigenvalues(1), lambda: T.generators, A.slogdet, A.slogdet:
         with pytest.warns(AccuracyWarning, match="relative error"):
             call()

@@ -126,7 +126,7 @@ def test_one_value_and_a_long_rough_horizon():
 def test_a_rounded_kernel_with_uneven_noise_is_quick_and_says_what_it_lost(rng):
     kernel, noise = kernels.matern(1.5, 50), rng.uniform(0.1, 0.2, 12_000)
     y = gp.sample(kernel, 12_000, noise=noise, rng=rng)
-    with pytest.warns(AccuracyWarning, match="relative error of .* float64"):
+    with pytest.warns(AccuracyWarning, match="relative error of .* shorter series"):
         found = gp.predict(kernel(np.arange(12_000)).astype(np.float32), y, noise=noise)
     assert_close(found, gp.predict(kernel, y, noise=noise), 1e-4)
 
@@ -201,10 +201,10 @@ def test_a_long_rough_forecast_is_that_of_each_season(rng):
 
 
 def test_what_has_no_fast_way_is_refused(rng):
-    column, y = sample_autocovariance(20_000), rng.standard_normal(20_000)
+    column, y = sample_autocovariance(100_000), rng.standard_normal(100_000)
     for function in gp.log_likelihood, gp.predict:
-        with pytest.raises(CompressionError, match="no fast way for 20,000 values"):
-            function(column, y, noise=rng.random(20_000))
+        with pytest.raises(CompressionError, match="no fast way for 100,000 values"):
+            function(column, y, noise=rng.random(100_000))
 
 
 @pytest.mark.parametrize("missing", [False, True])

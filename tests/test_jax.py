@@ -218,7 +218,7 @@ def test_the_determinants_gradient_near_a_singular_matrix():
     # The formula for an indefinite matrix cancels sooner. It is right until it is refused.
     milder = -jnp.ones(n).at[0].add(1e-7)
     assert_close(slope(milder) @ milder, n, 1e-4 * n)
-    assert np.isnan(slope(-c)).all()
+    assert np.isnan(slope(-jnp.ones(n).at[0].add(1e-11))).all()
 
 
 def test_a_lack_of_memory_is_logged_and_not_raised(monkeypatch, caplog):

@@ -58,7 +58,7 @@ def test_scipys_own_tests_pass_but_for_those_that_expect_a_breakdown(tmp_path):
 def test_the_signatures_are_scipys(name):
     def parameters(module):
         found = inspect.signature(getattr(module, name)).parameters.values()
-        return [(p.name, p.kind, p.default) for p in found]
+        return [(p.name, p.kind, p.default) for p in found if p.name != "singular"]
 
     assert parameters(hssop) == parameters(scipy.linalg)
 

@@ -95,7 +95,7 @@ SINGULAR = {
     "indefinite": lambda k: bell(k) * (1 - 2 * np.cos(k)),
     "band-limited": lambda k: np.sinc(k / 2),
     "a cosine": np.cos,
-    "winding": lambda k: (band(len(k), 1.0, 1 + 60 / len(k)), band(len(k), 1.0)),
+    "winding": lambda k: (band(len(k), 1.0, 1 + 60 / len(k)), band(len(k), 1.0, 1e-9)),
 }
 
 
@@ -146,7 +146,7 @@ def test_a_long_semidefinite_system_reproduces_what_is_in_its_range():
         ((band(5000, 0, 1), np.zeros(5000)), np.ones(5000), "is singular"),
         ([[2, 1], [1, 1]], [1, 2], "the matrix at index 1 of the batch is singular"),
         ([1e-300, 0], [1e300, 1], "b is so large that float64 overflows"),
-        ((band(900, 1), band(900, 1, 3)), np.ones(900), "so near singular that float64 overflows"),
+        ((band(900, 1), band(900, 1, 3)), np.ones(900), "grows so fast that float64 overflows"),
     ],
 )
 def test_no_finite_answer(c_or_cr, b, message):

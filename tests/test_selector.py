@@ -55,7 +55,7 @@ CALLS = [
     (lambda: solved(exact(200)), Task.SOLVE, A.DENSE),
     (lambda: solved(exact()), Task.SOLVE, A.SCHUR),
     (lambda: solved(exact().restrict(with_gaps(5000, 50) > 0)), Task.SOLVE, A.CAPACITANCE),
-    (lambda: solved(exact().add_diagonal(UNEVEN)), Task.SOLVE, Iteration(A.CAPACITANCE, 120)),
+    (lambda: solved(exact().add_diagonal(UNEVEN)), Task.SOLVE, A.CIRCULANT_INVERSE),
     (lambda: solved(exact().add_diagonal(UNEVEN)), Task.ITERATE, A.CG),
     (lambda: exact().slogdet(), Task.DETERMINANT, A.SOLVER_PIVOTS),
     (lambda: exact().sqrt_factor(), Task.SQUARE_ROOT, A.SCHUR),
@@ -81,7 +81,8 @@ CALLS = [
 def test_a_call_takes_the_step_that_the_manual_says(call, task, step):
     with decisions() as made:
         call()
-    assert made.used(task)[-1] == step
+    used = made.used(task)[-1]
+    assert (used.by if isinstance(used, Iteration) else used) == step
 
 
 def test_a_plan_can_be_read_without_a_matrix():
@@ -93,9 +94,8 @@ def test_a_plan_can_be_read_without_a_matrix():
 def test_a_plan_leaves_out_what_would_not_fit(monkeypatch):
     def plans():
         yield selector.operator(10**6, float, method="auto", known_smooth=False).steps
-        yield selector.modified_toeplitz_solve(
-            10**4, float, full_order=2 * 10**4, gaps=10**4, diagonal=None
-        ).steps
+        pattern = selector.Pattern(10**4, 10**4, 0, 10**4, (9999, 9999), True, 1, True)
+        yield selector.modified_toeplitz_solve(pattern, diagonal_range=(1, 2)).steps
 
     monkeypatch.setattr(machine, "memory", lambda: 1 << 40)
     assert [A.FFT in steps or A.DENSE in steps for steps in plans()] == [True, True]

@@ -76,11 +76,12 @@ def _eigenvectors(diagonal: Array, below: Array, values: Array, lo: int) -> Arra
             starts.append(int(index))
     V = np.empty((n, len(values)))
     for first, stop in zip(starts, [*starts[1:], len(values)], strict=True):
-        problem: Any = diagonal, below, False, "i", (lo + first, lo + stop - 1)
+        solve: Any = scipy.linalg.eigh_tridiagonal
+        problem = diagonal, below, False, "i", (lo + first, lo + stop - 1)
         try:
-            V[:, first:stop] = scipy.linalg.eigh_tridiagonal(*problem, lapack_driver="stemr")[1]
+            V[:, first:stop] = solve(*problem, lapack_driver="stemr")[1]
         except scipy.linalg.LinAlgError:  # as in syevr, inverse iteration takes over
-            V[:, first:stop] = scipy.linalg.eigh_tridiagonal(*problem, lapack_driver="stebz")[1]
+            V[:, first:stop] = solve(*problem, lapack_driver="stebz")[1]
     if len(starts) > 1:
         gram = np.zeros((len(values),) * 2, order="F")
         blocked.subtract_gram(gram, np.asfortranarray(V))

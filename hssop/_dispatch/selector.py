@@ -43,7 +43,7 @@ _DENSE_IN_A_SECOND = 4096
 
 # A method that would take longer than this, in nanoseconds, or more than this share of the memory,
 # is left out.
-_PATIENCE, _MEMORY_SHARE = 600e9, 0.6
+_PATIENCE, _MEMORY_SHARE = 240e9, 0.6
 
 # Trees.
 
@@ -572,57 +572,58 @@ class EigenProblem(NamedTuple):
 
 def _by_inertia_or_dense(
     problem: EigenProblem, counts: int, vectors: int
-) -> tuple[list[Step | Literal[False]], float]:
-    """Return the steps that cannot fail to converge, and the cost of the best that surely applies."""
+) -> tuple[AccurateTree | Literal[False], list[Algorithm], float]:
+    """Return a tree to look for, the steps that always converge, and the cost of the first."""
     n, words, rank, distinct = problem
 
     def bisection(rank: int) -> Cost:
         memory = costs.tree_factors(n, rank, distinct, words).floats
         return Cost(counts * costs.inertia_count(n, rank, distinct, words), 0.0, memory)
 
-    dense = costs.dense_eigen(n, vectors, words)
-    if not _is_feasible(dense):
-        return [Algorithm.BISECTION], math.inf if rank is None else bisection(rank).set_up
-    if rank is None:
-        return [
-            _tree_within(_SET_UP_SHARE * dense.set_up, bisection, words),
-            Algorithm.DENSE,
-        ], dense.set_up
-    cost = bisection(rank).set_up
-    return [cost < dense.set_up and Algorithm.BISECTION, Algorithm.DENSE], min(cost, dense.set_up)
+    dense = _by_cost({Algorithm.DENSE: costs.dense_eigen(n, vectors, words)})
+    cost = _least(dense).set_up
+    if rank is not None and bisection(rank).set_up < cost:
+        return False, [Algorithm.BISECTION, *dense], bisection(rank).set_up
+    budget = _SET_UP_SHARE * min(cost, _PATIENCE / 4)
+    tree = rank is None and _tree_within(budget, bisection, words)
+    return tree, [*dense] or [Algorithm.BISECTION], cost
 
 
 def eigenvalues(problem: EigenProblem, lo: int, hi: int, *, vectors: bool) -> Plan:
     """Plan ``eigvalsh`` or ``eigh``.
 
     Lanczos's method finds those at an end of the spectrum, as far in as is wanted. At the lower end
-    it first tries the inverse, and declines at once unless that is known to be definite.
+    it first tries the inverse, and declines at once unless that is known to be definite. As for a
+    solve, brief iterations come before the search for a tree, and long ones after.
     """
     (n, words, rank, _), count = problem, hi - lo + 1
-    sure, cost = _by_inertia_or_dense(problem, _COUNTS * count, count * vectors)
+    tree, sure, cost = _by_inertia_or_dense(problem, _COUNTS * count, count * vectors)
     depth, product = min(hi + 1, n - lo), costs.product(n, words)
-    iterations = []
+    maps = {Algorithm.INVERSE_LANCZOS: 7 * product} if depth < n - lo and rank is None else {}
+    maps[Algorithm.LANCZOS] = product
+    brief, long = [], []
     if 8 * depth < n and _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60))):
-        inverse = depth < n - lo and rank is None
-        for each, applied in [(Algorithm.INVERSE_LANCZOS, 7 * product)] * inverse + [
-            (Algorithm.LANCZOS, product)
-        ]:
-            step = applied + costs.lanczos_step(n, depth, words)
-            steps = int(min(_STEPS_SHARE * cost / (1 + inverse), _PATIENCE) / step)
+        for each, applied in maps.items():
+            budget = _STEPS_SHARE * min(cost, _PATIENCE / 2) / len(maps)
+            steps = min(int(budget / (applied + costs.lanczos_step(n, depth, words))), n + depth)
+            few = _BRIEF_ITERATION + 10 * depth
+            if steps > 4 * few and tree:
+                brief.append(Iteration(each, few, 0))
             if steps >= 2 * (_FEWEST_STEPS + depth):
-                iterations.append(Iteration(each, min(steps, _LONG_ITERATION + 20 * depth), 0))
-    return _plan(Task.EIGENVALUES, n, *iterations, *sure)
+                (long if steps > 4 * few else brief).append(Iteration(each, steps, 0))
+    return _plan(Task.EIGENVALUES, n, *brief, tree, *long, *sure)
 
 
 def eigenvalue_count(problem: EigenProblem) -> Plan:
     """Plan ``count_eigenvalues``."""
-    return _plan(Task.EIGENVALUES, problem.n, *_by_inertia_or_dense(problem, 1, 0)[0])
+    tree, sure, _ = _by_inertia_or_dense(problem, 1, 0)
+    return _plan(Task.EIGENVALUES, problem.n, tree, *sure)
 
 
 def trace_solve(n: int, words: int, *, both_toeplitz: bool, any_fft: bool) -> Plan:
     """Plan ``trace_solve``. The traversal declines unless the two trees are split alike."""
     if both_toeplitz and any_fft:
-        by_solves = 3 * n * costs.inverse_product(n, words) <= _PATIENCE / 20
+        by_solves = 3 * n * costs.inverse_product(n, words) <= _PATIENCE / 8
         return _plan(
             Task.TRACE, n, Algorithm.GOHBERG_SEMENCUL, by_solves and Algorithm.FULL_PRODUCT
         )

@@ -94,7 +94,7 @@ def _with_rough_solver(
             raise no_covariance()
         raise CompressionError(
             f"there is no fast way for {model.size:,} values with a kernel so rough, and with "
-            "uneven noise or so many gaps: every exact method would take over ten minutes, or too "
+            "uneven noise or so many gaps: every exact method would take many minutes, or too "
             "much memory. Split the series into shorter pieces, pass one noise for all, or taper "
             "the kernel to zero past some thousands of lags"
         )

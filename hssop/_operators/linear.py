@@ -47,7 +47,10 @@ def checked_map(
     y = without_overflow(function, x if x.ndim == 2 else x[:, None], by_tree or finite)
     if finite and checks.first_not_finite(y) is not None:  # one test serves for x and for y
         checks.require_finite(x, name)
-        raise SolutionOverflowError(f"the solution overflows float64; scale {name} down")
+        raise SolutionOverflowError(
+            f"the solution overflows float64; scale {name} down, or if the matrix is "
+            "ill-conditioned, regularize it with add_diagonal"
+        )
     return y if x.ndim == 2 else y[:, 0]
 
 

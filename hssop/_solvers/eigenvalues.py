@@ -56,14 +56,11 @@ def count_eigenvalues(matrix: Matrix, below: float) -> int:
 
     def attempt(step: Step) -> int:
         if step is Algorithm.DENSE:
-            values = matrix.factor_cache.get("eigenvalues", every)
+            values = factorize(matrix).spectrum()
             return int(values.searchsorted(below - 32 * EPS * max_abs(values)))
         tree = _tree_for(step, matrix, "count_eigenvalues")
         with serial_blas():
             return Spectrum(tree.data, tree.accuracy.norm).count(below)
-
-    def every() -> Array:
-        return dense_eigen(matrix.toarray(), 0, matrix.n - 1, False)[0]
 
     if not matrix.n:
         return 0

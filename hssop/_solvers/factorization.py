@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
+from hssop._dense.eigen import dense_eigen
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import Array
 from hssop._structures.accuracy import Conditioning, Determinant
@@ -45,6 +46,13 @@ class Factorization(ABC, Generic[M]):
     def is_definite(self) -> bool:
         """Return True only if the matrix is positive definite, and that is cheap to show."""
         return False
+
+    def spectrum(self) -> Array:
+        """Return all the eigenvalues of a Hermitian matrix, ascending, from its dense form."""
+        matrix = self.matrix
+        return self._cache.get(
+            "spectrum", lambda: dense_eigen(matrix.toarray(), 0, matrix.n - 1, False)[0]
+        )
 
     # Shortcuts. If one returns None, the caller goes through the matrix's tree or its solves.
 

@@ -22,7 +22,7 @@ _RESTART = 60  # the most steps in a cycle of GMRES
 
 
 class StalledError(np.linalg.LinAlgError):
-    """An iteration did not converge."""
+    """An iteration, or refinement, did not converge."""
 
 
 class RepaidError(StalledError):

@@ -187,9 +187,9 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         bound = self._bound()
         definite = bound < np.inf or self._is_definite_after(_NUDGE * scale)
         method = selector.krylov_method(matrix.n, definite=definite).choice()
-        iteration = krylov.Krylov(
-            matrix.matmat, near.matmat, matrix.dtype, limits, matrix.typical_gain
-        )
+        # The matrix keeps the iteration, which must not refer back to it.
+        product = partial(matrix.modification.matmat, self._base.matmat, self._base.n, layout="F")
+        iteration = krylov.Krylov(product, near.matmat, matrix.dtype, limits, matrix.typical_gain)
         reduce = iteration.cg if method is Algorithm.CG else iteration.gmres
         return krylov.as_inverse(reduce, near)._replace(bound=bound)
 

@@ -1,12 +1,12 @@
 """Iterative refinement, which makes any good enough inverse backward stable, and proves it so."""
 
 import numpy as np
-from scipy.linalg import LinAlgError
 
 from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.jit import jit, squared
 from hssop._runtime.norms import norm2
 from hssop._runtime.probes import probe_vector
+from hssop._solvers.krylov import StalledError
 from hssop._structures.accuracy import ATTAINABLE_BACKWARD_ERROR, VANISHED_RESIDUAL
 from hssop._structures.approximate_inverse import ApproximateInverse
 
@@ -69,7 +69,7 @@ def refine(
                 x[:, active[going]] += inverse(residual[:, going], found[going].max())
             active = active[going]
         if not (worst := errors[sizes > 0].max(initial=0.0)) <= rtol:
-            raise LinAlgError(
+            raise StalledError(
                 f"the solve stalled at a backward error of {worst:.1e}, above rtol={rtol:.1e}, "
                 "since the matrix is too ill-conditioned; regularize it with add_diagonal"
             )

@@ -13,6 +13,7 @@ from numba.extending import get_cython_function_address
 from hssop._runtime.arrays import Array
 
 _REAL_NAMES = {"herk": "syrk", "her2k": "syr2k", "unmqr": "ormqr"}
+_Complex = ctypes.c_double * 2
 _BLAS = "gemm", "trsm", "herk", "her2k"
 
 
@@ -40,7 +41,7 @@ def _call(name: str, *arguments: Any) -> None:
         elif isinstance(each, int):
             pointers.append(ctypes.byref(ctypes.c_int(each)))
         else:  # a real number, which serves for a complex one too
-            pointers.append((ctypes.c_double * 2)(each, 0.0))
+            pointers.append(_Complex(each, 0.0))
     _require(dtype in (np.float64, np.complex128))
     _routine(name, dtype.kind == "f")(*pointers)
 
