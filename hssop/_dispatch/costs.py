@@ -128,6 +128,19 @@ def tree_factors(n: int, rank: int, distinct: int, words: int) -> Cost:
     return Cost(set_up, words * n * (10 + rank), words * rows * 16 * (rank + 8))
 
 
+# Posterior variances
+
+
+def tree_variances(n: int) -> float:
+    """The pass down a tree, besides its factorization."""
+    return 700 * n
+
+
+def band_variances(n: int, width: int, band: Cost) -> Cost:
+    """The windows of `variances_in_windows`, given the cost of one elimination of the band."""
+    return Cost(3 * band.set_up + n * (2000 + width**2 / 2), 0.0, band.floats + 30 * width**2)
+
+
 # Eigenvalues
 
 

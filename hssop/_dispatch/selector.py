@@ -78,7 +78,7 @@ FFT_VECTORS = 60
 # What an attempt that may fail can spend, as a share of the cost of the best direct method: on its
 # set-up, and on its steps.
 _SET_UP_SHARE, _STEPS_SHARE = 0.25, 0.5
-_FEWEST_STEPS = 16  # an iteration that is allowed fewer is not worth starting
+_FEWEST_STEPS = 10  # an iteration that is allowed fewer is not worth starting
 _BRIEF_ITERATION = 250  # every iteration gets this many steps, before any gets more
 _LONG_ITERATION = 12_000  # enough for CG at a preconditioned condition number of 4e5
 # The Toeplitz solvers' own iterations. CG on the normal equations is for nearly unitary matrices.
@@ -466,7 +466,11 @@ def _preconditioners(pattern: Pattern, uneven: bool) -> Iterator[tuple[Algorithm
     if uneven:
         yield by_blocks
     elif hermitian:
-        yield Algorithm.CIRCULANT_INVERSE, 2 * inverse, step + costs.product(order, words)
+        yield (
+            Algorithm.CIRCULANT_INVERSE,
+            2 * inverse,
+            step + costs.product(order, words, max(bandwidths)),
+        )
     if hermitian and pattern.gaps and not has_diagonal:
         gaps = costs.block_tridiagonal(pattern.gaps, words)
         yield Algorithm.CAPACITANCE_CG, schur + gaps.set_up, inverse + gaps.each
@@ -490,15 +494,15 @@ def modified_toeplitz_solve(pattern: Pattern, *, diagonal_range: tuple[float, fl
     # The Schur algorithm is not wasted if the capacitance matrix is going to need it.
     shared = next(iter(direct), None) is Algorithm.CAPACITANCE
     sunk = costs.schur(pattern.order, pattern.words, pattern.hermitian) * shared
-    left, brief, long, longest = cost.set_up - sunk, [], [], 0.0
+    brief, long, longest = [], [], 0.0
     for each, set_up, step in _preconditioners(pattern, uneven):
+        saved = 0.0 if each in (Algorithm.CIRCULANT_INVERSE, Algorithm.BLOCK_TRIDIAGONAL) else sunk
+        left = cost.set_up - saved
         steps, allowed = int(min(_STEPS_SHARE * left / step, _LONG_ITERATION)), _SET_UP_SHARE * left
-        if steps >= _FEWEST_STEPS and set_up <= allowed + sunk * (
-            each is not Algorithm.BLOCK_TRIDIAGONAL
-        ):
-            rest = (math.inf if shared else allowed), left / step, cost.each / step
+        if steps >= _FEWEST_STEPS and set_up - saved <= allowed:
+            rest = (math.inf if saved else allowed), left / step, cost.each / step
             few = min(steps, _BRIEF_ITERATION)
-            brief.append(Iteration(each, few, max(few // 12, 5), *rest))
+            brief.append(Iteration(each, few, max(few // 12, 4), *rest))
             if steps > 2 * few:
                 long.append(Iteration(each, steps, steps // 12, *rest))
             longest = max(longest, _LONG_ITERATION * step)
@@ -589,29 +593,29 @@ def _by_inertia_or_dense(
     return tree, [*dense] or [Algorithm.BISECTION], cost
 
 
-def eigenvalues(problem: EigenProblem, lo: int, hi: int, *, vectors: bool) -> Plan:
+def eigenvalues(
+    problem: EigenProblem, lo: int, hi: int, *, vectors: bool, definite: Callable[[], bool]
+) -> Plan:
     """Plan ``eigvalsh`` or ``eigh``.
 
     Lanczos's method finds those at an end of the spectrum, as far in as is wanted. At the lower end
-    it first tries the inverse, and declines at once unless that is known to be definite. As for a
-    solve, brief iterations come before the search for a tree, and long ones after.
+    it takes the inverse, if the matrix is ``definite`` and far from singular. As for a solve, a
+    brief iteration comes before the search for a tree, and a long one after.
     """
     (n, words, rank, _), count = problem, hi - lo + 1
     tree, sure, cost = _by_inertia_or_dense(problem, _COUNTS * count, count * vectors)
-    depth, product = min(hi + 1, n - lo), costs.product(n, words)
-    maps = {Algorithm.INVERSE_LANCZOS: 7 * product} if depth < n - lo and rank is None else {}
-    maps[Algorithm.LANCZOS] = product
-    brief, long = [], []
-    if 8 * depth < n and _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60))):
-        for each, applied in maps.items():
-            budget = _STEPS_SHARE * min(cost, _PATIENCE / 2) / len(maps)
-            steps = min(int(budget / (applied + costs.lanczos_step(n, depth, words))), n + depth)
-            few = _BRIEF_ITERATION + 10 * depth
-            if steps > 4 * few and tree:
-                brief.append(Iteration(each, few, 0))
-            if steps >= 2 * (_FEWEST_STEPS + depth):
-                (long if steps > 4 * few else brief).append(Iteration(each, steps, 0))
-    return _plan(Task.EIGENVALUES, n, *brief, tree, *long, *sure)
+    depth, budget = min(hi + 1, n - lo), _STEPS_SHARE * min(cost, _PATIENCE / 2)
+    by, step = Algorithm.LANCZOS, costs.product(n, words) + costs.lanczos_step(n, depth, words)
+    fewest, few = 2 * (_FEWEST_STEPS + depth), _BRIEF_ITERATION + 10 * depth
+    fits = _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60)))
+    if 8 * depth >= n or budget < fewest * step or not fits:
+        return _plan(Task.EIGENVALUES, n, tree, *sure)
+    if depth < n - lo and rank is None and definite():
+        by, step = Algorithm.INVERSE_LANCZOS, step + 2 * costs.inverse_product(n, words)
+    whole = Iteration(by, int(budget / step), 0)
+    if tree and whole.max_iterations > 8 * few:
+        return _plan(Task.EIGENVALUES, n, Iteration(by, few, 0), tree, whole, *sure)
+    return _plan(Task.EIGENVALUES, n, whole, tree, *sure)
 
 
 def eigenvalue_count(problem: EigenProblem) -> Plan:
@@ -718,7 +722,6 @@ def one_shot_product(
 @functools.lru_cache(256)
 def covariance(
     n: int, observed: int, *, predicting: bool, complete: bool, toeplitz: bool, known_smooth: bool,
-    banded: bool,
 ) -> Plan:  # fmt: skip
     """Plan the solver for the covariance of the ``observed`` values, of ``n`` points in all.
 
@@ -727,15 +730,11 @@ def covariance(
     equally spaced.
 
     The low-rank tree is built again to a tighter tolerance if `needs_tighter_tree` says so. If the
-    series is not complete and there is no such tree, `rough_covariance` takes over. So it does for
-    the likelihood of a kernel that is ``banded``, by the test of `band_beats_tree`.
+    series is not complete and there is no such tree, `rough_covariance` takes over. So it does if
+    `band_beats_tree`.
     """
     small = observed * n <= _DENSE_PREDICTION if predicting else observed <= _DENSE_LIKELIHOOD
-    tree = (
-        _tries_tree_first(Task.COVARIANCE, n, known_smooth)
-        if complete
-        else predicting or not banded
-    )
+    tree = not complete or _tries_tree_first(Task.COVARIANCE, n, known_smooth)
     return _plan(
         Task.COVARIANCE,
         observed,
@@ -746,13 +745,20 @@ def covariance(
     )
 
 
-def band_beats_tree(pattern: Pattern) -> bool:
-    """Return whether a covariance is quicker to factor as a band than as a tree of low rank."""
-    if (band := _direct_solvers(pattern).get(Algorithm.BANDED)) is None:
+def band_beats_tree(pattern: Pattern, prediction: Prediction | None, rank: int | None) -> bool:
+    """Return whether a covariance is quicker as a band than as a tree, which has a ``rank`` once
+    it is built.
+    """
+    exact = (
+        _direct_solvers(pattern) if prediction is None else _variance_methods(pattern, prediction)
+    )
+    if (band := exact.get(Algorithm.BANDED)) is None:
         return False
-    rank = min(2 * pattern.bandwidths[0], _SMOOTH_RANK)
-    tree = costs.tree_factors(pattern.full_order, rank, pattern.distinct, 1)
-    return band.set_up < costs.tree_search(rank, 1) / 4 + tree.set_up
+    expected = rank or min(2 * pattern.bandwidths[0], _SMOOTH_RANK)
+    tree = costs.tree_factors(pattern.full_order, expected, pattern.distinct, 1).set_up
+    if prediction is not None:
+        tree += costs.tree_variances(pattern.full_order)
+    return band.set_up < tree + (0 if rank else costs.tree_search(expected, 1) / 4)
 
 
 def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorithm, Cost]:
@@ -766,10 +772,7 @@ def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorith
     shifting = solves + changes * (product + n * changes / 50)
     candidates = {Algorithm.SHIFTING: Cost(shifting, 0.0, n * changes)}
     if Algorithm.BANDED in direct:
-        set_up, _, floats = direct[Algorithm.BANDED]
-        candidates[Algorithm.BANDED] = Cost(
-            3 * set_up + points * (3000 + width**2 / 2), 0.0, floats + 30 * width**2
-        )
+        candidates[Algorithm.BANDED] = costs.band_variances(points, width, direct[Algorithm.BANDED])
     if Algorithm.CAPACITANCE in direct and contiguous:
         outside = points - order
         solves = pattern.gaps if noisy else min(pattern.gaps, outside)

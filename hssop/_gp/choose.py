@@ -39,26 +39,29 @@ def with_solver(
         if step is Algorithm.DENSE:
             return use(DenseSolver(model))
         if step is Algorithm.LOW_RANK_TREE:
-            return use(_by_low_rank_tree(model).checked())
+            return use(_by_low_rank_tree(model, prediction).checked())
         return use(FFTSolver(model, ToeplitzMatrix.build(entries, TreeOptions())).checked())
 
     plan = selector.covariance(
         entries.n, model.size, predicting=prediction is not None, complete=complete,
         toeplitz=model.is_toeplitz, known_smooth=entries.known_smooth,
-        banded=not complete and prediction is None and _is_narrow_band(model),
     )  # fmt: skip
     return plan.run(attempt, otherwise=lambda: _with_rough_solver(model, use, prediction))
 
 
-def _is_narrow_band(model: Model) -> bool:
-    """Judge by the tabulated lags. A kernel that returns past them costs only time."""
-    width = model.entries.bandwidths[0]
-    return width + 1 < model.entries.tabulated and selector.band_beats_tree(model.pattern(width))
+def _by_low_rank_tree(model: Model, prediction: selector.Prediction | None) -> TreeSolver:
+    solver, pattern, width = None, None, model.entries.bandwidths[0]
+    # The tabulated lags decide. A kernel that comes back after them then costs only time.
+    if not model.modification.is_empty and width + 1 < model.entries.tabulated:
+        pattern = model.pattern(width)
 
+    def decline_if_band_is_quicker(rank: int | None) -> None:
+        if pattern is not None and selector.band_beats_tree(pattern, prediction, rank):
+            raise Declined("elimination within the band is quicker")
 
-def _by_low_rank_tree(model: Model) -> TreeSolver:
-    solver = None
+    decline_if_band_is_quicker(None)
     for tree in low_rank_trees(model.entries):
+        decline_if_band_is_quicker(max(tree.ranks))
         solver = TreeSolver(model, tree)
         if not selector.needs_tighter_tree(tree.n, solver.conditioning.forward_error):
             break

@@ -33,14 +33,16 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
     ``options``, and the ``precision`` of the caller's values, are kept in case a tree is needed. If
     this matrix was made as the adjoint of another, that one is ``adjoint_of``, and the two share a
     solver. ``bandwidths`` counts the diagonals below and above the main one, to the last nonzero.
+    The columns need not be read past the lag that they are known to be ``zero_from``.
     """
 
     toeplitz = True
 
     def __init__(
-        self, columns: Array, options: TreeOptions, precision: float, error: float = 0.0
-    ) -> None:
-        n, widths = columns.shape[1], [last_nonzero(column) for column in columns]
+        self, columns: Array, options: TreeOptions, precision: float, error: float = 0.0,
+        zero_from: int | None = None,
+    ) -> None:  # fmt: skip
+        n, widths = columns.shape[1], [last_nonzero(column[:zero_from]) for column in columns]
         band = columns[:, : max(widths) + 1]
         with np.errstate(all="ignore"):
             norm = _estimate_norm(band, n)
@@ -80,7 +82,8 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
             if width >= head.shape[1]:  # of the far lags of a kernel, only the tree is left
                 columns[triangle] = (base.adjoint() if triangle else base).first_column()
         columns[:, : head.shape[1]] = head
-        whole = ToeplitzMatrix(columns, TreeOptions(tree.accuracy.rtol), EPS)
+        zero_from = max(tree.exact.bandwidths) + 1
+        whole = ToeplitzMatrix(columns, TreeOptions(tree.accuracy.rtol), EPS, 0.0, zero_from)
         if keep is None and diagonal is None:
             return whole
         return ModifiedMatrix(whole, Modification(keep, diagonal))

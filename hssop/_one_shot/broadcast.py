@@ -9,6 +9,7 @@ import numpy as np
 from hssop._entries.pair import split_column_and_row
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
+from hssop._runtime.memo import lazy_property
 from hssop._runtime.threads import for_each
 
 # This many nanoseconds of work repay handing it to another thread.
@@ -25,10 +26,9 @@ class BroadcastSystems:
 
     Attributes
     ----------
-    diagonals
-        For each matrix, its entries from the upper right corner to the lower left one.
     vectors
-        Of shape ``(matrices, vectors, columns)`` and the matrices' type. Both are copies.
+        Of shape ``(matrices, vectors, columns)`` and the matrices' type. It may be the caller's own
+        array, so it must never be written to.
     """
 
     def __init__(self, c_or_cr: Any, x: Any, name: str, check_finite: bool) -> None:
@@ -59,12 +59,30 @@ class BroadcastSystems:
         vectors = math.prod(self._leading)
         checks.require_memory(vectors * (self.rows + self.columns), dtype, "the batch")
         shape = count, vectors // (count or 1), self.columns
-        self.vectors: Array = x.astype(dtype, "C").reshape(shape)
+        self.vectors: Array = _plain(x, dtype).reshape(shape)
+        self._c, self._r = c, r
 
+    @lazy_property
+    def diagonals(self) -> Array:
+        """For each matrix, its entries from the upper right corner to the lower left one."""
         above = max(self.columns - 1, 0)
-        diagonals = np.empty((*self._own, above + self.rows), dtype)
-        diagonals[..., :above], diagonals[..., above:] = r[..., :0:-1], c
-        self.diagonals = diagonals.reshape(count, above + self.rows)
+        diagonals = np.empty((*self._own, above + self.rows), self.vectors.dtype)
+        diagonals[..., :above], diagonals[..., above:] = self._r[..., :0:-1], self._c
+        return diagonals.reshape(len(self.vectors), above + self.rows)
+
+    @property
+    def may_have_triangles(self) -> bool:
+        """Whether any matrix has a zero next to its diagonal, as few but triangles do."""
+        if min(self.rows, self.columns) < 2:
+            return False
+        c, r = self._c, self._r
+        return not (c[..., 1].all() and r[..., 1].all() if self._own else c[1] and r[1])
+
+    def columns_and_rows(self) -> tuple[Array, Array]:
+        """Return the first column and the first row of each matrix. Never write to them."""
+        shape, dtype = (*self._own, self.rows), self.vectors.dtype
+        c, r = (v if v.shape == shape else np.broadcast_to(v, shape) for v in (self._c, self._r))
+        return _plain(c, dtype).reshape(-1, self.rows), _plain(r, dtype).reshape(-1, self.rows)
 
     def _broadcast(self, c: Array, r: Array, x: Array, name: str) -> Array:
         """Return ``x`` with the matrices' own axes first, then its others, its columns and its
@@ -114,6 +132,11 @@ class BroadcastSystems:
             for j in range(0, vectors, width)
         ]
         for_each(lambda job: work(*job), jobs)
+
+
+def _plain(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Return the one kind of array that the loops are compiled for, by a copy only if need be."""
+    return values.astype(dtype, "C", copy=not values.flags.writeable)
 
 
 def _read(value: Any, name: str, check_finite: bool) -> Array:

@@ -32,28 +32,28 @@ _ORDINARY = 200
 def solve_systems(
     systems: BroadcastSystems, raises: bool = True, warns: bool = True, again: bool = False
 ) -> Array:
-    """Return the solutions, which may overwrite the right-hand sides.
+    """Return the solutions, in the layout of the right-hand sides.
 
     A matrix gets NaN in place of an error unless this ``raises``, and in place of a warning unless
     it ``warns``. ``again`` says that the same matrices will be solved once more.
     """
-    diagonals, b = systems.diagonals, systems.vectors
+    b, triangles = systems.vectors, systems.may_have_triangles
     if not b.size:
-        return b
+        return b.copy()
     (count, vectors, n), words = b.shape, b.itemsize // 8
-    # A triangle has a zero next to its diagonal, which few other matrices have.
-    triangles = n > 1 and bool(np.count_nonzero(diagonals[:, n - 2 : n + 1 : 2]) < 2 * count)
     plan = selector.one_shot_solve(n, vectors, words, warns, triangles)
     x, left = np.empty_like(b), np.arange(count)
     if triangles:
         outcomes, each = np.zeros(count, np.int8), costs.direct_sum(n, min(n, 32), words)
+        c, r = systems.columns_and_rows()
         systems.share_out(
-            lambda i, j: substitute_each(diagonals[i], b[i, j], x[i, j], outcomes[i]), each, each
+            lambda i, j: substitute_each(c[i], r[i], b[i, j], x[i, j], outcomes[i]), each, each
         )
-        if not len(left := np.flatnonzero(outcomes != SOLVED)):
+        if not len(left := outcomes.nonzero()[0]):
             plan.record(Algorithm.SUBSTITUTION)
             return x
     if Algorithm.LEVINSON in plan.steps:
+        diagonals = systems.diagonals
         found, failed = np.empty_like(b) if triangles else x, np.zeros(count, bool)
         systems.share_out(
             lambda i, j: levinson.solve(diagonals[i], b[i, j], found[i, j], failed[i]),
@@ -76,12 +76,12 @@ def _solve_singly(
     again: bool,
 ) -> None:  # fmt: skip
     """Fill in ``x`` for the chosen matrices."""
-    unreliable: dict[int, Answer] = {}
+    diagonals, unreliable = systems.diagonals, dict[int, Answer]()
 
     def solve_one(i: int) -> None:
         x[i] = np.nan
         with contextlib.suppress(*[LinAlgError] * (not raises)):
-            given = systems.diagonals[i], systems.vectors[i]
+            given = diagonals[i], systems.vectors[i].copy()
             answer = _solve_scaled(*given, plan, systems.name_of(i), again)
             if answer.unreliable:
                 unreliable[i] = answer._replace(solution=None)

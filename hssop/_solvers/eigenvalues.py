@@ -86,7 +86,12 @@ def find_eigenpairs(matrix: Matrix, lo: int, hi: int, vectors: bool) -> Pairs:
             "inverse iteration did not converge on these eigenvectors; eigvalsh gives the values"
         )
 
-    plan = selector.eigenvalues(_problem(matrix, method), lo, hi, vectors=vectors)
+    def definite() -> bool:
+        factorization = factorize(matrix)
+        return factorization.is_definite() and not factorization.conditioning.ill_conditioned
+
+    problem = _problem(matrix, method)
+    plan = selector.eigenvalues(problem, lo, hi, vectors=vectors, definite=definite)
     return plan.run(attempt, otherwise=give_up)
 
 
@@ -95,10 +100,7 @@ def _by_lanczos(matrix: Matrix, lo: int, hi: int, step: Iteration) -> Pairs:
     matmat: LinearMap = matrix.matmat
     unit = 2.0 ** -np.clip(np.frexp(matrix.magnitude)[1], -1000, 1000)
     if step.by is Algorithm.INVERSE_LANCZOS:
-        factorization = factorize(matrix)
-        if not factorization.is_definite() or factorization.conditioning.ill_conditioned:
-            raise Declined("the matrix is not known to be positive definite, and far from singular")
-        matmat, unit = factorization.solve, 1 / unit
+        matmat, unit = factorize(matrix).solve, 1 / unit
     elif not from_top:
         unit = -unit
     lanczos = Lanczos(lambda x: unit * matmat(x), n, matrix.dtype, step.max_iterations)

@@ -50,7 +50,7 @@ class Lanczos:
         """Converge on the largest pairs that are orthogonal to some rows, or show them below ``least``."""
         first, size = len(locked), min(2 * count + _SPARE, self._n - len(locked) - 1)
         rows = np.empty((first + size + 1, self._n), self._dtype)
-        rows[:first], basis, projected = locked, rows[first:], np.zeros((size, size))
+        rows[:first], basis, projected = locked, rows[first:], np.zeros((size + 1, size))
         self._start(rows, first)
         j, every = 0, max(_TEST, size // 16)
         while True:
@@ -58,13 +58,14 @@ class Lanczos:
                 raise Declined("the eigenvalues lie too close together")
             image, self._steps = self._matmat(basis[j][:, None])[:, 0], steps - 1
             self._norm = max(self._norm, norm2(image))
-            projected[j, : j + 1] = _orthogonalize(image, rows[: first + j + 1])[first:].real
+            projected[j, j] = _orthogonalize(image, rows[: first + j + 1])[-1].real
             j, coupling = j + 1, norm2(image)
             if coupling > EPS * self._norm:
                 basis[j] = image / coupling
             else:  # the basis spans an invariant subspace
                 coupling = 0.0
                 self._start(rows, first + j)
+            projected[j, j - 1] = coupling
             if j < count or (j < size and j % every and coupling):
                 continue
             values, mixing = (each[..., ::-1] for each in np.linalg.eigh(projected[:j, :j]))
@@ -74,7 +75,8 @@ class Lanczos:
             if j == size:
                 j = (count + size) // 2 - 1
                 basis[:j], basis[j] = mixing[:, :j].T @ basis[:size], basis[size]
-                projected[:j, :j] = np.diag(values[:j])
+                projected[:] = 0
+                projected[:j, :j], projected[j, :j] = np.diag(values[:j]), coupling * mixing[-1, :j]
 
     def _start(self, rows: Array, index: int) -> None:
         """Make one row a random unit vector that is orthogonal to those before it."""

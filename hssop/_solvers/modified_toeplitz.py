@@ -176,8 +176,16 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         near = capacitance.preconditioner()
         iteration = krylov.Krylov(capacitance.matmat, near.matmat, self.matrix.dtype, limits)
 
+        gain = self.matrix.typical_gain
+
         def reduce(b: Array, reduction: float) -> Array:
-            solve = partial(iteration.cg, reduction=max(reduction, _CAPACITANCE_REDUCTION))
+            def solve(at_gaps: Array) -> Array:
+                # What is left at the gaps reaches the residual through the whole matrix.
+                needed = reduction * norm2(b) / gain / (norm2(at_gaps) or 1.0)
+                return iteration.cg(
+                    at_gaps, min(max(needed, _CAPACITANCE_REDUCTION), reduction**0.5)
+                )
+
             return capacitance.solve_kept(b, solve)
 
         return krylov.as_inverse(reduce, capacitance, near)._replace(bound=self._bound())

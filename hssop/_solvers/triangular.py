@@ -14,7 +14,7 @@ from hssop._runtime.norms import max_abs, norm2
 from hssop._runtime.probes import probe_vector
 from hssop._solvers.factorization import Factorization
 from hssop._structures.accuracy import Conditioning, Determinant, determinant_from_pivots
-from hssop._toeplitz.substitution import substitute
+from hssop._toeplitz.substitution import inverse_norm, substitute
 
 # One random perturbation can understate the effect of the true rounding errors by this factor.
 _MARGIN = 10
@@ -61,13 +61,10 @@ class TriangularFactorization(Factorization[Matrix]):
             return Conditioning(np.inf, np.inf)
         with np.errstate(all="ignore"):
             scale = self.matrix.rounding_scale
-            dominance = np.abs(self._diagonal).min() - np.abs(self._column[1:]).sum()
-            if dominance > EPS**0.5 * scale:
-                gain = 1 / float(dominance)
-            else:
-                gain = norm2(
-                    self._substitute(probe_vector(self.matrix.n))
-                )  # about the Frobenius norm
+            if self._modification.is_empty:
+                gain = inverse_norm(self._column, self._order)
+            else:  # this is about the Frobenius norm
+                gain = norm2(self._substitute(probe_vector(self.matrix.n)))
         gain = gain if gain < np.inf else np.inf
         return Conditioning(
             gain * scale, gain * (self.matrix.accuracy.error + 2 * EPS * scale), True

@@ -8,15 +8,16 @@ later one, so that the early entries of a growing solution keep their digits.
 Everything here is for a lower triangle. An upper one is a lower one in the opposite order.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 from numpy import uint64
 
 from hssop._fft.transform import FourierTransform
 from hssop._runtime.arrays import Array
-from hssop._runtime.jit import jit, squared, subroutine
+from hssop._runtime.jit import inlined, jit, subroutine
 from hssop._runtime.norms import max_abs, norm2
-from hssop._runtime.probes import probe_vector
 
 DIRECT = 512  # the widest band, and the largest block, that is summed term by term
 _TERMS = 1 << 29  # in one compiled call
@@ -26,7 +27,7 @@ _SPREAD = 16
 # What `substitute_each` has made of a matrix. A triangle is left if it is wide or ill-conditioned.
 SOLVED, LEFT, NOT_TRIANGULAR = range(3)
 _MILD = 1e12  # the most condition number of a triangle that it solves
-_PROBE = 1 << 16  # its probe repeats after this many entries
+_DIED_OUT = 1e-20  # an impulse response that has fallen to this share of its sum is negligible
 
 
 def substitute(column: Array, reciprocals: Array, x: Array) -> None:
@@ -43,17 +44,27 @@ def substitute(column: Array, reciprocals: Array, x: Array) -> None:
         halves.solve(row, 0, n)
 
 
-def substitute_each(diagonals: Array, b: Array, x: Array, outcomes: Array) -> None:
+def inverse_norm(column: Array, n: int) -> float:
+    """Return the 1-norm of the inverse of order ``n``, which bounds its 2-norm."""
+    reciprocal, response = 1 / column[:1], np.zeros(n, column.dtype)
+    if len(column) <= DIRECT + 1 and n * len(column) <= _TERMS:
+        return _inverse_norm(column[::-1].copy(), reciprocal, response)
+    response[0] = 1
+    substitute(column, reciprocal, response[None])
+    return float(np.abs(response).sum())
+
+
+def substitute_each(c: Array, r: Array, b: Array, x: Array, outcomes: Array) -> None:
     """Fill in ``x`` for the narrow triangles of a `BroadcastSystems`, with no Python between them.
 
     ``outcomes`` must start as `SOLVED`. It is never set to that, so calls for different vectors of
     one matrix may share it.
     """
     count, _, n = b.shape
-    if (diagonals.shape, x.shape, outcomes.shape) != ((count, 2 * n - 1), b.shape, (count,)):
+    if (c.shape, r.shape, x.shape, outcomes.shape) != ((count, n), (count, n), b.shape, (count,)):
         raise AssertionError("the arrays do not fit")
-    work, probe = np.empty(DIRECT + 2, b.dtype), probe_vector(_PROBE)[:, 0]
-    _substitute_each(diagonals, b, x, outcomes, min(DIRECT, 8 * _TERMS // n), probe, work)
+    work = np.empty(DIRECT + 2, b.dtype)
+    _substitute_each(c, r, b, x, outcomes, min(DIRECT, 8 * _TERMS // n, n - 1), work)
 
 
 class _Halves:
@@ -119,18 +130,53 @@ def _halves(indices: range) -> tuple[range, range]:
     return indices[: len(indices) // 2], indices[len(indices) // 2 :]
 
 
+@inlined
+def _before(values: Array, index: int, lowest: int) -> Any:
+    """Return the four entries before an index, the nearest first, or zeros below the lowest."""
+    zero = values.dtype.type(0)
+    return (
+        values[index - 1] if index - 1 >= lowest else zero,
+        values[index - 2] if index - 2 >= lowest else zero,
+        values[index - 3] if index - 3 >= lowest else zero,
+        values[index - 4] if index - 4 >= lowest else zero,
+    )
+
+
+@inlined
+def _less_nearest(total: Any, c: Any, x: Any) -> Any:
+    """Subtract four terms, that of the latest entry last, so that only it has to be waited for."""
+    return total - c[3] * x[3] - c[2] * x[2] - c[1] * x[1] - c[0] * x[0]
+
+
 @jit
 def _recur(kernel: Array, reciprocals: Array, x: Array, origin: int, start: int, stop: int) -> None:
     """Substitute for some entries, with those from ``origin`` on. The ``kernel`` is reversed."""
     width, varies = len(kernel) - 1, len(reciprocals) > 1
-    nearest = kernel[max(width - 1, 0)] * (width > 0)
-    last = x[start - 1] if start > origin else nearest * 0
+    # The latest entries stay in registers, since a vector load of them would stall.
+    nearest, latest = _before(kernel, width, 0), _before(x, start, origin)
     for i in range(start, stop):
         count, total = min(width, i - origin), x[uint64(i)]
-        for k in range(count - 1):
+        for k in range(count - 4):
             total -= kernel[uint64(width - count + k)] * x[uint64(i - count + k)]
-        # The last entry comes from a register, so that the next row need not wait for the memory.
-        x[uint64(i)] = last = (total - nearest * last) * reciprocals[uint64(i * varies)]
+        value = _less_nearest(total, nearest, latest) * reciprocals[uint64(i * varies)]
+        x[uint64(i)], latest = value, (value, latest[0], latest[1], latest[2])
+
+
+@jit
+def _inverse_norm(kernel: Array, reciprocal: Array, response: Array) -> float:
+    """Sum the moduli of the impulse response, until it dies out."""
+    total, step = 0.0, max(len(kernel), 64)
+    for start in range(0, len(response), step):
+        stop, part = min(start + step, len(response)), 0.0
+        for i in range(start, stop):
+            response[uint64(i)] = i == 0
+        _recur(kernel, reciprocal, response, 0, start, stop)
+        for i in range(start, stop):
+            part += abs(response[uint64(i)].real) + abs(response[uint64(i)].imag)
+        total += part
+        if not part > _DIED_OUT * total:
+            break
+    return total
 
 
 @jit
@@ -144,10 +190,10 @@ def _subtract_terms(kernel: Array, x: Array, start: int, stop: int, first: int, 
 
 
 @subroutine
-def _has_nonzero(values: Array, start: int, stop: int) -> bool:
-    for first in range(start, stop, DIRECT):
+def _has_nonzero(values: Array, start: int) -> bool:
+    for first in range(start, len(values), DIRECT):
         found = False
-        for i in range(first, min(first + DIRECT, stop)):
+        for i in range(first, min(first + DIRECT, len(values))):
             found |= values[uint64(i)] != 0
         if found:
             return True
@@ -156,45 +202,33 @@ def _has_nonzero(values: Array, start: int, stop: int) -> bool:
 
 @jit
 def _substitute_each(
-    diagonals: Array, b: Array, x: Array, outcomes: Array, widest: int, probe: Array, work: Array
+    c: Array, r: Array, b: Array, x: Array, outcomes: Array, widest: int, work: Array
 ) -> None:
     n = b.shape[2]
     for i in range(len(b)):
-        T, width = diagonals[i], min(widest, n - 1)
-        upper = _has_nonzero(T, n - 1 - width, n - 1) or _has_nonzero(T, 0, n - 1 - width)
-        if upper and _has_nonzero(T, n, 2 * n - 1):
+        upper, width = _has_nonzero(r[i], 1), widest
+        if upper and _has_nonzero(c[i], 1):
             outcomes[i] = NOT_TRIANGULAR
             continue
-        if _has_nonzero(T, 0, n - 1 - width) if upper else _has_nonzero(T, n + width, 2 * n - 1):
+        side = r[i] if upper else c[i]
+        if _has_nonzero(side, width + 1):
             outcomes[i] = LEFT
             continue
-        step, total = -1 if upper else 1, 0.0
-        while width and T[n - 1 + step * width] == 0:
+        while width and side[width] == 0:
             width -= 1
-        kernel, reciprocal = work[: width + 1], work[-1:]
+        kernel, reciprocal, norm = work[: width + 1], work[-1:], 0.0
         for k in range(width + 1):
-            kernel[width - k] = T[n - 1 + step * k]
-            total += abs(kernel[width - k])
-        reciprocal[0] = np.divide(1, kernel[width])
-        # Unless the diagonal is dominant, a probe shows the condition number. It is vector -1.
-        good = True
-        for j in range(0 if (2 * abs(kernel[width]) - total) * _MILD > total else -1, b.shape[1]):
-            found, given = x[i, max(j, 0)], b[i, max(j, 0)]
-            if j < 0:
-                for k in range(n):
-                    found[k] = total * probe[k & (_PROBE - 1)]
-            else:
-                for k in range(n):
-                    found[k] = given[uint64(n - 1 - k if upper else k)]
+            kernel[width - k] = side[k] if k else c[i, 0]
+            norm += abs(kernel[width - k])
+        reciprocal[0] = np.divide(1, c[i, 0])
+        good = norm * _inverse_norm(kernel, reciprocal, x[i, 0]) < _MILD
+        for j in range(b.shape[1] * good):
+            found, given = x[i, j], b[i, j]
+            for k in range(n):
+                found[k] = given[uint64(n - 1 - k if upper else k)]
             _recur(kernel, reciprocal, found, 0, 0, n)
             good &= abs(found[n - 1]) < np.inf  # an overflow or a NaN spreads to the last entry
-            if j < 0:
-                square = 0.0
-                for k in range(n):
-                    square += squared(found[k])
-                good &= square < _MILD**2
-            elif upper:
-                for k in range(n // 2):
-                    found[k], found[n - 1 - k] = found[n - 1 - k], found[k]
+            for k in range(n // 2 * upper):
+                found[k], found[n - 1 - k] = found[n - 1 - k], found[k]
         if not good:
             outcomes[i] = LEFT

@@ -3,6 +3,8 @@
 It takes one pivoted QR of a matrix about as large as the rank.
 """
 
+import math
+
 import numpy as np
 
 from hssop._entries.entries import Entries
@@ -22,6 +24,8 @@ def lags_to_test(entries: Entries, lag: int, rank: int) -> Array:
     n, lag = entries.n // entries.block_size, lag // entries.block_size
     half = min(int(_SPARE * rank) // 2 + 1, n // 3)
     stride = max(1, min(lag, (n - lag) // 2) // max(half, 1))
+    while math.gcd(stride, n) > 1:  # a chirp's samples would repeat
+        stride -= 1
     first = min(max(lag - stride * (half - 1), 1), n - 1 - stride * (3 * half - 2))
     return entries.block_size * first + entries.block_size * stride * np.arange(3 * half - 1)
 
