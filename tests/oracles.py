@@ -74,3 +74,18 @@ def sample_autocovariance(n):
     drive, noise = np.random.default_rng(7).standard_normal((2, 2 * n))
     x = scipy.signal.lfilter([1], [1, -1.6, 0.9], drive) + noise
     return scipy.signal.correlate(x, x)[2 * n - 1 : 3 * n - 1] / len(x)
+
+
+def detector_noise(n):
+    """The covariance and a draw of noise with a tabulated spectrum that spans eight decades."""
+    rng, f = np.random.default_rng(3), np.geomspace(9, 2048, 600)
+    logs = np.log((f / 60) ** -9 + 1 + (f / 400) ** 2) + 0.02 * rng.standard_normal(len(f))
+    logs[rng.integers(0, len(f), 6)] += 5  # spectral lines
+    spectrum = np.exp(np.interp(np.fft.rfftfreq(4 * n, 1 / 4096), f, logs))
+    draw = np.fft.irfft(np.fft.rfft(rng.standard_normal(4 * n)) * np.sqrt(spectrum))
+    return np.fft.irfft(spectrum)[:n], draw[:n]
+
+
+def draw(rng, dtype, *shape):
+    parts = rng.standard_normal((2, *shape))
+    return parts[0] + 1j * parts[1] if dtype is complex else parts[0]

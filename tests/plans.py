@@ -10,6 +10,10 @@ class Decisions(list):
     def used(self, task):
         return [each.step for each in self if each.task is task and each.declined is None]
 
+    def algorithms(self, task):
+        """Those used, with each iteration named by its preconditioner."""
+        return [getattr(step, "by", step) for step in self.used(task)]
+
     def declined(self, task):
         return [each.step for each in self if each.task is task and each.declined is not None]
 

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import FFTMatrix, assert_close, dense, norm, sample_autocovariance
+from oracles import FFTMatrix, assert_close, dense, draw, norm, sample_autocovariance
 from scipy.linalg import LinAlgError, LinAlgWarning
 from scipy.sparse.linalg import LinearOperator
 from statsmodels.tsa.stattools import levinson_durbin
@@ -208,3 +208,36 @@ def test_results_are_kept_safe_counted_and_picklable(build):
     L = T.cholesky()
     L.diagonal()[:] = 0
     assert_close(pickle.loads(pickle.dumps(L)) @ z, L @ z, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["unbiased", "negative", "complex", "definite", "long"])
+def test_reflection_coefficients_of_an_indefinite_matrix(name, build, rng):
+    n = 900 if name == "long" else 60
+    c = sample_autocovariance(n)
+    c = {
+        "unbiased": scipy.signal.correlate(x := rng.standard_normal(n), x)[n - 1 :]
+        / np.arange(n, 0, -1),
+        "negative": -c,
+        "complex": np.append(0.5, draw(rng, complex, n - 1)),
+        "definite": c,
+        "long": c - 30 * (np.arange(n) == 0),
+    }[name]
+    found = build(c).reflection_coefficients(definite=False)
+    assert found.shape == (n - 1,)
+    for k in 1, 2, 17, n // 2, n - 1:
+        expected = np.linalg.solve(scipy.linalg.toeplitz(c[:k]), c[1 : k + 1])[-1]
+        assert abs(found[k - 1] - expected) < 1e-8 * max(1, abs(expected))
+
+
+@pytest.mark.parametrize(
+    ("c", "order"), [([0, 1, 2], 1), ([1, 1, 3, 2], 2), (np.r_[np.cos([0, 0.3, 0.6]), 5, 1], 3)]
+)
+def test_a_singular_minor_has_no_reflection_coefficient(c, order):
+    with pytest.raises(LinAlgError, match=f"minor of order {order} is singular"):
+        ToeplitzHSSOperator(c).reflection_coefficients(definite=False)
+
+
+def test_the_last_minor_may_be_singular_but_a_nearly_singular_one_warns():
+    assert ToeplitzHSSOperator([2, 2]).reflection_coefficients(definite=False) == [1]
+    with pytest.warns(scipy.linalg.LinAlgWarning, match="nearly singular"):
+        ToeplitzHSSOperator([1, 1 + 1e-13, 3, 2, 0.7, 5]).reflection_coefficients(definite=False)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
-from oracles import assert_close
+from oracles import assert_close, draw
 
 from hssop._native.dense import definite, pivoting, small
 from hssop._native.llvm import views
@@ -29,11 +29,6 @@ def eliminate(rows, count):
 @jit
 def assign_adjoint(C, A):
     small.assign_adjoint(views.block(C, 1, 1, len(C) - 2, C.shape[1] - 2), A)
-
-
-def draw(rng, dtype, *shape):
-    parts = rng.standard_normal((2, *shape))
-    return parts[0] + 1j * parts[1] if dtype is complex else parts[0]
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

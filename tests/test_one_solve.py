@@ -211,3 +211,34 @@ def test_any_matrix_is_solved_or_reported_as_dense_says(data, n, pair, rng):
             return
     assert backward_error(M, x, b) < 1e-12
     assert values[-1] < 1e-12 * values[0] if caught else values[-1] > 1e-17 * values[0]
+
+
+@pytest.mark.parametrize("n", [3, 400, 5000])
+def test_a_member_with_no_answer_gives_nan_if_asked(n):
+    c = np.array([band(n, 4, 1), np.zeros(n), band(n, 1e-300), band(n, 3, -1)])
+    b = 1e30 * noise(n, 0)
+    x = solve_toeplitz(c, b, singular="nan")
+    assert np.isnan(x[1:3]).all()
+    assert error_of(c[0], x[0], b) < 1e-14 > error_of(c[3], x[3], b)
+    with pytest.raises(LinAlgError, match="index 1"):
+        solve_toeplitz(c[:2], b)
+    with pytest.raises(ValueError, match="singular must be 'raise' or 'nan', not 'NaN'"):
+        solve_toeplitz(c, b, singular="NaN")
+
+
+def test_nan_is_only_for_what_has_no_finite_answer():
+    with pytest.warns(LinAlgWarning, match="singular to working precision"):
+        x = solve_toeplitz(np.sinc(np.arange(100) / 2), np.ones(100), singular="nan")
+    assert np.isfinite(x).all()
+
+
+@pytest.mark.parametrize("n", [1000, 1001, 10_000])
+def test_the_inverse_chirp(n):
+    k, x = np.arange(n), noise(n, 0)
+    c = np.exp(1j * np.pi * (k * (k + n % 2) % (2 * n)) / n)
+    sides = c, np.roll(c[::-1], 1)
+    b = FFTMatrix(sides, n).times(x)
+    with decisions() as made:
+        for found in solve_toeplitz(sides, b), ToeplitzHSSOperator(sides).solve(b):
+            assert abs(found - x).max() < 1e-13
+    assert made.used(Task.SOLVE) == [Algorithm.NORMAL_EQUATIONS] * 2

@@ -8,7 +8,7 @@ from plans import decisions
 
 from hssop import ToeplitzHSSOperator, gp, kernels, matmul_toeplitz
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Algorithm, Declined, Iteration, Plan, Task
+from hssop._dispatch.plan import Algorithm, Declined, Plan, Task
 from hssop._runtime import machine
 
 A = Algorithm
@@ -81,8 +81,7 @@ CALLS = [
 def test_a_call_takes_the_step_that_the_manual_says(call, task, step):
     with decisions() as made:
         call()
-    used = made.used(task)[-1]
-    assert (used.by if isinstance(used, Iteration) else used) == step
+    assert made.algorithms(task)[-1] == step
 
 
 def test_a_plan_can_be_read_without_a_matrix():

@@ -188,3 +188,23 @@ def test_logdet_of_the_second_difference():
 @pytest.mark.parametrize("n", [HUGE, HUGE + 1])
 def test_the_sign_of_a_huge_determinant(n):
     assert (-tree(lambda k: 0.5**k, n)).slogdet().sign == (-1) ** n
+
+
+@pytest.mark.parametrize("method", ["auto", "fft"])
+@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize(
+    ("name", "size"), [("sinc", 1e12), ("sinc", 1e8), ("gaussian", 1e10), ("cauchy", 1e9)]
+)
+def test_an_ill_conditioned_array_is_as_accurate_as_cholesky(name, size, gaps, method, rng):
+    k = np.arange(1024)
+    c = {
+        "sinc": np.sinc(0.3125 * k),
+        "gaussian": np.exp(-((k / 9) ** 2)),
+        "cauchy": 1 / (1 + (k / 20) ** 2),
+    }
+    c, keep = size * c[name] + (k == 0), rng.random(len(k)) >= gaps
+    M, x = scipy.linalg.toeplitz(c)[np.ix_(keep, keep)], rng.standard_normal(keep.sum())
+    b = (M.astype(np.longdouble) @ x).astype(float)
+    theirs = scipy.linalg.cho_solve(scipy.linalg.cho_factor(M), b)
+    ours = ToeplitzHSSOperator(c, method=method).restrict(keep).solve(b)
+    assert norm(ours - x) < 10 * norm(theirs - x)

@@ -60,7 +60,7 @@ class Lanczos:
             self._norm = max(self._norm, norm2(image))
             projected[j, j] = _orthogonalize(image, rows[: first + j + 1])[-1].real
             j, coupling = j + 1, norm2(image)
-            if coupling > EPS * self._norm:
+            if coupling > _RESIDUAL / 4 * self._norm:
                 basis[j] = image / coupling
             else:  # the basis spans an invariant subspace
                 coupling = 0.0

@@ -18,6 +18,7 @@ from hssop._toeplitz.substitution import inverse_norm, substitute
 
 # One random perturbation can understate the effect of the true rounding errors by this factor.
 _MARGIN = 10
+_GROUPS = 200  # so many that a kernel within float64's range grows little within one
 
 
 class TriangularFactorization(Factorization[Matrix]):
@@ -72,20 +73,13 @@ class TriangularFactorization(Factorization[Matrix]):
 
     def conditioning_for(self, b: Array, x: Array) -> Conditioning:
         """Solve for random errors in each equation, of the size of the rounding in its terms."""
-        order, relative = (
-            -1 if self._upper else 1,
-            self.matrix.accuracy.error / self.matrix.accuracy.norm,
-        )
+        order, modification = -1 if self._upper else 1, self._modification
+        norm, error, _ = self.matrix.accuracy
         with np.errstate(all="ignore"):
             peaks = np.abs(x).max(axis=0)
-            sizes = np.maximum.accumulate(np.abs(x[::order]) / np.where(peaks > 0, peaks, 1))[
-                ::order
-            ]
-            # The terms of an equation are at most the largest entry so far, times the row so far.
-            rows = np.hypot.accumulate(np.abs(self._column))
-            lags = self._modification.in_base(np.arange(len(x)))
-            rows = rows[np.minimum(self._order - 1 - lags if self._upper else lags, len(rows) - 1)]
-            errors = self._substitute(relative * rows[:, None] * sizes * probe_vector(len(x)))
+            sizes = modification.scatter(np.abs(x) / np.where(peaks > 0, peaks, 1), self._order)
+            terms = modification.gather(_sizes_of_terms(self._column, sizes[::order])[::order])
+            errors = self._substitute(error / norm * terms * probe_vector(len(x)))
         condition, bound, _ = self.conditioning
         error = _MARGIN * max_abs(errors)
         return Conditioning(condition, min(bound, error) if error < np.inf else bound, True)
@@ -98,3 +92,15 @@ class TriangularFactorization(Factorization[Matrix]):
 
     def inverse_diagonal(self) -> Array:
         return np.full(self.matrix.n, 1 / self._diagonal, self.matrix.dtype)
+
+
+def _sizes_of_terms(column: Array, sizes: Array) -> Array:
+    """Bound the root sum of squares of each equation's terms, where an FFT would only give noise.
+
+    The lags are taken in groups, and each entry of the solution as the largest so far.
+    """
+    n, envelope, terms = len(sizes), np.maximum.accumulate(sizes), np.zeros(sizes.shape)
+    step = -(-len(column) // _GROUPS)
+    for lag in range(0, len(column), step):
+        terms[lag:] += norm2(column[lag : lag + step]) * envelope[: n - lag]
+    return terms
