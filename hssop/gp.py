@@ -6,6 +6,7 @@ variance: a number, or one for each point, which is not read where ``y`` is miss
 """
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ from hssop._structures.accuracy import Conditioning
 
 __all__ = ["log_likelihood", "predict", "sample"]
 
-# A forecast or a draw needs at least this many arrays of the result's size.
-_VECTORS = 4
+# The floats that a prediction takes for each point, and a draw for each of its values, as measured.
+# Factors that differ from node to node are counted apart, when they are made.
+_PREDICTION_FLOATS, _DRAW_FLOATS = 28, 4
 
 
 def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
@@ -99,7 +101,8 @@ def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[A
     (array([1.  , 0.8 , 1.  , 0.5 , 0.25]), array([0.    , 0.6   , 0.    , 0.75  , 0.9375]))
     """
     ahead = checks.as_integer(ahead, "ahead", 0, MAX_N // 2)
-    checks.require_memory(_VECTORS * ahead, float, "the forecast")
+    points = ahead + operator.length_hint(y)
+    checks.require_memory(_PREDICTION_FLOATS * points, float, "the forecast")
     model, values = observe(kernel, y, noise, ahead)
     if model.prior < 0:
         raise LinAlgError(f"the kernel is not a covariance: at lag 0 it is {model.prior}")
@@ -147,7 +150,7 @@ def sample(
     """
     n = checks.as_integer(n, "n", 0, MAX_N)
     count = 1 if size is None else checks.as_integer(size, "size", 0, MAX_N)
-    checks.require_memory(_VECTORS * count * n, float, "the draws")
+    checks.require_memory(_DRAW_FLOATS * count * n, float, "the draws")
     entries, noise = read_kernel(kernel, n, "n"), read_noise(noise, n, None, "n")
     if not isinstance(rng, np.random.RandomState):
         rng = np.random.default_rng(rng)

@@ -462,9 +462,11 @@ def _preconditioners(pattern: Pattern, uneven: bool) -> Iterator[tuple[Algorithm
         n, words, hermitian
     )
     local = costs.block_tridiagonal(n, words)
-    by_blocks = Algorithm.BLOCK_TRIDIAGONAL, local.set_up, step + local.each
+    by_blocks = [(Algorithm.BLOCK_TRIDIAGONAL, local.set_up, step + local.each)] * _is_feasible(
+        local
+    )
     if uneven:
-        yield by_blocks
+        yield from by_blocks
     elif hermitian:
         yield (
             Algorithm.CIRCULANT_INVERSE,
@@ -475,12 +477,17 @@ def _preconditioners(pattern: Pattern, uneven: bool) -> Iterator[tuple[Algorithm
         gaps = costs.block_tridiagonal(pattern.gaps, words)
         yield Algorithm.CAPACITANCE_CG, schur + gaps.set_up, inverse + gaps.each
     dense = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
-    if has_diagonal and pattern.gaps and dense.set_up < _BRIEF_ITERATION * step:
+    if (
+        has_diagonal
+        and pattern.gaps
+        and dense.set_up < _BRIEF_ITERATION * step
+        and _is_feasible(dense)
+    ):
         yield Algorithm.CAPACITANCE, schur + dense.set_up, step + 2 * inverse + dense.each
     else:
         yield Algorithm.GOHBERG_SEMENCUL, schur, step + inverse
     if not uneven:
-        yield by_blocks
+        yield from by_blocks
 
 
 def modified_toeplitz_solve(pattern: Pattern, *, diagonal_range: tuple[float, float]) -> Plan:

@@ -11,6 +11,7 @@ from hssop._dispatch import selector
 from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Plan, Step
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
+from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array, LinearMap
 from hssop._runtime.errors import log
 from hssop._runtime.memo import Memo
@@ -35,6 +36,7 @@ from hssop._toeplitz.gohberg_semencul import GohbergSemencul
 from hssop._toeplitz.schur import SchurResult, schur_recursion
 from hssop._toeplitz.singular import has_null_vector
 
+_SCHUR_VECTORS = 30  # for each first column, with those of the solves that follow, as measured
 _PIVOT_GROWTH = 1000  # pivots this many times the norm have lost digits that no residual need show
 # A recursion with a smaller backward error than this preconditions GMRES well without any shift.
 _NEAR = 1e-9
@@ -93,6 +95,8 @@ class ToeplitzFactorization(RefinedFactorization[ToeplitzMatrix]):
 
     def recursion(self) -> SchurResult:
         """Run the Schur algorithm, unless `is_definite` has just done so."""
+        columns = self.matrix.first_columns
+        checks.require_memory(_SCHUR_VECTORS * columns.size, columns.dtype, "the Schur algorithm")
         with np.errstate(all="ignore"):
             result: SchurResult = self._cache.pop("recursion") or schur_recursion(
                 self.matrix.first_columns

@@ -67,7 +67,8 @@ class Conditioning(NamedTuple):
     def _remedy(self) -> str:
         coarse = self.forward_error > (MIN_RTOL + 2 * EPS) * self.condition
         tighter = (
-            ', or, since the tree\'s error may be the cause, try a smaller rtol or method="fft"'
+            ", or, if it comes from a tree, whose error may be the cause, try a smaller rtol or "
+            'method="fft"'
         )
         return "regularize it with add_diagonal" + tighter * coarse
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._structures.hss_matrix import HSSMatrix
 from hssop._structures.modification import UNMODIFIED, Modification
@@ -29,3 +30,11 @@ class PreparedSystem(NamedTuple):
     leaves: tuple[LeafScaling, ...] = (LeafScaling(), LeafScaling())
     gaps: Modification = UNMODIFIED  # the indices of hss that belong to the matrix
     logdet: float = 0.0  # the matrix's log-determinant less that of this system
+
+    def require_memory(self, copies: float) -> None:
+        """Refuse an elimination that would not fit, given how many times the nodes' blocks it has
+        been measured to take.
+        """
+        blocks = sum(batch.class_count * batch.size**2 for batch in self.hss.batches())
+        remedy = "; gaps and a vector diagonal keep its nodes from sharing their factors"
+        checks.require_memory(int(copies * blocks), self.hss.dtype, "factoring the tree", remedy)

@@ -50,11 +50,11 @@ def _remedy(search: TreeSearch, fft_would_do: bool) -> str:
     if search.error <= search.usable:
         accept = f"rtol={10.0 ** math.ceil(math.log10(3 * search.error)):.0e} to accept the error"
     if not fft_would_do:
-        return f"Pass {accept}." if accept else "At small orders, use toarray() and scipy.linalg."
+        n, dtype = search.entries.n, search.entries.dtype
+        dense = ", and nor do toarray() and scipy.linalg" * checks.fits_in_memory(2 * n**2, dtype)
+        return f"Pass {accept}." if accept else f"Products and solve need no tree{dense}."
     if selector.fft_fits(search.entries.n, search.entries.dtype):
         exact = 'method="fft", which holds exactly whatever solve_toeplitz takes'
         return f"Pass {exact}{accept and ', or '}{accept}."
     size = checks.too_large(selector.FFT_VECTORS * search.entries.n, search.entries.dtype)
-    kernel = "a more accurate kernel (see hssop.kernels)"
-    better = kernel if search.noisy or search.rough else "a smoother kernel"
-    return f'Pass {accept or "a smaller n"}, or {better}; method="fft" {size}.'
+    return f'Pass {accept or "a smaller n"}; method="fft" {size}.'

@@ -27,6 +27,7 @@ def conditional_variances(observed: ModifiedHSS, norm: float) -> Array:
     variances are NaN if it is not positive definite.
     """
     system = prepare(observed, observed.hss, norm, shrink=False)
+    system.require_memory(1.4)
     levels, complements = system.hss.levels, cholesky.complements(system)
 
     def given_siblings(piece: NodeSlice, family: list[ChildSlot]) -> list[Array]:

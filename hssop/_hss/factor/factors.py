@@ -92,6 +92,7 @@ def factor_hss(matrix: ModifiedHSS, accuracy: Accuracy) -> HSSFactors:
     system = prepare(matrix, hss, accuracy.norm)
 
     def attempt(step: Step) -> tuple[_Inverse, bool]:
+        system.require_memory(1.2 if step is Algorithm.HSS_CHOLESKY else 2.3)
         if step is Algorithm.HSS_CHOLESKY:
             return _by_cholesky(system, accuracy), False
         if step is Algorithm.WOODBURY:
@@ -127,6 +128,7 @@ def hss_square_root(
     """Return ``W`` with ``W Wᴴ`` equal to a Hermitian matrix, its accuracy, and its own factors."""
     hss = with_one_basis(matrix.hss)
     system = prepare(matrix, hss, accuracy.norm)
+    system.require_memory(3.6)
     try:
         found = square_root_and_inverse(system, _most_growth(system, accuracy))
         inverse = HSSMultiplier(ModifiedHSS(found.inverse, False, system.gaps))

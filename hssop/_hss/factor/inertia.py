@@ -23,6 +23,7 @@ _GROWTH = 64  # the most that one pivot may add to a Schur complement, in units 
 
 def _count_negative(system: PreparedSystem) -> int:
     """Count the negative eigenvalues of a Hermitian system with ``V = Uᴴ``."""
+    system.require_memory(2)
     scale = system.scale
 
     def eliminate(nodes: ReducedBatch) -> Array:

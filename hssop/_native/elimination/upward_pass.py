@@ -34,6 +34,7 @@ from hssop._structures.prepared_system import PreparedSystem
 TASK_WORK = 1 << 23
 # With shorter tasks, threads would fault in the same huge pages at once.
 _MOST_TASKS = 32
+_LONGEST = 256  # a task is at most this many times TASK_WORK, so that Ctrl-C need not wait
 # A node's function calls cost as much as this many more rows would.
 _OVERHEAD = 12
 
@@ -213,7 +214,8 @@ def in_tasks(nodes: ReducedBatch, function: Callable[[int, int], Result]) -> lis
     It runs on all threads, so the results come in any order.
     """
     count, results = nodes.batch.class_count, []
-    step = max(1, TASK_WORK * count // nodes.work, count // _MOST_TASKS)
+    shortest = TASK_WORK * count // nodes.work
+    step = max(1, shortest, min(count // _MOST_TASKS, _LONGEST * shortest))
     for_each(lambda at: results.append(function(at, min(at + step, count))), range(0, count, step))
     return results
 
