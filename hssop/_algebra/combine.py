@@ -12,6 +12,7 @@ from hssop._algebra.composite import (
     worst_case_of_sum,
 )
 from hssop._algebra.scaling import DiagonallyScaled
+from hssop._dense import blocked
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Declined, Step
 from hssop._hss.apply.product import HSSMultiplier
@@ -85,7 +86,7 @@ def _recompressed(exact: TreeMatrix, columns: bool = True) -> TreeMatrix:
 def multiply(a: DiagonallyScaled, b: DiagonallyScaled, hermitian: bool) -> Matrix:
     """Multiply two matrices. ``hermitian`` promises that the product is."""
     if (pair := _on_one_tree(a, b)) is None:
-        return _densely(np.matmul, worst_case_of_product, [a, b], hermitian)
+        return _densely(blocked.product, worst_case_of_product, [a, b], hermitian)
     with serial_blas():
         trees = [scaled.as_tree(COMBINING) for scaled in pair]
         worst_case = worst_case_of_product(

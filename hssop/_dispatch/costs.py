@@ -154,7 +154,7 @@ def inertia_count(n: int, rank: int, distinct: int, words: int) -> float:
     """One count of the eigenvalues below a number, on a tree as in `tree_factors`."""
     levels = math.log2(2 + n / (rank + 32))
     nodes = min(n / (rank + 32), (distinct + 1) * levels)
-    return levels * 300_000 + nodes * words**2 * (rank + 32) ** 3 * 4
+    return levels * 300_000 + max(nodes, 1) * words**2 * (rank + 32) ** 3 * 4
 
 
 def lanczos_step(n: int, count: int, words: int) -> float:

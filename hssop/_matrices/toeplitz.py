@@ -260,7 +260,7 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         if self._memo.peek("tree") is None and not self._memo.get(options, look):
             return False
         built = self._memo.peek("tree")
-        return _meets_rtol(built) and max(built.ranks) <= max_rank
+        return _meets_rtol(built) and built.effective_rank <= max_rank
 
 
 def _meets_rtol(tree: TreeMatrix) -> bool:

@@ -139,6 +139,11 @@ class TreeMatrix(HasTree):
         return tuple(max(batch.rank for batch in level) for level in levels[:-1] or levels)
 
     @property
+    def effective_rank(self) -> int:
+        """The largest rank, or the order if the tree is one dense leaf. Its costs grow with this."""
+        return max(self.ranks) if len(self.data.hss.levels) > 1 else self.full_order
+
+    @property
     def full_order(self) -> int:
         return self.data.hss.n
 

@@ -107,6 +107,20 @@ def start_in_background(function: Callable[[], T]) -> Callable[[], T]:
     )
 
 
+def interruptibly(function: Callable[[], T]) -> T:
+    """Call a function that stays in compiled code for seconds, so that Ctrl-C need not wait for it.
+
+    The main thread leaves it to the pool. After Ctrl-C it runs to its end there, and is ignored.
+    """
+    if threading.current_thread() is threading.main_thread():
+        try:
+            future = _submit(function, thread_limit())
+        except RuntimeError:  # no new threads, as at interpreter exit
+            return function()
+        return future.result()
+    return function()
+
+
 def for_each(function: Callable[[T], object], items: Sequence[T]) -> None:
     """Call ``function`` on each item, on all threads. The first error stops the rest."""
     if len(items) == 1:

@@ -29,13 +29,13 @@ _RESIDUAL = 1e-12  # the most that a pair from the inverse may have, relative to
 def _problem(matrix: Matrix, needed_by: str) -> selector.EigenProblem:
     if matrix.method == "hss" and matrix.level_shared:
         return selector.EigenProblem(
-            matrix.n, matrix.words, max(tree_of(matrix, needed_by).ranks), 0
+            matrix.n, matrix.words, tree_of(matrix, needed_by).effective_rank, 0
         )
     base, (keep, diagonal) = matrix.unmodified()
     distinct = matrix.n
     if base.toeplitz and diagonal is None:
         distinct = 0 if keep is None else 2 + int(np.count_nonzero(np.diff(keep) > 1))
-    rank = max(matrix.ranks) if isinstance(matrix, TreeMatrix) else None
+    rank = matrix.effective_rank if isinstance(matrix, TreeMatrix) else None
     return selector.EigenProblem(matrix.n, matrix.words, rank, distinct)
 
 

@@ -62,7 +62,7 @@ class ExactTreeFactorization(TreeFactorization):
         return selector.tree_or_exact(
             pattern,
             triangular=matrix.exact.triangular,
-            rank=max(matrix.ranks),
+            rank=matrix.effective_rank,
             conditioning=conditioning,
         ).choice()
 

@@ -5,13 +5,15 @@ Any new kind of matrix gets this one, until `factorize` is told of a better one.
 
 from typing import TypeVar
 
+import numpy as np
+
 from hssop._dense.factor import dense_factors
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Plan, Step
 from hssop._matrices.dense import DenseMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.tree import tree_of
-from hssop._runtime.arrays import LinearMap
+from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.errors import CompressionError
 from hssop._solvers.refined import InverseMaker, RefinedFactorization
 from hssop._solvers.tree import TreeFactorization
@@ -19,6 +21,8 @@ from hssop._structures.accuracy import SINGULAR_CONDITION, Determinant
 from hssop._structures.approximate_inverse import ApproximateInverse
 
 M = TypeVar("M", bound=Matrix, covariant=True)
+
+_COLUMNS = 512  # of the inverse, found at a time
 
 
 class UnstructuredFactorization(RefinedFactorization[M]):
@@ -66,6 +70,16 @@ class UnstructuredFactorization(RefinedFactorization[M]):
             return super().determinant()
         plan.choice()  # the tree can judge its own determinant, so no solver is needed
         return TreeFactorization(tree_of(self.matrix, "slogdet")).determinant()
+
+    def inverse_diagonal(self) -> Array | None:
+        if not self._stored_densely:
+            return None
+        self.conditioning.require_invertible()
+        n, values = self.matrix.n, np.empty(self.matrix.n, self.matrix.dtype)
+        for first in range(0, n, _COLUMNS):
+            units = np.eye(n, min(_COLUMNS, n - first), -first, order="F")
+            values[first : first + _COLUMNS] = self.approximate_inverse(units).diagonal(-first)
+        return values.real.astype(values.dtype) if self.matrix.hermitian else values
 
     def _adjoint_inverse(self) -> LinearMap:
         return type(self)(self.matrix.adjoint()).approximate_inverse  # type: ignore[arg-type]

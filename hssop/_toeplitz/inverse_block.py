@@ -27,9 +27,11 @@ def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) ->
     With ``upper_only``, the matrix must be Hermitian, and the lower triangle may be anything.
     """
     count, (left, right) = len(indices), inverse.generators
-    block = np.zeros((count, count), inverse.dtype, "F")
+    block = np.empty((count, count), inverse.dtype, "F")
     if not count:
         return block
+    for first in range(0, count, _PANEL):  # writing one row would otherwise fault in every page
+        block[:, first : first + _PANEL] = 0
     is_head = np.diff(indices, prepend=-2) > 1
     _fill_heads(block, inverse.matmat, left, right, indices, is_head, upper_only)
     heads, others = np.flatnonzero(is_head), np.flatnonzero(~is_head)

@@ -4,6 +4,7 @@ It takes one pivoted QR of a matrix about as large as the rank.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -57,6 +58,6 @@ def _error_from_gram(sample: Array, rank: int) -> float:
     """Return the same error in a tenth of the time, or 0 if it is too small to show in squares."""
     gram = sample.conj().T @ sample
     tolerance = _RESOLVED**2 * gram.diagonal().real.max()
-    (pivoted_cholesky,) = scipy.linalg.get_lapack_funcs(["pstrf"], (gram,))
+    pivoted_cholesky: Any = scipy.linalg.get_lapack_funcs("pstrf", (gram,))
     factor, _, found, _ = pivoted_cholesky(gram, tol=tolerance)
     return float(factor[rank, rank].real) if found > rank else 0.0

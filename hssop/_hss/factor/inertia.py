@@ -5,6 +5,7 @@ Each eigenvalue takes about fifty.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from hssop._hss.factor.hermitian import with_one_basis
 from hssop._hss.factor.prepare import prepare
 from hssop._native.dense.lq import lq_of_stack
 from hssop._native.elimination.assemble import Block
-from hssop._native.elimination.upward_pass import ReducedBatch, assembled, upward_pass
+from hssop._native.elimination.upward_pass import LONG_WORK, ReducedBatch, assembled, upward_pass
 from hssop._runtime.arrays import EPS, Array, adjoint
+from hssop._runtime.threads import interruptibly
 from hssop._structures.modified_hss import ModifiedHSS
 from hssop._structures.node_classes import sum_over_nodes
 from hssop._structures.prepared_system import PreparedSystem
 
 _GROWTH = 64  # the most that one pivot may add to a Schur complement, in units of the norm
+_SLOWER = 16  # a node's eigenvectors take this many times as long as its Cholesky factor
 
 
 def _count_negative(system: PreparedSystem) -> int:
@@ -51,10 +54,12 @@ def _count_negative(system: PreparedSystem) -> int:
         nodes.pass_up(Block(S, np.ascontiguousarray(adjoint(V)), V))
         return np.asarray((pivots[:, waiting:] < 0).sum(axis=1))
 
-    with np.errstate(all="ignore"):
-        return sum(
-            int(sum_over_nodes(*each)) for level in upward_pass(system, eliminate) for each in level
-        )
+    def eliminate_quietly(nodes: ReducedBatch) -> Array:
+        task = partial(np.errstate(all="ignore")(eliminate), nodes)
+        return interruptibly(task) if _SLOWER * nodes.work > LONG_WORK else task()
+
+    levels = upward_pass(system, eliminate_quietly)
+    return sum(int(sum_over_nodes(*each)) for level in levels for each in level)
 
 
 class Spectrum:

@@ -7,6 +7,7 @@ for all threads. Compiled loops find the batches in a table, so that one call ca
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -25,7 +26,7 @@ from hssop._native.llvm.descriptors import DESCRIPTOR, array_at, describe_array,
 from hssop._native.llvm.views import row, stack_item
 from hssop._runtime.arrays import Array
 from hssop._runtime.jit import inlined, jit, subroutine
-from hssop._runtime.threads import for_each
+from hssop._runtime.threads import for_each, interruptibly
 from hssop._structures.hss_matrix import HSSMatrix, Level, NodeBatch, families
 from hssop._structures.node_classes import sum_over_nodes
 from hssop._structures.prepared_system import PreparedSystem
@@ -34,7 +35,8 @@ from hssop._structures.prepared_system import PreparedSystem
 TASK_WORK = 1 << 23
 # With shorter tasks, threads would fault in the same huge pages at once.
 _MOST_TASKS = 32
-_LONGEST = 256  # a task is at most this many times TASK_WORK, so that Ctrl-C need not wait
+# Ctrl-C waits for a task, so none is longer than this. A single node that is goes to another thread.
+LONG_WORK = 128 * TASK_WORK
 # A node's function calls cost as much as this many more rows would.
 _OVERHEAD = 12
 
@@ -214,9 +216,17 @@ def in_tasks(nodes: ReducedBatch, function: Callable[[int, int], Result]) -> lis
     It runs on all threads, so the results come in any order.
     """
     count, results = nodes.batch.class_count, []
-    shortest = TASK_WORK * count // nodes.work
-    step = max(1, shortest, min(count // _MOST_TASKS, _LONGEST * shortest))
-    for_each(lambda at: results.append(function(at, min(at + step, count))), range(0, count, step))
+    step = max(
+        1,
+        TASK_WORK * count // nodes.work,
+        min(count // _MOST_TASKS, LONG_WORK * count // nodes.work),
+    )
+
+    def run(at: int) -> None:
+        task = partial(function, at, min(at + step, count))
+        results.append(interruptibly(task) if nodes.work > LONG_WORK * count else task())
+
+    for_each(run, range(0, count, step))
     return results
 
 
