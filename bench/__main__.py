@@ -20,6 +20,8 @@ from bench import (
     products,
     rough,
     solves,
+    structured,
+    thresholds,
 )
 from bench.harness import Report
 
@@ -32,6 +34,12 @@ PARTS = {
     "scan": solves.scan,
     "rough": rough.solves_and_products,
     "choice": rough.choice,
+    "rough-gaps": structured.gaps,
+    "bands": structured.bands,
+    "triangles": structured.triangles,
+    "chirp": structured.chirp,
+    "eigenvalues": structured.eigenvalues,
+    "thresholds": thresholds.thresholds,
     "one-solve": functions.solves,
     "one-product": functions.products,
     "causal": functions.causal,
