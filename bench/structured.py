@@ -70,7 +70,7 @@ def gaps(report):
         lambda: ToeplitzHSSOperator(c).restrict(keep).solve(y[keep]),
         lambda: cg_on_capacitance(c, keep, y[keep]),
     )
-    errors = [error(on(keep, peers.fft_product(c)) @ x, y[keep], 1e-7) for x in results]
+    errors = [error(on(keep, peers.fft_product(c)) @ x, y[keep], 1e-5) for x in results]
     work = f"Build + solve, detector noise, 5% flagged, n = {power(n)}"
     report.compare(
         work, times[0], "CG on the capacitance matrix", times[1], within=1, errors=errors

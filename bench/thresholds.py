@@ -41,7 +41,8 @@ def gate(length):
 
 
 def once(c, r):
-    return lambda: solve_toeplitz((c, r), c)
+    b = noise(len(c))
+    return lambda: solve_toeplitz((c, r), b)
 
 
 def largest(n, count):

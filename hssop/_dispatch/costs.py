@@ -138,7 +138,7 @@ def tree_variances(n: int) -> float:
 
 def band_variances(n: int, width: int, band: Cost) -> Cost:
     """The windows of `variances_in_windows`, given the cost of one elimination of the band."""
-    return Cost(3 * band.set_up + n * (2000 + width**2 / 2), 0.0, band.floats + 30 * width**2)
+    return Cost(3 * band.set_up + n * (3000 + width**2 / 2), 0.0, band.floats + 30 * width**2)
 
 
 # Eigenvalues

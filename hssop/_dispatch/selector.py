@@ -77,7 +77,10 @@ FFT_VECTORS = 60
 
 # What an attempt that may fail can spend, as a share of the cost of the best direct method: on its
 # set-up, and on its steps.
-_SET_UP_SHARE, _STEPS_SHARE = 0.25, 0.5
+_SET_UP_SHARE, _STEPS_SHARE = 0.25, 0.6
+# Lanczos's method cannot tell early that it will fail. At this share it costs under twice the direct
+# method, and about twice what a success would have.
+_LANCZOS_SHARE = 0.9
 _FEWEST_STEPS = 10  # an iteration that is allowed fewer is not worth starting
 _BRIEF_ITERATION = 250  # every iteration gets this many steps, before any gets more
 _LONG_ITERATION = 12_000  # enough for CG at a preconditioned condition number of 4e5
@@ -87,6 +90,9 @@ SHIFTED_ITERATION = Iteration(Algorithm.SHIFTED_SCHUR_GMRES, 1600, 60)
 # If the largest entry of an added diagonal is at most this many times the least, a constant
 # stands in for it well enough in a preconditioner.
 _NEARLY_CONSTANT = 1000
+# CG on the capacitance matrix suits gaps that are on average at most this long. A few longer ones
+# change the matrix by a low rank, which suits the Toeplitz inverse as a preconditioner.
+_SHORT_GAP = 200
 
 # A diagonal whose largest entry exceeds the rest of the matrix by more than this factor would
 # cost a solve as many roundings, so it is scaled out.
@@ -107,7 +113,9 @@ _WIDE_BLOCK, _COLUMNS_PER_ROW = 64, 4
 _LEVINSON_LIKELIHOOD = 2800  # up to here, the n² steps of Levinson cost less than any set-up
 _DENSE_LIKELIHOOD = 500  # and up to here, so does a dense Cholesky factorization
 # Up to this many observed values times points, dense Cholesky gives the quickest prediction.
-_DENSE_PREDICTION = 300**2
+_DENSE_PREDICTION = 340**2
+# For a kernel that may be rough, both are this much larger, since the search for a tree may be wasted.
+_MAY_BE_ROUGH = 1.3
 # If an exact result would take longer than this, in nanoseconds, a tree that stops at the noise in
 # the kernel's values is tried first.
 _EXACT_IS_QUICK = 5e9
@@ -473,19 +481,18 @@ def _preconditioners(pattern: Pattern, uneven: bool) -> Iterator[tuple[Algorithm
             2 * inverse,
             step + costs.product(order, words, max(bandwidths)),
         )
+    gaps, on_capacitance = costs.block_tridiagonal(pattern.gaps, words), []
     if hermitian and pattern.gaps and not has_diagonal:
-        gaps = costs.block_tridiagonal(pattern.gaps, words)
-        yield Algorithm.CAPACITANCE_CG, schur + gaps.set_up, inverse + gaps.each
+        on_capacitance = [(Algorithm.CAPACITANCE_CG, schur + gaps.set_up, inverse + gaps.each)]
+    short = pattern.gaps <= _SHORT_GAP * runs
+    yield from on_capacitance * short
     dense = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
-    if (
-        has_diagonal
-        and pattern.gaps
-        and dense.set_up < _BRIEF_ITERATION * step
-        and _is_feasible(dense)
-    ):
+    cheap = dense.set_up < _BRIEF_ITERATION * step and _is_feasible(dense)
+    if has_diagonal and pattern.gaps and cheap:
         yield Algorithm.CAPACITANCE, schur + dense.set_up, step + 2 * inverse + dense.each
     else:
         yield Algorithm.GOHBERG_SEMENCUL, schur, step + inverse
+    yield from on_capacitance * (not short)
     if not uneven:
         yield from by_blocks
 
@@ -611,9 +618,9 @@ def eigenvalues(
     """
     (n, words, rank, _), count = problem, hi - lo + 1
     tree, sure, cost = _by_inertia_or_dense(problem, _COUNTS * count, count * vectors)
-    depth, budget = min(hi + 1, n - lo), _STEPS_SHARE * min(cost, _PATIENCE / 2)
+    depth, budget = min(hi + 1, n - lo), _LANCZOS_SHARE * min(cost, _PATIENCE / 4)
     by, step = Algorithm.LANCZOS, costs.product(n, words) + costs.lanczos_step(n, depth, words)
-    fewest, few = 2 * (_FEWEST_STEPS + depth), _BRIEF_ITERATION + 10 * depth
+    fewest, few = 3 * (_FEWEST_STEPS + depth), _BRIEF_ITERATION + 10 * depth
     fits = _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60)))
     if 8 * depth >= n or budget < fewest * step or not fits:
         return _plan(Task.EIGENVALUES, n, tree, *sure)
@@ -740,7 +747,12 @@ def covariance(
     series is not complete and there is no such tree, `rough_covariance` takes over. So it does if
     `band_beats_tree`.
     """
-    small = observed * n <= _DENSE_PREDICTION if predicting else observed <= _DENSE_LIKELIHOOD
+    margin = 1.0 if known_smooth else _MAY_BE_ROUGH
+    small = (
+        observed * n <= margin**2 * _DENSE_PREDICTION
+        if predicting
+        else observed <= margin * _DENSE_LIKELIHOOD
+    )
     tree = not complete or _tries_tree_first(Task.COVARIANCE, n, known_smooth)
     return _plan(
         Task.COVARIANCE,

@@ -77,6 +77,10 @@ class Entries(ABC):
         """Return, in order, where a feature could escape sampling: anywhere ``below`` that lag."""
         return [] if self.tabulated == self.n else [range(min(below, self.n))]
 
+    def jumps(self, least: float) -> tuple[int, ...]:
+        """Return any lags at which the values are known to jump by more than ``least``."""
+        return ()
+
     @property
     def tabulated(self) -> int:
         """The number of lags in the table."""

@@ -17,6 +17,7 @@ from hssop._structures.exact_columns import ExactColumns
 _TABULATED_IF_SMOOTH = 8192
 # So does that of an array that is zero past this lag, whose tree is then checked as a kernel's is.
 _NARROW = 128
+_NEAR = 8  # compression reads every lag up to this
 
 
 class ToeplitzEntries(Entries):
@@ -77,6 +78,13 @@ class ToeplitzEntries(Entries):
             for row, beyond in zip(self.table, self._nonzero_beyond, strict=False)
         ]
         return widths[0], widths[-1]
+
+    def jumps(self, least: float) -> tuple[int, ...]:
+        """The edge of a band is one. A narrow band's edge is among the lags that are always read."""
+        if self.known_smooth or self.table[:, -1].all():
+            return ()
+        edges = ((row, last_nonzero(row)) for row in self.table)
+        return tuple({w for row, w in edges if _NEAR < w < len(row) - 1 and abs(row[w]) > least})
 
     def exact_columns(self) -> ExactColumns | None:
         """Return what a tree should keep once it is built: an array, a band or a triangle."""

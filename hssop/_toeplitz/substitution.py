@@ -19,10 +19,11 @@ from hssop._runtime.arrays import Array
 from hssop._runtime.jit import inlined, jit, subroutine
 from hssop._runtime.norms import max_abs, norm2
 
-DIRECT = 512  # the widest band, and the largest block, that is summed term by term
+DIRECT = 2048  # the widest band, and the largest block, that is summed term by term
 _TERMS = 1 << 29  # in one compiled call
 # An FFT spreads its rounding evenly. It may be this many times that of a sum term by term.
 _SPREAD = 16
+_FIRST_LAGS = 32  # every equation has terms at these lags, but for the first few
 
 # What `substitute_each` has made of a matrix. A triangle is left if it is wide or ill-conditioned.
 SOLVED, LEFT, NOT_TRIANGULAR = range(3)
@@ -123,7 +124,9 @@ class _Halves:
         first = min(max(known.start, row - self._width), known.stop)
         kernel = self._reversed[self._width - (row - first) :][: known.stop - first]
         terms = float(np.einsum("i,i", np.abs(kernel), np.abs(x[first : known.stop])))
-        return max(terms, max_abs(self._column[1:DIRECT]) * max_abs(x[known.start : known.stop]))
+        return max(
+            terms, max_abs(self._column[:_FIRST_LAGS]) * max_abs(x[known.start : known.stop])
+        )
 
 
 def _halves(indices: range) -> tuple[range, range]:

@@ -237,6 +237,7 @@ class TreeSearch:
         """Try for a goal. If the best tree is then usable, make sure that its far lags are
         scanned.
         """
+        focus = (*focus, *self.entries.jumps(goal * self.entries.largest))
         settings = CompressionSettings(self._allowed(goal), noise, rank, focus=focus)
         self._retry(settings, goal, densities, average)
         if self.best is not None and self.error <= self.usable:
