@@ -1,4 +1,4 @@
-"""Gaps, bands, triangles, a chirp and eigenvalues, each beside the few lines that a user would write."""
+"""Gaps, bands, triangles, a chirp and eigenvalues, beside what a user would write instead."""
 
 import numpy as np
 import scipy.fft
@@ -216,7 +216,8 @@ def chirp(report):
         )
         work = f"`solve_toeplitz`, n = {n:,}"
         report.compare(work, times[0], "dense LU", times[1], faster=1, errors=[error(*results)])
-    code = f"import hssop, numpy as np; {CHIRP.format(n)}; hssop.solve_toeplitz((c, c), k); print(peak())"
+    code = f"import hssop, numpy as np; {CHIRP.format(n)}; "
+    code += "hssop.solve_toeplitz((c, c), k); print(peak())"
     report.say(
         f"\nA process that solves it at n = {n:,} peaks at {in_new_process(code)[0] / 1e6:.0f} MB."
     )

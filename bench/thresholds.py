@@ -1,4 +1,4 @@
-"""A sweep in steps of 10% across the selector's thresholds, to show that none of them is a cliff."""
+"""A sweep in steps of 10% across the selector's thresholds, to show that none is a cliff."""
 
 import contextlib
 import itertools
@@ -147,7 +147,7 @@ def timed(call):
 
 
 def sweep(report, make, values):
-    """Return the worst step, as its ratio, its start and its time, and how often the plan changes."""
+    """Return the worst step, as its ratio, its end and its time; and the changes of plan."""
     times, plans = {}, {}
     for value in values:
         call = make(value)

@@ -46,13 +46,14 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     LinAlgError
         If the covariance of the observed values is not positive definite to working precision.
     CompressionError
-        If a rough kernel meets over 16,384 values with uneven noise or over 4,096 gaps.
+        If a rough kernel meets so many gaps, or values with uneven noise, that every exact method
+        would take many minutes. That is from about 30,000 of either, unless it is a band.
 
     Warns
     -----
     AccuracyWarning
-        If a rounded kernel meets over 8,192 such values, and is approximated only to its own
-        rounding.
+        If the exact result would take over five seconds, and a rounded kernel is approximated only
+        to its own rounding instead.
 
     Examples
     --------
@@ -74,7 +75,8 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
 def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[Array, Array]:
     """The mean and the variance of the noise-free signal, given the observed values.
 
-    For a smooth kernel it takes O(n). For a rough one it takes a solve for each end of a gap.
+    For a smooth kernel it takes O(n). For a rough one it takes little more than the likelihood if
+    there is no noise, and otherwise a solve for each missing value or for each end of a gap.
 
     Parameters
     ----------

@@ -21,9 +21,14 @@ def padded(values, n):
 
 
 @given(
-    st.integers(1, 260), st.integers(0, 130), st.integers(0, 130), st.sampled_from([float, complex]),
-    st.sampled_from(["definite", "hermitian", "general"]), st.booleans(), st.integers(0, 99),
-)  # fmt: skip
+    st.integers(1, 260),
+    st.integers(0, 130),
+    st.integers(0, 130),
+    st.sampled_from([float, complex]),
+    st.sampled_from(["definite", "hermitian", "general"]),
+    st.booleans(),
+    st.integers(0, 99),
+)
 def test_the_elimination_matches_dense(n, lower, upper, dtype, kind, gaps, seed):
     rng, hermitian = np.random.default_rng(seed), kind != "general"
     lower, upper = min(lower, n - 1), min(lower if hermitian else upper, n - 1)

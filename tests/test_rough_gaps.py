@@ -35,9 +35,13 @@ def runs_of_gaps(rng, n, count, longest):
 
 
 @given(
-    st.integers(2, 1200), st.sampled_from([float, complex]), st.booleans(),
-    st.sampled_from([1, 3, 40, 700]), st.sampled_from([1, 2, 90]), st.sampled_from([1, 7, 5000]),
-)  # fmt: skip
+    st.integers(2, 1200),
+    st.sampled_from([float, complex]),
+    st.booleans(),
+    st.sampled_from([1, 3, 40, 700]),
+    st.sampled_from([1, 2, 90]),
+    st.sampled_from([1, 7, 5000]),
+)
 def test_a_block_of_the_inverse(n, dtype, hermitian, count, longest, spacing):
     rng = np.random.default_rng(n)
     c, r = draw(rng, dtype, 2, n)
@@ -54,9 +58,13 @@ def test_a_block_of_the_inverse(n, dtype, hermitian, count, longest, spacing):
 STEPS = [A.DENSE, A.BANDED, A.CAPACITANCE] + [
     Iteration(each, 2000, 200)
     for each in (
-        A.CIRCULANT_INVERSE, A.CAPACITANCE_CG, A.CAPACITANCE, A.GOHBERG_SEMENCUL, A.BLOCK_TRIDIAGONAL
+        A.CIRCULANT_INVERSE,
+        A.CAPACITANCE_CG,
+        A.CAPACITANCE,
+        A.GOHBERG_SEMENCUL,
+        A.BLOCK_TRIDIAGONAL,
     )
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize("phase", [0, 0.7])

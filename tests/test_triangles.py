@@ -45,7 +45,7 @@ def growing(name, n):
         "kernel": (np.exp(90 * k / n) / (1 + k) ** 2, ones),
         "late spike": (np.eye(1, n)[0] - 0.1 / (1 + k) ** 2 + 1e12 * (k == n - n // 8), ones),
         "narrow band": (np.pad([1, -1.02, 0.001], (0, n - 3)), ones),
-        "wide band": (np.where(k == 0, 1, -0.02 * (k < 700) * (1 + np.cos(k**2))), ones),
+        "wide band": (np.where(k == 0, 1, -0.02 * (k < 2100) * (1 + np.cos(k**2))), ones),
     }[name]
 
 
@@ -79,9 +79,14 @@ def test_a_kernel_past_its_table():
 
 
 @given(
-    st.sampled_from([1, 2, 5, 64, 513, 1100, 1700]), st.sampled_from([0, 1, 3, 4, 5, 40, 600, 10**4]),
-    st.sampled_from([float, complex]), st.booleans(), st.booleans(), st.booleans(), st.integers(0, 99),
-)  # fmt: skip
+    st.sampled_from([1, 2, 5, 64, 700, 2049, 2300]),
+    st.sampled_from([0, 1, 3, 4, 5, 40, 2100, 10**4]),
+    st.sampled_from([float, complex]),
+    st.booleans(),
+    st.booleans(),
+    st.booleans(),
+    st.integers(0, 99),
+)
 def test_every_method_matches_dense(n, width, dtype, upper, gaps, diagonal, seed):
     rng, k = np.random.default_rng(seed), np.arange(n)
     c = draw(rng, dtype, n) * (k <= width) / (3 + k)

@@ -24,7 +24,7 @@ _APART = 1e-11
 
 
 def dense_eigen(matrix: Array, lo: int, hi: int, vectors: bool) -> tuple[Array, Array | None]:
-    """Return the eigenvalues ``lo`` to ``hi``, and if asked their vectors. It overwrites the matrix."""
+    """Return eigenvalues ``lo`` to ``hi``, and if asked their vectors. It overwrites the input."""
     A, n = np.asfortranarray(matrix), len(matrix)
     exponent = int(np.frexp(max_abs(A))[1])
     floats = A.T.view(np.float64)
@@ -42,7 +42,7 @@ def dense_eigen(matrix: Array, lo: int, hi: int, vectors: bool) -> tuple[Array, 
 
 
 def _tridiagonalize(A: Array) -> tuple[Array, Array, Array]:
-    """Return the two diagonals and the factors of the reflectors, which replace the lower triangle."""
+    """Return two diagonals, and the factors of the reflectors that replace the lower triangle."""
     n, first = len(A), 0
     below, factors = np.empty(n - 1), np.empty(n - 1, A.dtype)
     while first < n - 1:

@@ -126,7 +126,7 @@ class DenseCholesky:
 
 
 def dense_factors(make: Callable[[], Array], hermitian: bool) -> DenseLU | DenseCholesky:
-    """Factor the array that ``make`` returns: by Cholesky, which is half the work, or else by LU."""
+    """Factor the array that ``make`` returns: by Cholesky, at half the work, or else by LU."""
     if hermitian:
         try:
             return DenseCholesky(make())

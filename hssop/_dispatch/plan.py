@@ -129,7 +129,7 @@ class Iteration(NamedTuple):
     step on. The solver behind it may take ``set_up`` nanoseconds to make.
 
     If a direct method comes later in the plan, it costs as much as ``direct_set_up`` steps, and
-    then ``direct_each`` for each solve. It takes over once the solves so far would have paid for it.
+    then ``direct_each`` for each solve. It takes over once past solves would have paid for it.
     """
 
     by: Algorithm

@@ -13,10 +13,10 @@ ours that does not oscillate, or a sum or product of such with positive factors,
 cheap to check. A *rough* kernel is one that has no tree of low rank. ``words`` is 1 for real
 entries and 2 for complex ones.
 
-Where the costs of the candidates cross, the choice is by the estimates in `costs`. A direct method's
-cost is known beforehand. That of an iteration or of the search for a tree is not, so each gets a
-share of the best direct method's cost to spend. Whichever way a problem then turns out, it costs at
-most a small multiple of what the best choice would have.
+Where the costs of the candidates cross, the choice is by the estimates in `costs`. The cost of a
+direct method is known beforehand. That of an iteration or of the search for a tree is not, so each
+gets a share of the best direct method's cost to spend. However a problem then turns out, it costs
+at most a small multiple of what the best choice would have.
 """
 
 import functools
@@ -44,6 +44,9 @@ _DENSE_IN_A_SECOND = 4096
 # A method that would take longer than this, in nanoseconds, or more than this share of the memory,
 # is left out.
 _PATIENCE, _MEMORY_SHARE = 240e9, 0.6
+# But these are never left out for their time: the capacitance matrix of this many gaps, and for a
+# prediction this many solves, or a dense factorization of this order.
+_ANY_GAPS, _ANY_SOLVES, _ANY_ORDER = 4096, 8192, 16_384
 
 # Trees.
 
@@ -78,8 +81,8 @@ FFT_VECTORS = 60
 # What an attempt that may fail can spend, as a share of the cost of the best direct method: on its
 # set-up, and on its steps.
 _SET_UP_SHARE, _STEPS_SHARE = 0.25, 0.6
-# Lanczos's method cannot tell early that it will fail. At this share it costs under twice the direct
-# method, and about twice what a success would have.
+# Lanczos's method cannot tell early that it will fail. At this share it costs under twice the
+# direct method, and about twice what a success would have.
 _LANCZOS_SHARE = 0.9
 _FEWEST_STEPS = 10  # an iteration that is allowed fewer is not worth starting
 _BRIEF_ITERATION = 250  # every iteration gets this many steps, before any gets more
@@ -114,7 +117,7 @@ _LEVINSON_LIKELIHOOD = 2800  # up to here, the n² steps of Levinson cost less t
 _DENSE_LIKELIHOOD = 500  # and up to here, so does a dense Cholesky factorization
 # Up to this many observed values times points, dense Cholesky gives the quickest prediction.
 _DENSE_PREDICTION = 340**2
-# For a kernel that may be rough, both are this much larger, since the search for a tree may be wasted.
+# For a kernel that may be rough, both are this much larger, as a search for a tree may be wasted.
 _MAY_BE_ROUGH = 1.3
 # If an exact result would take longer than this, in nanoseconds, a tree that stops at the noise in
 # the kernel's values is tried first.
@@ -132,8 +135,8 @@ _CIRCULANT_IN_CACHE = 1 << 16  # from this order, one whole circulant falls out 
 class Pattern(NamedTuple):
     """The facts about a Toeplitz matrix with gaps or an added diagonal.
 
-    The *enclosing* matrix is on the coarsest regular grid through the rows that are kept. So gaps at
-    the ends, and keeping every k-th row, are free.
+    The *enclosing* matrix is on the coarsest regular grid through the rows that are kept. So gaps
+    at the ends, and keeping every k-th row, are free.
     """
 
     n: int  # the rows that are kept
@@ -175,6 +178,11 @@ def _dense_fits(n: int, dtype: Any) -> bool:
 def _is_feasible(cost: Cost) -> bool:
     floats = int(cost.floats / _MEMORY_SHARE)
     return cost.set_up <= _PATIENCE and checks.fits_in_memory(floats, float)
+
+
+def _patient(cost: Cost, regardless: bool) -> Cost:
+    """Keep a method in the running ``regardless`` of its time, though after all quicker ones."""
+    return cost._replace(set_up=min(cost.set_up, _PATIENCE)) if regardless else cost
 
 
 def _by_cost(candidates: dict[Algorithm, Cost]) -> dict[Algorithm, Cost]:
@@ -240,7 +248,7 @@ def operator(n: int, dtype: Any, *, method: str, known_smooth: bool) -> Plan:
 
 
 def keeps_exact_columns(*, default_settings: bool, triangular: bool) -> bool:
-    """Return whether an operator's tree keeps the entries it was built from, for `tree_or_exact`."""
+    """Return whether an operator's tree keeps the exact entries, for `tree_or_exact`."""
     return default_settings or triangular
 
 
@@ -453,7 +461,9 @@ def _direct_solvers(pattern: Pattern) -> dict[Algorithm, Cost]:
     if not has_diagonal and n:
         cost = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
         set_up = cost.set_up + costs.schur(order, words, hermitian)
-        candidates[Algorithm.CAPACITANCE] = cost._replace(set_up=set_up)
+        candidates[Algorithm.CAPACITANCE] = _patient(
+            cost._replace(set_up=set_up), pattern.gaps <= _ANY_GAPS
+        )
     return _by_cost(candidates)
 
 
@@ -530,12 +540,12 @@ def krylov_method(n: int, *, definite: bool) -> Plan:
 
 
 def affords_pivoting(iteration: Iteration, n: int, words: int) -> bool:
-    """Return whether its preconditioner may be a Toeplitz matrix that is not known to be definite."""
+    """Return whether its preconditioner may be the inverse of a matrix that is not definite."""
     return costs.pivoted_toeplitz(n, words) <= iteration.set_up
 
 
 def modified_toeplitz_factors(pattern: Pattern) -> Plan:
-    """Plan a solver that does not iterate, since a determinant is wanted too. It may have no steps."""
+    """Plan a direct solver, since a determinant is wanted too. There may be no steps."""
     direct = _direct_solvers(pattern)
     tree = bool(direct) and _factored_tree_within(_SET_UP_SHARE * _least(direct).set_up, pattern)
     return _plan(Task.SOLVE, pattern.n, tree, *direct)
@@ -545,7 +555,7 @@ def modified_toeplitz_determinant(pattern: Pattern) -> Plan:
     """Plan the determinant, once the plan of `modified_toeplitz_factors` has run.
 
     If that chose the capacitance matrix, the determinant is that matrix's times the one that
-    `toeplitz_determinant` plans. It declines if it has lost digits, which refinement cannot restore.
+    `toeplitz_determinant` plans. It declines if it has lost digits, which nothing can restore.
     """
     direct = _direct_solvers(pattern)
     others = direct.copy()
@@ -789,7 +799,9 @@ def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorith
     iterating = changes * _BRIEF_ITERATION / 5 * (inverse + product)
     solves = min(iterating, cheapest.set_up + changes * cheapest.each)
     shifting = solves + changes * (product + n * changes / 50)
-    candidates = {Algorithm.SHIFTING: Cost(shifting, 0.0, n * changes)}
+    candidates = {
+        Algorithm.SHIFTING: _patient(Cost(shifting, 0.0, n * changes / 2), changes <= _ANY_SOLVES)
+    }
     if Algorithm.BANDED in direct:
         candidates[Algorithm.BANDED] = costs.band_variances(points, width, direct[Algorithm.BANDED])
     if Algorithm.CAPACITANCE in direct and contiguous:
@@ -803,7 +815,7 @@ def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorith
 
 
 def variances(pattern: Pattern, prediction: Prediction) -> Plan:
-    """Plan the posterior variances on FFTs. The capacitance matrix declines if it has lost digits."""
+    """Plan the variances with no tree. The capacitance matrix declines if it has lost digits."""
     return _plan(Task.VARIANCES, pattern.n, *_variance_methods(pattern, prediction))
 
 
@@ -816,6 +828,7 @@ def rough_covariance(pattern: Pattern, prediction: Prediction | None) -> Plan:
     dense, exact = costs.dense(n, 1, True), _direct_solvers(pattern)
     if prediction is not None:
         dense = dense._replace(set_up=dense.set_up + n * points * (8 + n / 50))
+        dense = _patient(dense, n <= _ANY_ORDER)
         exact = _variance_methods(pattern, prediction)
     exact.pop(Algorithm.DENSE, None)
     direct = _by_cost({Algorithm.FFT: _least(exact), Algorithm.DENSE: dense})

@@ -80,7 +80,7 @@ class ToeplitzEntries(Entries):
         return widths[0], widths[-1]
 
     def jumps(self, least: float) -> tuple[int, ...]:
-        """The edge of a band is one. A narrow band's edge is among the lags that are always read."""
+        """Return the edges of a band, unless they are among the lags that are always read."""
         if self.known_smooth or self.table[:, -1].all():
             return ()
         edges = ((row, last_nonzero(row)) for row in self.table)

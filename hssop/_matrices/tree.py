@@ -140,7 +140,7 @@ class TreeMatrix(HasTree):
 
     @property
     def effective_rank(self) -> int:
-        """The largest rank, or the order if the tree is one dense leaf. Its costs grow with this."""
+        """The largest rank, or the order if the tree is one dense leaf. Costs grow with this."""
         return max(self.ranks) if len(self.data.hss.levels) > 1 else self.full_order
 
     @property

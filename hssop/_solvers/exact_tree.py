@@ -20,7 +20,7 @@ _EARLY = 32  # the entries of a solution that its growth is measured from
 
 
 class ExactTreeFactorization(TreeFactorization):
-    """It turns to the exact matrix, whose factorization ``factorize`` gives, where that is better."""
+    """Where it is better, it turns to the exact matrix, and gives that to ``factorize``."""
 
     def __init__(self, matrix: TreeMatrix, factorize: Callable[[Matrix], Factorization[Matrix]]):
         super().__init__(matrix)

@@ -36,7 +36,8 @@ def as_inverse(reduce: Reducer, *memory: object) -> ApproximateInverse:
 class Krylov:
     """The iterations on one matrix, with one preconditioner and within some ``limits``.
 
-    Each is a `Reducer`. Given the matrix's typical ``gain``, CG also stops at a backward error of rounding.
+    Each is a `Reducer`. Given the matrix's typical ``gain``, CG also stops where its residual is
+    the rounding of a product.
     """
 
     def __init__(
@@ -138,7 +139,7 @@ class Krylov:
             x, residual, steps = x + step, residual - self._matmat(step), steps + len(sizes) + 1
             if (size := norm2(residual)) < 10 * reduction:
                 return x, steps
-            # Where so small a residual stops falling, rounding is the cause and refinement the cure.
+            # If so small a residual stops falling, rounding is the cause and refinement the cure.
             behind = self._is_behind(steps, size)
             if size < REDUCTION**0.5 and (behind or size > before / 4):
                 return x, steps

@@ -2,7 +2,7 @@
 
 It follows Wu and Simon (2000), with full reorthogonalization. From one starting vector it sees only
 one copy of a multiple eigenvalue. So it is run again, orthogonally to all that it has found, until
-that turns up nothing larger. SciPy's ``eigsh`` has no such test, and before version 1.17 takes a
+that turns up nothing larger. SciPy's ``eigsh`` has no such test, and its Fortran versions take a
 lock that a forked child may inherit.
 """
 
@@ -47,7 +47,10 @@ class Lanczos:
         return values, vectors
 
     def _run(self, count: int, locked: Array, least: float) -> tuple[Array, Array]:
-        """Converge on the largest pairs that are orthogonal to some rows, or show them below ``least``."""
+        """Find the largest pairs that are orthogonal to the ``locked`` rows.
+
+        It stops early if it shows that they lie below ``least``.
+        """
         first, size = len(locked), min(2 * count + _SPARE, self._n - len(locked) - 1)
         rows = np.empty((first + size + 1, self._n), self._dtype)
         rows[:first], basis, projected = locked, rows[first:], np.zeros((size + 1, size))

@@ -82,7 +82,7 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
 
     @property
     def _circulant_bound(self) -> float:
-        """A bound on the norm of the inverse if the circulant embedding is definite, or else infinity."""
+        """A bound on the inverse's norm, which is finite if the embedding is definite."""
 
         def bound() -> float:
             if not (self.matrix.hermitian and self.matrix.n):
@@ -104,7 +104,7 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         return self.matrix.hermitian and self._shifted(self._least_added + shift).is_definite()
 
     def _bound(self) -> float:
-        """Bound the norm of the inverse if the matrix is known to be definite, and far from singular."""
+        """Bound the inverse's norm, if the matrix is known to be safely definite."""
         if (bound := self._circulant_bound) == np.inf and self._is_definite_after(0.0):
             below = self._shifted(self._least_added)
             if below.conditioning.forward_error < SMALL_FORWARD_ERROR:
@@ -260,7 +260,7 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         return super()._determinant_by(step)
 
     def accurate_capacitance(self) -> Capacitance:
-        """Return `capacitance`, or decline unless its factors solve accurately with no refinement."""
+        """Return `capacitance`, or decline unless it solves accurately with no refinement."""
         matrix, capacitance = self.matrix, self.capacitance
 
         def is_accurate() -> bool:

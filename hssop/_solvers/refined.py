@@ -1,8 +1,8 @@
 """The factorization of a matrix that has an exact product, and is solved by iterative refinement.
 
 Each step of the selector's plan makes an approximate inverse. The first one with which refinement
-converges is kept, so that no solver's failure can give a wrong result. An iteration may still give up
-on a later right-hand side, and the plan then goes on from where it stopped.
+converges is kept, so that no solver's failure can give a wrong result. An iteration may still
+give up on a later right-hand side, and the plan then goes on from where it stopped.
 """
 
 import contextlib
@@ -103,7 +103,7 @@ class RefinedFactorization(Factorization[M]):
         return plan.run(attempt, otherwise=lambda: Solver(None, determinant))
 
     def _using(self, use: Callable[[ApproximateInverse], T]) -> T:
-        """Call ``use`` on the solver's inverse, and on the next one whenever an iteration gives up."""
+        """Call ``use`` on the solver's inverse, and on the next if an iteration gives up."""
         while True:
             solver = self.solver
             if solver.inverse is None:  # it is singular, so any map may stand in

@@ -217,7 +217,7 @@ class ToeplitzInverseMaker:
         raise Declined(f"it has lost digits, and its backward error is {self._error:.0e}")
 
     def _by_normal_equations(self) -> ApproximateInverse:
-        """A chirp, or any other matrix that is nearly a multiple of a unitary one, takes few steps."""
+        """A chirp, or any matrix that is nearly a multiple of a unitary one, takes few steps."""
         matrix, limits = self._matrix, selector.NORMAL_ITERATION
         iteration = krylov.Krylov(matrix.matmat, matrix.convolution().rmatmat, matrix.dtype, limits)
         try:

@@ -51,7 +51,7 @@ class Capacitance:
         return Modification(self.gaps).matmat(self.inverse.matmat, self.inverse.n, forces, "F")
 
     def preconditioner(self) -> ApproximateInverse:
-        """Approximate the inverse of a definite one. Far from its ends, ``X`` is nearly Toeplitz."""
+        """Approximate a definite one's inverse. Far from its ends, ``X`` is nearly Toeplitz."""
         column = self.inverse.limiting_column()
 
         def at(lags: Array) -> Array:
@@ -74,7 +74,7 @@ class Capacitance:
         return Modification(self._keep).matmat(corrected, inverse.n, b, "F")
 
     def as_inverse(self) -> ApproximateInverse:
-        """Return the inverse of the kept block. Its determinant is only the capacitance matrix's."""
+        """Return the kept block's inverse. Its determinant is only the capacitance matrix's."""
         factors = self.factors
         matmat = partial(self.solve_kept, solve=factors.solve)
         return ApproximateInverse(matmat, [self], factors.determinant())

@@ -31,7 +31,7 @@ def _length(band: Array, n: int) -> int:
 
 
 def least_eigenvalue_bound(band: Array, n: int) -> float:
-    """Bound it from below, for the matrix of order ``n`` whose first column starts with ``band``."""
+    """Bound it from below, given the order ``n`` and the first column without its last zeros."""
     length, sizes = _length(band, n), np.abs(band)
     margin = 8 * EPS * float(sizes.sum())
     if (fewer := scipy.fft.next_fast_len(_OVERSAMPLING * len(band), real=True)) < length:
@@ -42,7 +42,7 @@ def least_eigenvalue_bound(band: Array, n: int) -> float:
 
 
 def circulant_inverse(band: Array, n: int, shift: float) -> Convolution:
-    """Return the leading block of the inverse of the embedding plus ``shift``, if that is definite."""
+    """Return the leading block of the inverse of the embedding, once ``shift`` is added."""
     length = _length(band, n)
     reciprocals = 1 / (_eigenvalues(band, length) + shift)
     column = FourierTransform(length, band.dtype.kind != "c").inverse(reciprocals)[:n]

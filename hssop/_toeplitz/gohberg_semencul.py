@@ -92,11 +92,11 @@ class GohbergSemencul:
 
     @property
     def generators(self) -> tuple[Array, Array]:
-        """``(G, H)``, such that ``Gᵀ H`` is the inverse less its own shift down and to the right."""
+        """``(G, H)``, such that ``Gᵀ H`` is the inverse less its shift down and to the right."""
         return self._columns, self._rows
 
     def limiting_column(self) -> Array:
-        """Return the first column of the Toeplitz matrix that a definite inverse nears in its middle."""
+        """Return the first column of a Toeplitz matrix that is like a definite inverse's middle."""
         u = self._columns[0]
         fft = FourierTransform(scipy.fft.next_fast_len(2 * self.n, real=True), u.dtype.kind != "c")
         root = fft.forward(u / u[0].real ** 0.5)

@@ -17,7 +17,7 @@ _TOLERATED = 1e-6  # a larger error, relative to 1 or to the coefficient, comes 
 
 
 def indefinite_reflections(column: Array) -> Array:
-    """Return those at lags 1 to ``n - 1``, or raise if a leading minor that they need is singular."""
+    """Return those at lags 1 to ``n - 1``, or raise if a minor that they need is singular."""
     if len(column) == 1:
         return column[:0].copy()
     column = times_power_of_two(column, -int(np.frexp(max_abs(column))[1]))
@@ -31,9 +31,10 @@ def indefinite_reflections(column: Array) -> Array:
             "so the reflection coefficients from that lag on do not exist"
         )
     if not (worst := errors.max()) <= _TOLERATED:
+        first = (~(errors <= _TOLERATED)).argmax() + 1
         warn(
-            f"the reflection coefficients from lag {(~(errors <= _TOLERATED)).argmax() + 1} on have "
-            f"errors of up to about {worst:.0e}, since a leading minor is nearly singular",
+            f"the reflection coefficients from lag {first} on have errors of up to about "
+            f"{worst:.0e}, since a leading minor is nearly singular",
             LinAlgWarning,
         )
     return found

@@ -88,7 +88,7 @@ class _Halves:
         self.solve(x, middle, stop)
 
     def _subtract(self, x: Array, rows: range, columns: range, known: range) -> None:
-        """Take the terms of some ``columns``, out of those just solved for, from later equations."""
+        """Take the terms of some ``columns``, among the ``known`` ones, from later equations."""
         lags = range(rows.start - columns[-1], min(rows[-1] - columns.start, self._width) + 1)
         values = x[columns.start : columns.stop]
         if not (lags and rows and values.any()):
@@ -98,7 +98,7 @@ class _Halves:
             return
         fft, spectrum, size = self._spectrum(lags, len(rows) + len(columns) - 1)
         if size * norm2(values) > _SPREAD * self._sum_of_moduli(x, rows.start, known):
-            # The kernel grows so fast that the rounding of its late terms would swamp the early ones.
+            # The kernel grows so fast that its late terms' rounding would swamp the early ones.
             for some_rows in _halves(rows):
                 for some_columns in _halves(columns):
                     self._subtract(x, some_rows, some_columns, known)
@@ -107,7 +107,7 @@ class _Halves:
         x[rows.start : rows.stop] -= terms[len(columns) - 1 :][: len(rows)]
 
     def _spectrum(self, lags: range, length: int) -> tuple[FourierTransform, Array, float]:
-        """Return an FFT, the spectrum of the kernel at some lags, and its root mean square there."""
+        """Return an FFT, and the kernel's spectrum and root mean square at some lags."""
         if (lags.start, length) not in self._spectra:
             real = self._column.dtype.kind != "c"
             fft = FourierTransform(scipy.fft.next_fast_len(length, real), real)
@@ -120,7 +120,7 @@ class _Halves:
         return self._spectra[lags.start, length]
 
     def _sum_of_moduli(self, x: Array, row: int, known: range) -> float:
-        """Return the size of the terms in a row's equation, or in an earlier one if that is more."""
+        """Return the size of the terms in a row's equation, or in an earlier one if larger."""
         first = min(max(known.start, row - self._width), known.stop)
         kernel = self._reversed[self._width - (row - first) :][: known.stop - first]
         terms = float(np.einsum("i,i", np.abs(kernel), np.abs(x[first : known.stop])))

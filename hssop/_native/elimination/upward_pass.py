@@ -35,7 +35,7 @@ from hssop._structures.prepared_system import PreparedSystem
 TASK_WORK = 1 << 23
 # With shorter tasks, threads would fault in the same huge pages at once.
 _MOST_TASKS = 32
-# Ctrl-C waits for a task, so none is longer than this. A single node that is goes to another thread.
+# Ctrl-C waits for a task, so none is longer than this, but for one node on another thread.
 LONG_WORK = 128 * TASK_WORK
 # A node's function calls cost as much as this many more rows would.
 _OVERHEAD = 12
