@@ -11,11 +11,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.linalg
 import threadpoolctl
 from oracles import assert_close
 from processes import run
 
 from hssop import ToeplitzHSSOperator, kernels
+from hssop._dense import blocked
+from hssop._native.dense import in_place
+from hssop._runtime import threads
 
 N = 150_001  # long enough for products to use the pool
 
@@ -161,3 +165,37 @@ def test_an_interrupt_leaves_the_operator_usable(build, delay, rng):
         signal.signal(signal.SIGALRM, handler)
     assert round_trip(A) < 1e-10
     assert threadpoolctl.threadpool_info() == before
+
+
+def test_ctrl_c_does_not_wait_for_one_long_call():
+    """The call cannot end until the interrupt has been seen."""
+    seen, ended = threading.Event(), threading.Event()
+
+    def work():
+        time.sleep(0.1)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        if seen.wait(60):
+            ended.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.interruptibly(work)
+    seen.set()
+    assert ended.wait(60)
+
+
+def test_a_dense_fallback_can_be_interrupted_and_tried_again(monkeypatch, rng):
+    column, d = rng.standard_normal((2, 700))
+    A, calls, gemm = ToeplitzHSSOperator(column).add_diagonal(d), [], in_place.gemm
+
+    def interrupt_once(*arguments):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        gemm(*arguments)
+
+    monkeypatch.setattr(blocked, "MOST_WORK", 1e6)
+    monkeypatch.setattr(in_place, "gemm", interrupt_once)
+    with pytest.raises(KeyboardInterrupt):
+        A.slogdet()
+    expected = np.linalg.slogdet(scipy.linalg.toeplitz(column) + np.diag(d))
+    assert A.slogdet() == pytest.approx(tuple(expected))

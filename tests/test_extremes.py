@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop import AccuracyWarning, ToeplitzHSSOperator, gp, kernels, matmul_toeplitz, solve_toeplitz
 from hssop._dispatch import selector
+from hssop._runtime import machine
 
 
 @pytest.mark.parametrize("n", [2, 3000])
@@ -156,3 +158,38 @@ def test_a_cancelled_trace_that_is_too_large_for_solves_is_loud(monkeypatch):
     A = ToeplitzHSSOperator(-np.ones(1000), t0=-1 - 1e-11, method="fft")
     with pytest.raises((LinAlgError, AccuracyWarning), match="formula cancels"):
         A.trace_solve(A)
+
+
+@pytest.mark.parametrize(
+    ("call", "what"),
+    [
+        (lambda: gp.predict(kernels.fgn(0.8), [1.0], ahead=3 * 10**6), "the forecast"),
+        (
+            lambda: gp.log_likelihood(
+                kernels.fgn(0.8), np.ones(10**6), noise=np.arange(1, 1e6 + 1)
+            ),
+            "factoring the tree",
+        ),
+        (
+            lambda: solve_toeplitz(np.r_[1e4, np.cos(np.arange(3e6) ** 2)], np.ones(3 * 10**6 + 1)),
+            "the Schur algorithm",
+        ),
+    ],
+)
+def test_a_guard_counts_the_work_arrays_too(call, what, monkeypatch):
+    """Each result would fit many times over."""
+    monkeypatch.setattr(machine, "memory", lambda: 1 << 29)
+    with pytest.raises(MemoryError, match=f"^{what} would take"):
+        call()
+
+
+def test_a_prediction_stays_within_what_its_guard_counts():
+    n = 200_000
+    gp.predict(kernels.fgn(0.8), np.ones(5000), noise=0.1, ahead=10)
+    tracemalloc.start()
+    try:
+        gp.predict(kernels.fgn(0.8), np.ones(5000), noise=0.1, ahead=n)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 0.4 < peak / (8 * n * gp._PREDICTION_FLOATS) < 1.1
