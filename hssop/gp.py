@@ -26,7 +26,7 @@ __all__ = ["log_likelihood", "predict", "sample"]
 
 # The floats that a prediction takes for each point, and a draw for each of its values, as measured.
 # Factors that differ from node to node are counted apart, when they are made.
-_PREDICTION_FLOATS, _DRAW_FLOATS = 28, 4
+_PREDICTION_FLOATS, _DRAW_FLOATS = 32, 4
 
 
 def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:

@@ -239,7 +239,7 @@ def test_a_vector_diagonal(name, d):
 
 @pytest.mark.parametrize("definite", [True, False])
 def test_a_tree_takes_over_where_iteration_is_slow(definite, monkeypatch, rng):
-    monkeypatch.setattr(selector, "_BRIEF_ITERATION", 40)
+    monkeypatch.setattr(selector, "_BRIEF_ITERATION", 1)
     n, lags = 24_000, np.arange(24_000)
     c = np.exp(-200 * np.sin(np.pi * (lags % 73) / 73) ** 2) + 1e-6 * (lags == 0)
     c = c if definite else np.exp(-lags / 30) * (lags < 40) + 1e-200

@@ -75,6 +75,7 @@ _SMOOTH_RANK = 32  # what to expect of a smooth kernel before its tree is built
 
 # The FFT method takes at most this many vectors of length n to build and to solve by Schur.
 FFT_VECTORS = 60
+_SUBSTITUTION_VECTORS = 16  # and this many for a triangle
 
 # Iterations.
 
@@ -334,7 +335,10 @@ def tree_or_exact(
     n, (lower, upper), words = pattern.n, pattern.bandwidths, pattern.words
 
     def plan(step: Algorithm) -> Plan:
-        fits = step is Algorithm.TREE_SOLVE or fft_fits(pattern.full_order * words, float)
+        vectors = _SUBSTITUTION_VECTORS if triangular else FFT_VECTORS
+        fits = step is Algorithm.TREE_SOLVE or checks.fits_in_memory(
+            vectors * words * pattern.full_order, float
+        )
         return _plan(Task.TREE_OR_EXACT, n, step if fits else Algorithm.TREE_SOLVE)
 
     if triangular:
@@ -476,35 +480,26 @@ def _preconditioners(pattern: Pattern, uneven: bool) -> Iterator[tuple[Algorithm
     """
     n, order, runs, full_order, bandwidths, hermitian, words, has_diagonal = pattern
     schur, inverse = costs.schur(order, words, hermitian), costs.inverse_product(order, words)
-    step = costs.product(full_order, words, max(bandwidths)) + costs.krylov_step(
-        n, words, hermitian
-    )
-    local = costs.block_tridiagonal(n, words)
-    by_blocks = [(Algorithm.BLOCK_TRIDIAGONAL, local.set_up, step + local.each)] * _is_feasible(
-        local
-    )
-    if uneven:
-        yield from by_blocks
-    elif hermitian:
-        yield (
-            Algorithm.CIRCULANT_INVERSE,
-            2 * inverse,
-            step + costs.product(order, words, max(bandwidths)),
-        )
-    gaps, on_capacitance = costs.block_tridiagonal(pattern.gaps, words), []
-    if hermitian and pattern.gaps and not has_diagonal:
-        on_capacitance = [(Algorithm.CAPACITANCE_CG, schur + gaps.set_up, inverse + gaps.each)]
-    short = pattern.gaps <= _SHORT_GAP * runs
-    yield from on_capacitance * short
-    dense = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
-    cheap = dense.set_up < _BRIEF_ITERATION * step and _is_feasible(dense)
-    if has_diagonal and pattern.gaps and cheap:
-        yield Algorithm.CAPACITANCE, schur + dense.set_up, step + 2 * inverse + dense.each
-    else:
-        yield Algorithm.GOHBERG_SEMENCUL, schur, step + inverse
-    yield from on_capacitance * (not short)
-    if not uneven:
-        yield from by_blocks
+    product = costs.product(full_order, words, max(bandwidths))
+    step = product + costs.krylov_step(n, words, hermitian)
+    if hermitian:
+        yield Algorithm.CIRCULANT_INVERSE, 2 * inverse, step + product
+
+    toeplitz = [(Algorithm.GOHBERG_SEMENCUL, schur, step + inverse)]
+    if pattern.gaps and has_diagonal:
+        dense = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
+        if dense.set_up < _BRIEF_ITERATION * step and _is_feasible(dense):
+            each = step + 2 * inverse + dense.each
+            toeplitz = [(Algorithm.CAPACITANCE, schur + dense.set_up, each)]
+    elif pattern.gaps and hermitian:
+        gaps = costs.block_tridiagonal(pattern.gaps, words)
+        place = int(pattern.gaps > _SHORT_GAP * runs)
+        toeplitz.insert(place, (Algorithm.CAPACITANCE_CG, schur + gaps.set_up, inverse + gaps.each))
+
+    blocks, local = costs.block_tridiagonal(n, words), []
+    if _is_feasible(blocks):
+        local = [(Algorithm.BLOCK_TRIDIAGONAL, blocks.set_up, step + blocks.each)]
+    yield from local + toeplitz if uneven else toeplitz + local
 
 
 def modified_toeplitz_solve(pattern: Pattern, *, diagonal_range: tuple[float, float]) -> Plan:
@@ -532,6 +527,19 @@ def modified_toeplitz_solve(pattern: Pattern, *, diagonal_range: tuple[float, fl
             longest = max(longest, _LONG_ITERATION * step)
     tree = _factored_tree_within(_SET_UP_SHARE * min(cost.set_up, longest or math.inf), pattern)
     return _plan(Task.SOLVE, pattern.n, *brief, tree, *long, *direct, Algorithm.ANY_TREE)
+
+
+def after_iteration(rest: Plan, *, repaid: bool) -> Plan:
+    """Plan how to go on once the iteration that ``rest`` starts with has given up.
+
+    If it has only ``repaid`` a direct method, it is taken up again should all of those decline.
+    """
+    iteration, *later = rest.steps
+    if repaid and isinstance(iteration, Iteration):
+        direct = [s for s in later if not isinstance(s, Iteration) and s is not Algorithm.ANY_TREE]
+        others = [step for step in later if step not in direct]
+        later = [*direct, iteration._replace(direct_set_up=math.inf), *others]
+    return _plan(rest.task, rest.n, *later)
 
 
 def krylov_method(n: int, *, definite: bool) -> Plan:

@@ -103,13 +103,19 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
     def _is_definite_after(self, shift: float) -> bool:
         return self.matrix.hermitian and self._shifted(self._least_added + shift).is_definite()
 
+    def _is_safely_definite(self) -> bool:
+        """Return whether the Schur algorithm shows it to be definite, and far from singular."""
+        below = self._shifted(self._least_added)
+        return (
+            self._is_definite_after(0.0) and below.conditioning.forward_error < SMALL_FORWARD_ERROR
+        )
+
     def _bound(self) -> float:
-        """Bound the inverse's norm, if the matrix is known to be safely definite."""
-        if (bound := self._circulant_bound) == np.inf and self._is_definite_after(0.0):
-            below = self._shifted(self._least_added)
-            if below.conditioning.forward_error < SMALL_FORWARD_ERROR:
-                bound = below.conditioning.condition / below.matrix.norm
-        return bound
+        """Bound the inverse's norm, if the matrix is known to be definite."""
+        if self._circulant_bound < np.inf or not self._is_safely_definite():
+            return self._circulant_bound
+        below = self._shifted(self._least_added)
+        return below.conditioning.condition / below.matrix.norm
 
     # Solves.
 
@@ -175,7 +181,6 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         capacitance = self.capacitance
         near = capacitance.preconditioner()
         iteration = krylov.Krylov(capacitance.matmat, near.matmat, self.matrix.dtype, limits)
-
         gain = self.matrix.typical_gain
 
         def reduce(b: Array, reduction: float) -> Array:
@@ -220,11 +225,7 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
             return ApproximateInverse(
                 partial(kept.matmat, circulant.matmat, order, layout="F"), [circulant]
             )
-        if not shift and not (
-            self.matrix.hermitian
-            and self._shifted(0.0).is_definite()
-            and not self._shifted(0.0).conditioning.ill_conditioned
-        ):
+        if not (shift or self._is_safely_definite()):
             shift = _NUDGE * self.matrix.rounding_scale
         near = self._shifted(shift)
         if not (selector.affords_pivoting(step, order, self.matrix.words) or near.is_definite()):

@@ -44,7 +44,7 @@ class Solver(NamedTuple):
     inverse: ApproximateInverse | None  # None if refinement converged with none
     determinant: Determinant | None  # if any of the steps found one that can be trusted
     image: Array | None = None  # of `probe_vector` under the inverse, if it was tested on that
-    rest: Plan | None = None  # the steps after the one that was taken, if that is an iteration
+    rest: Plan | None = None  # the steps from the one that was taken on, if that is an iteration
 
 
 class RefinedFactorization(Factorization[M]):
@@ -87,7 +87,7 @@ class RefinedFactorization(Factorization[M]):
             inverse, rest = make(step), None
             determinant = inverse.determinant or determinant
             if isinstance(step, Iteration):
-                rest = plan._replace(steps=plan.steps[plan.steps.index(step) + 1 :])
+                rest = plan._replace(steps=plan.steps[plan.steps.index(step) :])
             if inverse.stable or inverse.bound < np.inf:
                 return Solver(inverse, determinant, None, rest)
             with contextlib.suppress(krylov.StalledError):
@@ -116,9 +116,7 @@ class RefinedFactorization(Factorization[M]):
                 log.debug(
                     "order %d: the iteration has stalled, or a direct method now pays", rest.n
                 )
-                if isinstance(stall, krylov.RepaidError):
-                    direct = (step for step in rest.steps if not isinstance(step, Iteration))
-                    rest = rest._replace(steps=tuple(direct))
+                rest = selector.after_iteration(rest, repaid=isinstance(stall, krylov.RepaidError))
                 if (found := self._cache.get(rest, partial(self._run, rest))).inverse is None:
                     raise
                 self._cache.put("solver", found)
