@@ -328,3 +328,10 @@ def test_pmap_shard_map_and_parallel_chains():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_the_determinant_of_a_triangle():
+    columns = np.pad([[2, -2.4], [0, 1]], ((0, 0), (0, 298)))
+    sign, logdet = hj.slogdet_toeplitz((columns, 0 * columns))
+    assert sign.tolist() == [1, 0]
+    assert logdet.tolist() == pytest.approx([300 * np.log(2), -np.inf], rel=1e-6)

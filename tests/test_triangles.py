@@ -1,5 +1,7 @@
 """Triangular systems, against substitution by LAPACK and by `scipy.signal.lfilter`."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -143,3 +145,29 @@ def test_rounding_that_outgrows_the_solution_warns(solver, rng):
 def test_a_solution_that_overflows_is_an_error(solver):
     with pytest.raises(LinAlgError, match="overflows"):
         SOLVERS[solver](lower(np.pad([1, -3.0], (0, 998))), np.ones(1000))
+
+
+@pytest.mark.parametrize("method", ["auto", "fft"])
+@pytest.mark.parametrize(
+    ("taps", "n"), [([1, -2], 48), ([1, -2], 100), ([1, -4, 6, -4, 1], 5500), ([2, 1j], 300)]
+)
+def test_a_trace_with_a_growing_inverse(taps, n, method):
+    L = ToeplitzHSSOperator(lower(np.pad(taps, (0, n - len(taps)))), method=method)
+    B = ToeplitzHSSOperator(np.pad([2, 0.5], (0, n - 2)))
+    expected = 2 * n / taps[0] - 0.5 * (n - 1) * taps[1] / taps[0] ** 2
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
+        found = L.trace_solve(B), L.T.trace_solve(B)
+    assert found == pytest.approx((expected,) * 2, rel=1e-11)
+
+
+@pytest.mark.parametrize("method", ["auto", "fft"])
+def test_an_inverse_that_grows_is_loud_where_it_must_be(method, rng):
+    L = ToeplitzHSSOperator(lower(np.pad([1, -2.0], (0, 98))), method=method)
+    with pytest.warns(LinAlgWarning, match="no digit of the solution"):
+        L.inverse() @ (L @ rng.standard_normal(100))
+    with pytest.warns(LinAlgWarning, match="no digit of the trace"):
+        L.trace_solve(L)
+    with pytest.raises(LinAlgError, match="needs a tree of the inverse"):
+        L.add_diagonal(rng.random(100) / 9).trace_solve(L)
+    with pytest.raises(LinAlgError, match="inverse of this triangular matrix overflows"):
+        ToeplitzHSSOperator(lower(np.pad([1, -3.0], (0, 998))), method=method).inverse()

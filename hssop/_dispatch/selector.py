@@ -656,8 +656,12 @@ def eigenvalue_count(problem: EigenProblem) -> Plan:
     return _plan(Task.EIGENVALUES, problem.n, tree, *sure)
 
 
-def trace_solve(n: int, words: int, *, both_toeplitz: bool, any_fft: bool) -> Plan:
+def trace_solve(
+    n: int, words: int, *, both_toeplitz: bool, any_fft: bool, triangular: bool, condition: float
+) -> Plan:
     """Plan ``trace_solve``. The traversal declines unless the two trees are split alike."""
+    if both_toeplitz and triangular and (any_fft or condition >= _ILL_CONDITIONED):
+        return _plan(Task.TRACE, n, Algorithm.SUBSTITUTION)
     if both_toeplitz and any_fft:
         by_solves = 3 * n * costs.inverse_product(n, words) <= _PATIENCE / 8
         return _plan(

@@ -32,6 +32,7 @@ from hssop._solvers.factorize import factorize
 from hssop._solvers.representation import low_rank_trees
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.trace import logdet_gradient
+from hssop._solvers.triangular import TriangularFactorization
 
 
 @contextlib.contextmanager
@@ -93,7 +94,8 @@ def slogdet(c: Array, r: Array, gradient: bool) -> tuple[Array, ...]:
         with _leaving_nan():
             factorization = _factorization(_entries(c[i], r[i]))
             conditioning = factorization.conditioning
-            if not conditioning.ill_conditioned and not conditioning.singular:
+            triangle = isinstance(factorization, TriangularFactorization)
+            if triangle or not (conditioning.ill_conditioned or conditioning.singular):
                 found = factorization.determinant()
                 sign[i], logdet[i] = found.sign.real, found.logdet
                 if gradient:

@@ -163,6 +163,9 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         values = self.first_columns[np.where(lags < 0, -1, 0), np.abs(lags)]
         return np.where(lags < 0, values.conj(), values) if self.dtype.kind == "c" else values
 
+    def first_column(self) -> Array:
+        return np.array(self.first_columns[0])
+
     def entries(self, rows: Selection, columns: Array) -> Array:
         lags = rows.array() - columns[:, None]
         if lags.size < self.n:

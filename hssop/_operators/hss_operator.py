@@ -11,6 +11,7 @@ from hssop._operators.arithmetic import ArithmeticOperator
 from hssop._operators.linear import ProductOperator, checked_map, checked_product
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
+from hssop._runtime.errors import SolutionOverflowError
 from hssop._runtime.memo import stored_bytes
 from hssop._runtime.norms import max_abs
 from hssop._runtime.probes import probe_vector
@@ -186,10 +187,14 @@ class HSSOperator(ArithmeticOperator):
         """The operator ``b -> A.solve(b)``, for ``M=`` and ``OPinv=``. Polylog.
 
         It raises as `solve` does but never warns, since a preconditioner need not be accurate.
+        Only its products with a triangle whose condition number is above 1e15 warn as `solve` does.
         """
         if self._inverts is not None:
             return self._inverts
-        factorize(self._matrix).conditioning.require_invertible()
+        conditioning = factorize(self._matrix).conditioning
+        conditioning.require_invertible()
+        if conditioning.condition == np.inf:
+            raise SolutionOverflowError("the inverse of this triangular matrix overflows float64")
         inverse: HSSOperator = self._derived(inverse_of(self._matrix), self._symbolic.power(-1))
         inverse._made_from([self])
         inverse._inverts = self
@@ -233,7 +238,10 @@ class HSSOperator(ArithmeticOperator):
         value = trace_solve(self._matrix, B._matrix)
         if not np.isfinite(value):
             raise OverflowError("the inverse or the trace overflows float64; scale the matrices")
-        if conditioning.ill_conditioned and not self._matrix.level_shared:
+        # A triangle's growing solutions are accurate, but a trace needs their small entries.
+        if conditioning.ill_conditioned and not (
+            self._matrix.level_shared or conditioning.invertible
+        ):
             b = probe_vector(self.shape[0])
             conditioning = factorization.conditioning_for(b, factorization.solve(b))
         conditioning.warn_if_ill_conditioned("the trace")

@@ -3,15 +3,18 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 
+import numpy as np
+
 from hssop._hss.apply.product import HSSMultiplier
 from hssop._matrices.implicit import ImplicitMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.tree import HasTree, TreeMatrix, tree_of
 from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.errors import CompressionError
 from hssop._solvers.factorization import FactoredMatrix, Factorization
 from hssop._solvers.factorize import factorize
 from hssop._solvers.tree import TreeFactorization
-from hssop._structures.accuracy import Accuracy, Conditioning, Determinant
+from hssop._structures.accuracy import SINGULAR_CONDITION, Accuracy, Conditioning, Determinant
 from hssop._structures.modified_hss import ModifiedHSS
 
 
@@ -117,10 +120,27 @@ class _ImplicitInverse(InverseMatrix, ImplicitMatrix, HasTree):
     def _estimate_norm(self) -> float:
         return self.probed_norm()
 
+    def matmat(self, x: Array) -> Array:
+        y, conditioning = self._of_base.solve(x), self._of_base.conditioning
+        # Any other matrix as ill-conditioned as such a triangle would have been refused.
+        if conditioning.condition >= SINGULAR_CONDITION and y.size and np.isfinite(y).all():
+            self._of_base.conditioning_for(x, y).warn_if_ill_conditioned("the solution")
+        return y
+
     def diagonal(self) -> Array:
         values = self._of_base.inverse_diagonal()
         return self.as_tree("the inverse's diagonal").diagonal() if values is None else values
 
     def as_tree(self, needed_by: str) -> TreeMatrix:
         tree = tree_of(self.base, needed_by)  # it warns each time, if it must
-        return self._memo.get("tree", lambda: tree_of(inverse_of(tree), needed_by))
+        if self._of_base.conditioning.invertible and TreeFactorization(tree).conditioning.singular:
+            raise CompressionError(
+                f"{needed_by} needs a tree of the inverse of this triangular matrix, which grows "
+                "too fast to have one. Its products, and solve, need no tree"
+            )
+
+        def invert() -> TreeMatrix:
+            inverse = inverse_of(tree.with_exact(None) if tree.exact else tree)
+            return tree_of(inverse, needed_by)
+
+        return self._memo.get("tree", invert)

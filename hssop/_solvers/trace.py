@@ -10,7 +10,8 @@ from hssop._dispatch.plan import Algorithm, Declined, Step
 from hssop._hss.arithmetic.align import absorb_modification, on_one_tree, with_same_classes
 from hssop._hss.arithmetic.trace import trace_of_product
 from hssop._matrices.matrix import Matrix
-from hssop._matrices.tree import tree_of
+from hssop._matrices.toeplitz import ToeplitzMatrix
+from hssop._matrices.tree import TreeMatrix, tree_of
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import AccuracyWarning, warn
@@ -45,6 +46,8 @@ def trace_solve(a: Matrix, b: Matrix) -> complex:
     def attempt(step: Step) -> complex:
         if step is Algorithm.GOHBERG_SEMENCUL:
             return _by_diagonal_sums(a, b, may_decline=step is not plan.steps[-1])
+        if step is Algorithm.SUBSTITUTION:
+            return _by_substitution(a, b)
         if step is Algorithm.FULL_PRODUCT:
             return _by_solves(a, b)
         left, right = tree_of(inverse_of(a), "trace_solve").data, tree_of(b, "trace_solve").data
@@ -61,7 +64,15 @@ def trace_solve(a: Matrix, b: Matrix) -> complex:
 
     any_fft = "fft" in (a.method, b.method)
     both = a.toeplitz and b.toeplitz
-    plan = selector.trace_solve(a.n, a.words, both_toeplitz=both, any_fft=any_fft)
+    condition, _, triangular = factorize(a).conditioning
+    plan = selector.trace_solve(
+        a.n,
+        a.words,
+        both_toeplitz=both,
+        any_fft=any_fft,
+        triangular=triangular,
+        condition=condition,
+    )
     return plan.run(attempt)
 
 
@@ -90,6 +101,18 @@ def _by_diagonal_sums(a: Matrix, b: Matrix, may_decline: bool) -> complex:
             AccuracyWarning,
         )
     return _trace_with(found.sums, b.first_column(), _first_row(b))
+
+
+def _by_substitution(a: Matrix, b: Matrix) -> complex:
+    """The inverse of a Toeplitz triangle is one too, so its first and last columns give it all."""
+    ends = np.zeros((a.n, 2))
+    ends[0, 0] = ends[-1, 1] = 1
+    first, last = factorize(a).solve(ends).T
+    b = ToeplitzMatrix.behind(b) if isinstance(b, TreeMatrix) and b.exact else b
+    counts = np.arange(a.n, 0, -1)
+    with np.errstate(all="ignore"):
+        sums = np.concatenate([counts * first, (counts[::-1] * last)[:-1]])
+        return _trace_with(sums, b.first_column(), _first_row(b))
 
 
 def _trace_with(sums: Array, column: Array, row: Array) -> complex:
