@@ -154,9 +154,9 @@ def inertia_count(n: int, rank: int, distinct: int, words: int) -> float:
     """One count of the eigenvalues below a number, on a tree as in `tree_factors`."""
     levels = math.log2(2 + n / (rank + 32))
     nodes = min(n / (rank + 32), (distinct + 1) * levels)
-    return levels * 300_000 + max(nodes, 1) * words**2 * (rank + 32) ** 3 * 4
+    return levels * 300_000 + max(nodes, 1) * words**2 * (rank + 32) ** 3 * 2
 
 
 def lanczos_step(n: int, count: int, words: int) -> float:
     """The work on vectors in one step of Lanczos's method, for that many eigenvalues."""
-    return 80_000 + words * (n + 10 * count) * (10 + count)
+    return 80_000 + words * (n + 10 * count) * (35 + count)

@@ -636,7 +636,9 @@ def eigenvalues(
     """
     (n, words, rank, _), count = problem, hi - lo + 1
     tree, sure, cost = _by_inertia_or_dense(problem, _COUNTS * count, count * vectors)
-    depth, budget = min(hi + 1, n - lo), _LANCZOS_SHARE * min(cost, _PATIENCE / 4)
+    # The eigenvalues of a tree tend to crowd at the ends, where Lanczos's method is then slow.
+    share = _LANCZOS_SHARE if rank is None or Algorithm.BISECTION not in sure else _SET_UP_SHARE
+    depth, budget = min(hi + 1, n - lo), share * min(cost, _PATIENCE / 4)
     by, step = Algorithm.LANCZOS, costs.product(n, words) + costs.lanczos_step(n, depth, words)
     fewest, few = 3 * (_FEWEST_STEPS + depth), _BRIEF_ITERATION + 10 * depth
     fits = _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60)))

@@ -1,22 +1,25 @@
 """The factorization of a tree whose exact entries are known, by `selector.tree_or_exact`."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Step
+from hssop._hss.norm import estimate_norm
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix
-from hssop._runtime.arrays import Array
+from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.blas import serial_blas
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.pattern import pattern_of
-from hssop._solvers.refinement import refine
 from hssop._solvers.tree import TreeFactorization
 from hssop._structures.accuracy import Conditioning, Determinant, determinant_of_multiple
 
 _EARLY = 32  # the entries of a solution that its growth is measured from
+_MOST_CORRECTIONS = 6  # the bound on their rate is far too high, as a rule
 
 
 class ExactTreeFactorization(TreeFactorization):
@@ -44,10 +47,6 @@ class ExactTreeFactorization(TreeFactorization):
         matrix, modification = self.matrix, self.matrix.data.modification
         assert matrix.exact is not None
 
-        def conditioning() -> tuple[float, bool]:
-            found = self.factors.conditioning
-            return found.condition, not found.ill_conditioned
-
         grid = (
             None if modification.keep is None else modification.on_coarsest_grid(matrix.full_order)
         )
@@ -63,8 +62,22 @@ class ExactTreeFactorization(TreeFactorization):
             pattern,
             triangular=matrix.exact.triangular,
             rank=matrix.effective_rank,
-            conditioning=conditioning,
+            conditioning=lambda: self._sharp_conditioning,
         ).choice()
+
+    @property
+    def _sharp_conditioning(self) -> tuple[float, bool]:
+        """The tree's condition number, and whether its solves have any correct digit."""
+
+        def estimate() -> tuple[float, bool]:
+            found = self.factors.conditioning
+            if found.ill_conditioned or not selector.refines_fully(found.condition):
+                return found.condition, not found.ill_conditioned
+            with serial_blas():  # so far it may be only a loose bound
+                gain = estimate_norm(self.factors.inverse)
+            return min(found.condition, self.matrix.accuracy.norm * gain), True
+
+        return self._cache.get("sharp", estimate)
 
     @property
     def _by_exact(self) -> bool:
@@ -73,12 +86,21 @@ class ExactTreeFactorization(TreeFactorization):
     def solve(self, b: Array) -> Array:
         if self._by_exact:
             return self._exact.solve(b)
-        if self._step is Algorithm.REFINED_TREE_SOLVE:
-            exact = self._exact_matrix
-            return refine(exact.matmat, self.as_inverse(), b, exact.rounding_scale, np.inf, 0.0)
         x = super().solve(b)
+        if self._step is Algorithm.REFINED_TREE_SOLVE:
+            return self._refined(b, x)
         if self._step is Algorithm.TREE_SOLVE_UNLESS_GROWING and x.size and self._has_grown(x):
             return self._exact.solve(b)
+        return x
+
+    def _refined(self, b: Array, x: Array) -> Array:
+        """Each correction shrinks the error by the bound on a solve's, so none needs a test."""
+        norm, error, _ = self.matrix.accuracy
+        rate = min(self.conditioning.forward_error, 0.5)
+        steps = math.ceil(math.log(EPS * norm / error) / math.log(rate))
+        with np.errstate(all="ignore"):
+            for _ in range(min(max(steps, 1), _MOST_CORRECTIONS)):
+                x += self.factors.inverse.matmat(b - self._exact_matrix.matmat(x))
         return x
 
     def _has_grown(self, x: Array) -> bool:
@@ -86,7 +108,7 @@ class ExactTreeFactorization(TreeFactorization):
         early = x[:_EARLY] if self.matrix.exact.bandwidths[0] else x[-_EARLY:]
         with np.errstate(all="ignore"):
             growth = np.nanmax(np.append(np.abs(x).max(axis=0) / np.abs(early).max(axis=0), 1.0))
-        return selector.loses_early_entries(self.conditioning.condition, float(growth))
+        return selector.loses_early_entries(self._sharp_conditioning[0], float(growth))
 
     @property
     def conditioning(self) -> Conditioning:

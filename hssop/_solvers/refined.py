@@ -18,7 +18,7 @@ from hssop._dispatch.plan import Algorithm, Declined, Iteration, Plan, Step
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import EPS, Array, LinearMap
 from hssop._runtime.errors import log
-from hssop._runtime.norms import norm_from_image
+from hssop._runtime.norms import norm2, norm_from_image
 from hssop._runtime.probes import probe_vector
 from hssop._solvers import krylov
 from hssop._solvers.factorization import Factorization
@@ -140,11 +140,21 @@ class RefinedFactorization(Factorization[M]):
             if inverse.stable:
                 return inverse.matmat(b)
             scale, enough = matrix.rounding_scale, ATTAINABLE_BACKWARD_ERROR
-            if selector.refines_fully(self.conditioning.condition):
-                enough *= matrix.typical_gain / scale / 2
+            if self._cache.get("refines fully", self._refines_fully):
+                enough *= matrix.typical_gain / scale
             return refine(matrix.matmat, inverse, b, scale, matrix.accuracy.rtol, enough)
 
         return self._using(solve)
+
+    def _refines_fully(self) -> bool:
+        """The condition number may be a loose bound. What matters is the gain on white noise."""
+        if not selector.refines_fully(self.conditioning.condition):
+            return False
+        n, image = self.matrix.n, self.solver.image
+        if image is None and self.solver.rest is not None:
+            return True  # a probe would cost an iteration more than the last digits do
+        image = self.approximate_inverse(probe_vector(n)) if image is None else image
+        return selector.refines_fully(self.matrix.rounding_scale * norm2(image) / n**0.5)
 
     @property
     def conditioning(self) -> Conditioning:
