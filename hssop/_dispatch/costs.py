@@ -159,4 +159,4 @@ def inertia_count(n: int, rank: int, distinct: int, words: int) -> float:
 
 def lanczos_step(n: int, count: int, words: int) -> float:
     """The work on vectors in one step of Lanczos's method, for that many eigenvalues."""
-    return 80_000 + words * (n + 10 * count) * (35 + count)
+    return 80_000 + words * (n + 10 * count) * (25 + count / 2)

@@ -87,6 +87,7 @@ _SET_UP_SHARE, _STEPS_SHARE = 0.25, 0.6
 _LANCZOS_SHARE = 0.9
 _FEWEST_STEPS = 10  # an iteration that is allowed fewer is not worth starting
 _BRIEF_ITERATION = 250  # every iteration gets this many steps, before any gets more
+_USUAL_STEPS = 50  # what to expect of an iteration that has not been tried
 _LONG_ITERATION = 12_000  # enough for CG at a preconditioned condition number of 4e5
 # The Toeplitz solvers' own iterations. CG on the normal equations is for nearly unitary matrices.
 NORMAL_ITERATION = Iteration(Algorithm.NORMAL_EQUATIONS, 60, 4)
@@ -117,9 +118,9 @@ _WIDE_BLOCK, _COLUMNS_PER_ROW = 64, 4
 _LEVINSON_LIKELIHOOD = 2800  # up to here, the n² steps of Levinson cost less than any set-up
 _DENSE_LIKELIHOOD = 500  # and up to here, so does a dense Cholesky factorization
 # Up to this many observed values times points, dense Cholesky gives the quickest prediction.
-_DENSE_PREDICTION = 340**2
+_DENSE_PREDICTION = 390**2
 # For a kernel that may be rough, both are this much larger, as a search for a tree may be wasted.
-_MAY_BE_ROUGH = 1.3
+_MAY_BE_ROUGH = 1.25
 # If an exact result would take longer than this, in nanoseconds, a tree that stops at the noise in
 # the kernel's values is tried first.
 _EXACT_IS_QUICK = 5e9
@@ -804,14 +805,27 @@ def band_beats_tree(pattern: Pattern, prediction: Prediction | None, rank: int |
     return band.set_up < tree + (0 if rank else costs.tree_search(expected, 1) / 4)
 
 
+def _costs_of_solves(pattern: Pattern, changes: int) -> tuple[float, float]:
+    """Return the cost of the solves behind `Algorithm.SHIFTING`: direct, and by iteration."""
+    direct, solves = _least(_direct_solvers(pattern)), changes + 2
+    step = costs.inverse_product(pattern.order, 1) + costs.product(pattern.full_order, 1)
+    return direct.set_up + solves * direct.each, solves * _USUAL_STEPS * step
+
+
+def factors_directly(pattern: Pattern, prediction: Prediction | None) -> bool:
+    """Return whether a covariance on FFTs is to be factored at once, without trying to iterate."""
+    if prediction is None:
+        return True  # a likelihood needs the determinant
+    direct, iterating = _costs_of_solves(pattern, prediction.changes)
+    return direct < iterating
+
+
 def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorithm, Cost]:
     changes, noisy, contiguous = prediction
     n, order, points, width = pattern.n, pattern.order, pattern.full_order, pattern.bandwidths[0]
     direct, inverse = _direct_solvers(pattern), costs.inverse_product(order, 1)
-    cheapest, product = _least(direct), costs.product(points, 1)
-    # It is not known how many steps an iteration would take. A brief one is assumed.
-    iterating = changes * _BRIEF_ITERATION / 5 * (inverse + product)
-    solves = min(iterating, cheapest.set_up + changes * cheapest.each)
+    product = costs.product(points, 1)
+    solves = min(_costs_of_solves(pattern, changes))
     shifting = solves + changes * (product + n * changes / 50)
     candidates = {
         Algorithm.SHIFTING: _patient(Cost(shifting, 0.0, n * changes / 2), changes <= _ANY_SOLVES)

@@ -81,7 +81,7 @@ def _with_rough_solver(
         if step is Algorithm.DENSE:
             return use(DenseSolver(model))
         if step is Algorithm.FFT:
-            if prediction is None:
+            if selector.factors_directly(exact.pattern, prediction):
                 exact.factor_directly()
             if indefinite := not exact.is_definite():
                 raise Declined("it cannot show that the covariance is positive definite")

@@ -20,7 +20,7 @@ _RESIDUAL = 64 * EPS  # of a pair that has converged, relative to the norm
 # found, and √n times more. A larger eigenvalue would by then have shown, whatever the start.
 _RESOLVED = 1e3
 _SPARE = 40  # vectors of the basis, besides two for each eigenvalue
-_TEST = 4  # convergence is tested after this many steps, or after a sixteenth of the basis
+_TEST = 8  # convergence is tested after this many steps, or after a sixteenth of the basis
 
 
 class Lanczos:
@@ -61,7 +61,9 @@ class Lanczos:
                 raise Declined("the eigenvalues lie too close together")
             image, self._steps = self._matmat(basis[j][:, None])[:, 0], steps - 1
             self._norm = max(self._norm, norm2(image))
-            projected[j, j] = _orthogonalize(image, rows[: first + j + 1])[-1].real
+            projected[j, j] = np.vdot(basis[j], image).real
+            image -= projected[j, max(j - 1, 0) : j + 1] @ basis[max(j - 1, 0) : j + 1]
+            _orthogonalize(image, rows[: first + j + 1])
             j, coupling = j + 1, norm2(image)
             if coupling > _RESIDUAL / 4 * self._norm:
                 basis[j] = image / coupling
@@ -88,11 +90,10 @@ class Lanczos:
         rows[index] /= norm2(rows[index])
 
 
-def _orthogonalize(x: Array, rows: Array) -> Array:
-    """Take from ``x`` its components along some orthonormal rows, and return those components."""
-    total = np.zeros(len(rows), x.dtype)
-    for _ in range(2):  # twice is enough
+def _orthogonalize(x: Array, rows: Array) -> None:
+    """Take from ``x`` its components along some orthonormal rows."""
+    for _ in range(2):  # twice is enough, and once is if little was taken
         components = (rows @ x.conj()).conj()
         x -= components @ rows
-        total += components
-    return total
+        if norm2(components) < norm2(x):
+            return
