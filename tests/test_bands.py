@@ -183,3 +183,12 @@ def test_one_solve_with_a_band(rng):
         x = solve_toeplitz(sides, b)
     assert made.used(Task.SOLVE) == [Algorithm.BANDED]
     assert_close(FFTMatrix(sides, n).times(x), b, 1e-13)
+
+
+@pytest.mark.parametrize("function", [gp.log_likelihood, gp.predict])
+def test_a_band_that_is_no_covariance_is_refused_with_no_dense_attempt(function, rng):
+    n = 25_000
+    with decisions() as made, pytest.raises(LinAlgError, match="not positive definite"):
+        function(padded(np.ones(40), n), rng.standard_normal(n), noise=rng.random(n))
+    assert made.used(Task.SOLVE)[-1] is Algorithm.BANDED
+    assert Algorithm.FFT not in made.declined(Task.COVARIANCE)

@@ -85,6 +85,7 @@ _SET_UP_SHARE, _STEPS_SHARE = 0.25, 0.6
 # Lanczos's method cannot tell early that it will fail. At this share it costs under twice the
 # direct method, and about twice what a success would have.
 _LANCZOS_SHARE = 0.9
+_FEWEST_LANCZOS = 130  # it seldom ends in fewer steps, with its test for missed copies
 _FEWEST_STEPS = 10  # an iteration that is allowed fewer is not worth starting
 _BRIEF_ITERATION = 250  # every iteration gets this many steps, before any gets more
 _USUAL_STEPS = 50  # what to expect of an iteration that has not been tried
@@ -347,9 +348,8 @@ def tree_or_exact(
         by_tree = not quicker and conditioning()[0] < _ILL_CONDITIONED
         return plan(Algorithm.TREE_SOLVE_UNLESS_GROWING if by_tree else Algorithm.SUBSTITUTION)
     if pattern.distinct:
-        direct = _direct_solvers(pattern)
         tree = costs.tree_factors(pattern.full_order, rank, pattern.distinct, words)
-        if next(iter(direct), None) is Algorithm.BANDED and _least(direct).set_up < tree.set_up:
+        if is_banded(pattern) and _least(_direct_solvers(pattern)).set_up < tree.set_up:
             return plan(Algorithm.BANDED)
     condition, refinable = conditioning()
     refined = refines_fully(condition) and refinable
@@ -641,7 +641,7 @@ def eigenvalues(
     share = _LANCZOS_SHARE if rank is None or Algorithm.BISECTION not in sure else _SET_UP_SHARE
     depth, budget = min(hi + 1, n - lo), share * min(cost, _PATIENCE / 4)
     by, step = Algorithm.LANCZOS, costs.product(n, words) + costs.lanczos_step(n, depth, words)
-    fewest, few = 3 * (_FEWEST_STEPS + depth), _BRIEF_ITERATION + 10 * depth
+    fewest, few = max(3 * (_FEWEST_STEPS + depth), _FEWEST_LANCZOS), _BRIEF_ITERATION + 10 * depth
     fits = _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60)))
     if 8 * depth >= n or budget < fewest * step or not fits:
         return _plan(Task.EIGENVALUES, n, tree, *sure)
@@ -810,6 +810,11 @@ def _costs_of_solves(pattern: Pattern, changes: int) -> tuple[float, float]:
     direct, solves = _least(_direct_solvers(pattern)), changes + 2
     step = costs.inverse_product(pattern.order, 1) + costs.product(pattern.full_order, 1)
     return direct.set_up + solves * direct.each, solves * _USUAL_STEPS * step
+
+
+def is_banded(pattern: Pattern) -> bool:
+    """Return whether elimination within the band is the cheapest direct method."""
+    return next(iter(_direct_solvers(pattern)), None) is Algorithm.BANDED
 
 
 def factors_directly(pattern: Pattern, prediction: Prediction | None) -> bool:

@@ -83,6 +83,9 @@ def _with_rough_solver(
         if step is Algorithm.FFT:
             if selector.factors_directly(exact.pattern, prediction):
                 exact.factor_directly()
+            if selector.is_banded(exact.pattern) and not exact.is_definite():
+                exact.factor_directly()  # Cholesky's elimination then settles it
+                return use(exact.checked())
             if indefinite := not exact.is_definite():
                 raise Declined("it cannot show that the covariance is positive definite")
             return use(exact.checked())

@@ -19,9 +19,8 @@ from hssop._solvers.factorize import factorize
 from hssop._solvers.inverse_iteration import eigenvectors
 from hssop._solvers.lanczos import Lanczos
 
-Pairs = tuple[
-    Array, Array | None
-]  # ascending eigenvalues, and their vectors if they were asked for
+# Ascending eigenvalues, and their vectors if those were asked for.
+Pairs = tuple[Array, Array | None]
 
 _RESIDUAL = 1e-12  # the most that a pair from the inverse may have, relative to the norm
 

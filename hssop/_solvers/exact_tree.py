@@ -44,23 +44,14 @@ class ExactTreeFactorization(TreeFactorization):
         return self._cache.get("step", self._choose)
 
     def _choose(self) -> Step:
-        matrix, modification = self.matrix, self.matrix.data.modification
-        assert matrix.exact is not None
-
-        grid = (
-            None if modification.keep is None else modification.on_coarsest_grid(matrix.full_order)
-        )
-        pattern = pattern_of(
-            matrix.full_order,
-            grid,
-            matrix.exact.bandwidths,
-            matrix.hermitian,
-            matrix.words,
-            modification.diagonal is not None,
-        )
+        matrix, exact, modification = self.matrix, self.matrix.exact, self.matrix.data.modification
+        assert exact is not None
+        order, (keep, diagonal) = matrix.full_order, modification
+        grid = None if keep is None else modification.on_coarsest_grid(order)
+        facts = exact.bandwidths, matrix.hermitian, matrix.words, diagonal is not None
         return selector.tree_or_exact(
-            pattern,
-            triangular=matrix.exact.triangular,
+            pattern_of(order, grid, *facts),
+            triangular=exact.triangular,
             rank=matrix.effective_rank,
             conditioning=lambda: self._sharp_conditioning,
         ).choice()

@@ -78,12 +78,9 @@ class Krylov:
 
     def _is_behind(self, steps: int, progress: float) -> bool:
         """Judge the factor by which the residual has shrunk. NaN is behind at once."""
-        due = (
-            EPS ** (steps / self._limits.max_iterations)
-            if steps >= self._limits.grace
-            else math.inf
-        )
-        return not progress <= due or steps > 2 * self._limits.max_iterations
+        limits = self._limits
+        due = EPS ** (steps / limits.max_iterations) if steps >= limits.grace else math.inf
+        return not progress <= due or steps > 2 * limits.max_iterations
 
     def _cg(self, b: Array, reduction: float) -> tuple[Array, int]:
         x, residual, direction = np.zeros_like(b), b.copy(), self._preconditioner(b)

@@ -48,7 +48,9 @@ class TreeFactorization(Factorization[TreeMatrix]):
 
     def as_inverse(self) -> ApproximateInverse:
         """Return it as a preconditioner for the exact matrix that the tree approximates."""
-        return ApproximateInverse(self.factors.inverse.matmat, (), self.factors.determinant)
+        inverse, determinant, _, indefinite = self.factors
+        definite = self.matrix.hermitian and not indefinite
+        return ApproximateInverse(inverse.matmat, (), determinant, definite=definite)
 
 
 class TreeSquareRoot(TreeMatrix, FactoredMatrix):
