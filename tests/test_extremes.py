@@ -185,7 +185,7 @@ def test_a_guard_counts_the_work_arrays_too(call, what, monkeypatch):
 
 def test_a_prediction_stays_within_what_its_guard_counts():
     n = 200_000
-    gp.predict(kernels.fgn(0.8), np.ones(5000), noise=0.1, ahead=10)
+    gp.predict(kernels.fgn(0.8), np.ones(5000), noise=0.1, ahead=n)  # this one may compile
     tracemalloc.start()
     try:
         gp.predict(kernels.fgn(0.8), np.ones(5000), noise=0.1, ahead=n)
