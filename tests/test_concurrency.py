@@ -177,8 +177,12 @@ def test_ctrl_c_does_not_wait_for_one_long_call():
         if seen.wait(60):
             ended.set()
 
-    with pytest.raises(KeyboardInterrupt):
-        threads.interruptibly(work)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threads.interruptibly(work)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     seen.set()
     assert ended.wait(60)
 
