@@ -1,5 +1,7 @@
 """Bands with gaps and diagonals, against dense matrices and LAPACK's banded routines."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -144,6 +146,33 @@ def test_a_tree_keeps_its_band_through_every_change(change, rng):
         x = T.add_diagonal(d).solve(d)
     assert (T.method, made.used(Task.TREE_OR_EXACT)) == ("hss", [Algorithm.BANDED])
     assert_close(M @ x + d * x, d, 1e-13)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("upper", [None, 0, 5])
+def test_a_narrow_band_builds_its_tree_only_for_what_needs_it(upper, dtype, rng):
+    n = 900
+    c, r = padded(draw(rng, dtype, 21), n), padded(draw(rng, dtype, 1 + (upper or 0)), n)
+    c[0] = r[0] = 60
+    keep, (d, b) = rng.random(n) < 0.9, rng.random((2, n))
+    d, b = d[keep], b[keep]
+    whole = scipy.linalg.toeplitz(c, c.conj() if upper is None else r)
+    M = whole[np.ix_(keep, keep)] + np.diag(d)
+    with decisions() as made:
+        T = ToeplitzHSSOperator(c if upper is None else (c, r))
+        c[:] = r[:] = np.nan  # the tree must come from the operator's own copy
+        A = T.restrict(keep).add_diagonal(d)
+        assert_close(M @ A.solve(b), b, 1e-13)
+        assert_close(A.slogdet(), np.linalg.slogdet(M), 1e-10)
+        sent = pickle.loads(pickle.dumps(A))
+    assert A.method == "hss"
+    assert not made.used(Task.BUILD_TREE)
+    with decisions() as made:
+        assert_close(A @ b, M @ b, 1e-11)
+        assert_close(T.toarray(), whole, 1e-11)
+        assert_close(T.add_diagonal(np.ones(n)).H.toarray(), whole.conj().T + np.eye(n), 1e-11)
+    assert len(made.used(Task.BUILD_TREE)) == 1
+    assert_close(sent.inverse() @ M, np.eye(len(M)), 1e-12)
 
 
 def test_a_huge_diagonal_entry_swamps_no_other_row(rng):

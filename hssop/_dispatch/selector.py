@@ -72,6 +72,7 @@ _ILL_CONDITIONED = 1e6
 _NARROW_TRIANGLE = 128  # up to this bandwidth, substitution is about as quick as a tree's solve
 _COUNTS = 50  # bisection takes about this many inertia counts for one eigenvalue
 _SMOOTH_RANK = 32  # what to expect of a smooth kernel before its tree is built
+_LEAST_RANK = 12  # and the least to expect of a band that is wider, such as a sampled Gaussian
 
 # The FFT method takes at most this many vectors of length n to build and to solve by Schur.
 FFT_VECTORS = 60
@@ -231,8 +232,13 @@ def _tries_tree_first(task: Task, n: int, known_smooth: bool = False) -> bool:
     return True  # an operator is used many times, and a tree's square root is far the cheaper
 
 
-def operator(n: int, dtype: Any, *, method: str, known_smooth: bool) -> Plan:
+def operator(
+    n: int, dtype: Any, *, method: str, known_smooth: bool, bandwidth: int | None = None
+) -> Plan:
     """Plan how `ToeplitzHSSOperator` stores its matrix.
+
+    A ``bandwidth`` is given if the tree could wait. Its rank is at most twice that, so a narrow
+    band needs no search to show that it has a tree of low rank.
 
     The FFT step declines if it would not fit in memory, unless it is the only step. A known smooth
     kernel seldom gets that far, so its plan is made without reading the memory limit, which is
@@ -240,6 +246,8 @@ def operator(n: int, dtype: Any, *, method: str, known_smooth: bool) -> Plan:
     """
     if method == "fft":
         return _plan(Task.OPERATOR, n, Algorithm.FFT)
+    if method == "auto" and bandwidth and not is_one_leaf(n) and 2 * bandwidth <= low_rank(n):
+        return _plan(Task.OPERATOR, n, Algorithm.DEFERRED_TREE)
     automatic = method == "auto" and (known_smooth or fft_fits(n, dtype))
     return _plan(
         Task.OPERATOR,
@@ -326,13 +334,15 @@ def tree_factorization(n: int, *, hermitian: bool, scattered: bool, large_diagon
 
 
 def tree_or_exact(
-    pattern: Pattern, *, triangular: bool, rank: int, conditioning: Callable[[], tuple[float, bool]]
-) -> Plan:
+    pattern: Pattern, *, triangular: bool, deferred: bool, rank: Callable[[], int],
+    conditioning: Callable[[], tuple[float, bool]],
+) -> Plan:  # fmt: skip
     """Plan the solver of a tree whose exact entries are known.
 
     A band with gaps or a diagonal is quicker to eliminate than its tree, as a rule, and so is a
     triangle that is narrow or has a diagonal. Otherwise the tree is factored, and ``conditioning``
-    gives its condition number and whether its solves have any correct digit to refine.
+    gives its condition number and whether its solves have any correct digit to refine. A
+    ``deferred`` tree is built to find its ``rank``, unless the band would beat even a low one.
     """
     n, (lower, upper), words = pattern.n, pattern.bandwidths, pattern.words
 
@@ -347,9 +357,14 @@ def tree_or_exact(
         quicker = max(lower, upper) <= _NARROW_TRIANGLE or pattern.has_diagonal
         by_tree = not quicker and conditioning()[0] < _ILL_CONDITIONED
         return plan(Algorithm.TREE_SOLVE_UNLESS_GROWING if by_tree else Algorithm.SUBSTITUTION)
-    if pattern.distinct:
-        tree = costs.tree_factors(pattern.full_order, rank, pattern.distinct, words)
-        if is_banded(pattern) and _least(_direct_solvers(pattern)).set_up < tree.set_up:
+    if pattern.distinct and is_banded(pattern):
+        band, least = _least(_direct_solvers(pattern)).set_up, min(lower + upper, _LEAST_RANK)
+
+        def tree(rank: int) -> float:
+            return costs.tree_factors(pattern.full_order, rank, pattern.distinct, words).set_up
+
+        search = _SET_UP_SHARE * costs.tree_search(lower + upper, words)
+        if (deferred and band < search + tree(least)) or band < tree(rank()):
             return plan(Algorithm.BANDED)
     condition, refinable = conditioning()
     refined = refines_fully(condition) and refinable

@@ -71,6 +71,10 @@ class ToeplitzEntries(Entries):
         return triangles
 
     @property
+    def from_arrays(self) -> bool:
+        return not self._kernels
+
+    @property
     def bandwidths(self) -> tuple[int, int]:
         """The nonzero diagonals below and above the main one, among the values read so far."""
         widths = [

@@ -115,7 +115,7 @@ class ToeplitzHSSOperator(HSSOperator):
         check_lags = _as_check_lags(check_lags)
         options = TreeOptions(rtol, leaf_size, max_rank, check_lags)
         matrix = represent(ToeplitzEntries(c_or_cr, n, t0), options, method)
-        log.debug("order %d: method=%r, ranks=%s", matrix.n, matrix.method, matrix.ranks)
+        log.debug("order %d: method=%r", matrix.n, matrix.method)
         self._set_matrix(matrix, type(self))
 
     @classmethod
