@@ -149,6 +149,10 @@ def test_helpers_take_their_callers_limits(mkl, monkeypatch):
 
 @pytest.fixture
 def container(tmp_path, monkeypatch):
+    def forget():
+        machine._quota.cache_clear()
+        machine.memory.cache_clear()
+
     def enter(membership, files):
         for name, text in {"membership": membership, **files}.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -157,10 +161,10 @@ def container(tmp_path, monkeypatch):
         monkeypatch.setattr(machine, "_GROUPS", tmp_path)
         monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 64)
-        machine._quota.cache_clear()
+        forget()
 
     yield enter
-    machine._quota.cache_clear()
+    forget()
 
 
 V1 = "5:memory:/docker/a\n3:cpu,cpuacct:/docker/a\n0::/"

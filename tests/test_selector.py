@@ -92,7 +92,7 @@ def test_a_plan_can_be_read_without_a_matrix():
 
 def test_a_plan_leaves_out_what_would_not_fit(monkeypatch):
     def plans():
-        yield selector.operator(10**6, float, method="auto", known_smooth=False).steps
+        yield selector.operator(10**6, float, method="auto").steps
         pattern = selector.Pattern(10**4, 10**4, 0, 10**4, (9999, 9999), True, 1, True)
         yield selector.modified_toeplitz_solve(pattern, diagonal_range=(1, 2)).steps
 

@@ -232,23 +232,17 @@ def _tries_tree_first(task: Task, n: int, known_smooth: bool = False) -> bool:
     return True  # an operator is used many times, and a tree's square root is far the cheaper
 
 
-def operator(
-    n: int, dtype: Any, *, method: str, known_smooth: bool, bandwidth: int | None = None
-) -> Plan:
+def operator(n: int, dtype: Any, *, method: str, bandwidth: int | None = None) -> Plan:
     """Plan how `ToeplitzHSSOperator` stores its matrix.
 
     A ``bandwidth`` is given if the tree could wait. Its rank is at most twice that, so a narrow
     band needs no search to show that it has a tree of low rank.
-
-    The FFT step declines if it would not fit in memory, unless it is the only step. A known smooth
-    kernel seldom gets that far, so its plan is made without reading the memory limit, which is
-    slow.
     """
     if method == "fft":
         return _plan(Task.OPERATOR, n, Algorithm.FFT)
     if method == "auto" and bandwidth and not is_one_leaf(n) and 2 * bandwidth <= low_rank(n):
         return _plan(Task.OPERATOR, n, Algorithm.DEFERRED_TREE)
-    automatic = method == "auto" and (known_smooth or fft_fits(n, dtype))
+    automatic = method == "auto" and fft_fits(n, dtype)
     return _plan(
         Task.OPERATOR,
         n,

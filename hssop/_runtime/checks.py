@@ -11,7 +11,6 @@ import scipy.sparse
 from hssop._runtime import machine
 from hssop._runtime.arrays import Array
 
-_SURELY_FITS = 1 << 27  # bytes: less than the interpreter and its libraries take
 _SHORT = 1 << 16  # entries for which a temporary mask costs less than a sum
 
 
@@ -131,7 +130,7 @@ def require_memory(entries: int, dtype: Any, what: str, remedy: str = "") -> Non
 
 def fits_in_memory(entries: int, dtype: Any) -> bool:
     size: int = entries * np.dtype(dtype).itemsize
-    return size <= _SURELY_FITS or size <= machine.memory()
+    return size <= machine.memory()
 
 
 def too_large(entries: int, dtype: Any) -> str:

@@ -19,6 +19,7 @@ def cores() -> int:
     return sys.maxsize
 
 
+@functools.cache
 def memory() -> int:
     """Return the memory in bytes, without swap."""
     try:
@@ -37,31 +38,22 @@ def _quota() -> int:
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:
     """Yield the numbers in some files of each control group that sets a limit on the process."""
-    try:
-        membership = _MEMBERSHIP.read_bytes()
-    except OSError:
-        return
-    for paths in _files(membership, _GROUPS, controller, files):
+    for group in _groups(controller):
         with contextlib.suppress(OSError, ValueError):  # no limit is "max" or -1
-            numbers = [int(word) for path in paths for word in path.read_bytes().split()]
+            numbers = [int(word) for name in files for word in (group / name).read_bytes().split()]
             if min(numbers) > 0:
                 yield numbers
 
 
-@functools.lru_cache
-def _files(
-    membership: bytes, top: Path, controller: str, names: tuple[str, ...]
-) -> list[list[Path]]:
-    """List those files for each group that has them. It is cached, since the search is slow."""
-    found = ([group / name for name in names] for group in _groups(membership, top, controller))
-    return [paths for paths in found if all(map(os.path.exists, paths))]
-
-
-def _groups(membership: bytes, top: Path, controller: str) -> Iterator[Path]:
+def _groups(controller: str) -> Iterator[Path]:
     """Yield the process's group and its ancestors. A container may see only the last of them."""
+    try:
+        membership = _MEMBERSHIP.read_bytes()
+    except OSError:
+        return
     for line in os.fsdecode(membership).splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
         # Version 2 has one hierarchy, which names no controller.
         if not controllers or controller in controllers.split(","):
-            root, own = top / controller if controllers else top, Path(path.lstrip("/"))
+            root, own = _GROUPS / controller if controllers else _GROUPS, Path(path.lstrip("/"))
             yield from (root / group for group in (own, *own.parents))

@@ -24,12 +24,10 @@ _ORDINARY = 2.0**512  # entries between this and its reciprocal never need resca
 
 def represent(entries: ToeplitzEntries, options: TreeOptions, method: str) -> Matrix:
     """Return the matrix for a new operator, by the plan of `selector.operator`."""
-    n, dtype = entries.n, entries.dtype
+    n = entries.n
     band = _deferrable_band(entries) if options == TreeOptions() else None
-    plan = selector.operator(
-        n, dtype, method=method, known_smooth=entries.known_smooth,
-        bandwidth=None if band is None else max(band.bandwidths),
-    )  # fmt: skip
+    bandwidth = None if band is None else max(band.bandwidths)
+    plan = selector.operator(n, entries.dtype, method=method, bandwidth=bandwidth)
 
     def attempt(step: Step) -> Matrix:
         if step is Algorithm.DEFERRED_TREE:
@@ -44,8 +42,6 @@ def represent(entries: ToeplitzEntries, options: TreeOptions, method: str) -> Ma
                     return TreeMatrix.from_search(search)
             raise Declined("none reaches rtol")
         if step is Algorithm.FFT:
-            if step is not plan.steps[-1] and not selector.fft_fits(n, dtype):
-                raise Declined("it would not fit in memory")
             return ToeplitzMatrix.build(entries, options)
         return TreeMatrix.build(entries, options)
 
