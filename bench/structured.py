@@ -77,13 +77,13 @@ def gaps(report):
     )
 
     flagged = np.where(flags(n, 0.01), y, np.nan)
-    for name, level, target in ("no", 0.0, 5), ("white", 1e-3 * c[0], None):
+    for name, level in ("no", 0.0), ("white", 1e-3 * c[0]):
         times, _ = report.race(
             lambda s=level: gp.predict(c, flagged, noise=s),
             lambda s=level: gp.log_likelihood(c, flagged, noise=s),
         )
         work = f"`predict`, 1% flagged, {name} noise added, n = {power(n)}"
-        report.compare(work, times[0], "its likelihood", times[1], within=target)
+        report.compare(work, times[0], "its likelihood", times[1], within=5)
 
     n = report.size(2**15)
     (c, y), gate = detector(n), n // 8 + 1

@@ -174,6 +174,8 @@ def test_the_dense_routines_in_many_pieces(dtype, monkeypatch, rng):
     G, b = draw(rng, dtype, 150, 150), draw(rng, dtype, 150, 170)
     H = G @ G.conj().T + np.eye(150)
     assert_close(blocked.product(G, b, adjoint=True), G.conj().T @ b, 1e-12)
+    blocked.multiply_by_triangle(scaled := b.T.copy("F"), G.copy("F"))
+    assert_close(scaled, b.T @ np.triu(G), 1e-12)
     for M, factors in (G, DenseLU(G.copy())), (H, DenseCholesky(H.copy())):
         assert_close(M @ factors.solve(b), b, 1e-10)
         assert_close(factors.determinant(), np.linalg.slogdet(M), 1e-10)

@@ -21,7 +21,7 @@ from hssop import ToeplitzHSSOperator, gp
 from hssop._dispatch import costs, selector
 from hssop._dispatch.plan import Algorithm, Iteration, Plan, Task
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
-from hssop._toeplitz.inverse_block import inverse_block
+from hssop._toeplitz.inverse_block import inverse_block, inverse_rows
 
 A = Algorithm
 pytestmark = pytest.mark.filterwarnings("error::scipy.linalg.LinAlgWarning")
@@ -42,7 +42,7 @@ def runs_of_gaps(rng, n, count, longest):
     st.sampled_from([1, 2, 90]),
     st.sampled_from([1, 7, 5000]),
 )
-def test_a_block_of_the_inverse(n, dtype, hermitian, count, longest, spacing):
+def test_parts_of_the_inverse(n, dtype, hermitian, count, longest, spacing):
     rng = np.random.default_rng(n)
     c, r = draw(rng, dtype, 2, n)
     c[0] = r[0] = 5 * n**0.5
@@ -52,7 +52,10 @@ def test_a_block_of_the_inverse(n, dtype, hermitian, count, longest, spacing):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(costs, "anchor_spacing", lambda *facts: spacing)
         error = inverse_block(inverse, gaps, upper_only=hermitian) - exact[np.ix_(gaps, gaps)]
+        patch.setattr("hssop._toeplitz.inverse_block._COLUMNS", 500)
+        rows = [block.copy() for _, block in inverse_rows(inverse, gaps, -2.0)]
     assert abs(np.triu(error) if hermitian else error).max() < 1e-14
+    assert_close(np.hstack(rows), -2 * exact[gaps], 1e-14)
 
 
 STEPS = [A.DENSE, A.BANDED, A.CAPACITANCE] + [
@@ -143,6 +146,29 @@ def test_each_method_for_the_variances(step, noise, ahead, monkeypatch, rng):
     if step is A.BANDED and noise:
         noise = rng.random(n) * (rng.random(n) < 0.9)
     assert_close(gp.predict(c, y, noise=noise, ahead=ahead), dense_gp(c, y, noise, ahead)[1:], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("count", "noise", "ahead", "step"),
+    [
+        (2, 0.2, 5, A.BY_GAPS),
+        (50, 0.2, 200, A.BY_GAPS),
+        (50, 0.0, 200, A.BY_GAPS),
+        (50, 0.0, 5, A.BY_POINTS),
+        (500, 0.2, 5, A.BY_POINTS),
+        (500, 1e-320, 0, A.BY_POINTS),
+    ],
+)
+def test_what_the_gaps_add_to_the_variances(count, noise, ahead, step, monkeypatch, rng):
+    n = 2500
+    monkeypatch.setattr(selector, "rough_covariance", lambda *_: Plan(Task.COVARIANCE, n, (A.FFT,)))
+    monkeypatch.setattr(selector, "variances", lambda *_: Plan(Task.VARIANCES, n, (A.CAPACITANCE,)))
+    c, y = sample_autocovariance(n + ahead), rng.standard_normal(n)
+    y[0] = y[rng.choice(n, count)] = np.nan
+    with decisions() as made:
+        found = gp.predict(c, y, noise=noise, ahead=ahead)
+    assert made.used(Task.GAP_GAINS) == [step]
+    assert_close(found, dense_gp(c, y, noise, ahead)[1:], 1e-9)
 
 
 def test_a_flagged_forecast_takes_the_capacitance_matrix(rng):

@@ -55,6 +55,17 @@ def subtract_gram(C: Array, A: Array) -> None:
     subtract_gram(C[second, second], A[:, second])
 
 
+def multiply_by_triangle(B: Array, T: Array) -> None:
+    """Multiply ``B`` on the right by the upper triangle of ``T``."""
+    if _is_brief(T.size * len(B) / 2, B):
+        in_place.trmm(B, T)
+        return
+    first, second = _halves(len(T))
+    multiply_by_triangle(B[:, second], T[second, second])
+    add_product(B[:, second], 1.0, B[:, first], T[first, second])
+    multiply_by_triangle(B[:, first], T[first, first])
+
+
 def substitute(T: Array, B: Array, unit_lower: bool = False, adjoint: bool = False) -> None:
     """Solve with the upper triangle of ``T``, or its ``unit_lower`` one, or with its adjoint."""
     if _is_brief(T.size * B.shape[1] / 2, B):

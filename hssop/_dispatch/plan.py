@@ -39,6 +39,7 @@ class Task(enum.Enum):
     ONE_SHOT_PRODUCT = "matmul_toeplitz"
     COVARIANCE = "factor the covariance of the observed values"
     VARIANCES = "find the posterior variances"
+    GAP_GAINS = "find what the gaps add to the variances"
 
 
 class Algorithm(enum.Enum):
@@ -95,8 +96,10 @@ class Algorithm(enum.Enum):
     LANCZOS = "Lanczos's method"
     INVERSE_LANCZOS = "Lanczos's method on the inverse"
 
-    # Posterior variances (_gp/variances.py), besides BANDED and CAPACITANCE.
+    # Posterior variances (_gp/shifting.py and gap_variances.py), besides BANDED and CAPACITANCE.
     SHIFTING = "a solve for each change in the noise or the gaps"
+    BY_GAPS = "a solve for each gap"
+    BY_POINTS = "Trench's recurrence, and a solve for each point before or after the data"
 
     # One-shot solves (_one_shot/system.py).
     SUPERFAST = "the Toeplitz solvers of an operator"  # by the plan of `selector.toeplitz_solve`

@@ -834,11 +834,24 @@ def factors_directly(pattern: Pattern, prediction: Prediction | None) -> bool:
     return direct < iterating
 
 
+def _gap_gains(order: int, gaps: int, outside: int, noisy: bool) -> dict[Algorithm, Cost]:
+    solve = costs.inverse_product(order, 1) + gaps**2 / 20
+    solve += costs.product(order + outside, 1) * bool(outside)
+    inside = costs.gap_weights(order, gaps) if noisy else Cost(0.0, 0.0, 0.0)
+    by_points = inside._replace(set_up=inside.set_up + outside * solve)
+    return _by_cost({Algorithm.BY_GAPS: Cost(gaps * solve, 0, 0), Algorithm.BY_POINTS: by_points})
+
+
+def gap_gains(order: int, gaps: int, outside: int, *, noisy: bool) -> Plan:
+    """Plan what the gaps add to the variances, within the enclosing matrix and ``outside`` it."""
+    cheapest = next(iter(_gap_gains(order, gaps, outside, noisy)), Algorithm.BY_GAPS)
+    return _plan(Task.GAP_GAINS, order, cheapest)
+
+
 def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorithm, Cost]:
     changes, noisy, contiguous = prediction
     n, order, points, width = pattern.n, pattern.order, pattern.full_order, pattern.bandwidths[0]
-    direct, inverse = _direct_solvers(pattern), costs.inverse_product(order, 1)
-    product = costs.product(points, 1)
+    direct, product = _direct_solvers(pattern), costs.product(points, 1)
     solves = min(_costs_of_solves(pattern, changes))
     shifting = solves + changes * (product + n * changes / 50)
     candidates = {
@@ -847,12 +860,10 @@ def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorith
     if Algorithm.BANDED in direct:
         candidates[Algorithm.BANDED] = costs.band_variances(points, width, direct[Algorithm.BANDED])
     if Algorithm.CAPACITANCE in direct and contiguous:
-        outside = points - order
-        solves = pattern.gaps if noisy else min(pattern.gaps, outside)
         set_up, _, floats = direct[Algorithm.CAPACITANCE]
-        set_up += costs.dense(pattern.gaps, 1, True).set_up
-        set_up += solves * (inverse + product * bool(outside) + pattern.gaps**2 / 20)
-        candidates[Algorithm.CAPACITANCE] = Cost(set_up, 0.0, floats)
+        gains = _least(_gap_gains(order, pattern.gaps, points - order, noisy))
+        set_up += costs.dense(pattern.gaps, 1, True).set_up + gains.set_up
+        candidates[Algorithm.CAPACITANCE] = Cost(set_up, 0.0, max(floats, gains.floats))
     return _by_cost(candidates)
 
 

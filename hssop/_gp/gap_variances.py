@@ -7,8 +7,10 @@ its variance would follow by `shifting`. Without those values the variance is la
 
 import numpy as np
 
+from hssop._dense import blocked
 from hssop._dense.factor import DenseCholesky
-from hssop._dispatch.plan import Declined
+from hssop._dispatch import selector
+from hssop._dispatch.plan import Algorithm, Declined
 from hssop._gp.model import Model
 from hssop._gp.shifting import variances_by_shifting
 from hssop._matrices.matrix import Matrix
@@ -16,6 +18,8 @@ from hssop._runtime.arrays import Array
 from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._structures.modification import Modification
+from hssop._toeplitz.capacitance import Capacitance
+from hssop._toeplitz.inverse_block import inverse_rows
 
 _COLUMNS = 16  # solved for at a time
 
@@ -34,9 +38,9 @@ def variances_by_capacitance(
     whole = ToeplitzFactorization(observed.enclosing)
     variances = variances_by_shifting(filled, signal, whole, filled.scatter(model.nugget, np.inf))
 
-    if not model.nugget and len(outside) < len(gaps):
-        # The weights of a point inside are those of a unit vector, so only the others take a solve.
-        variances[inside[gaps]] += factor.inverse_diagonal()
+    plan = selector.gap_gains(inverse.n, len(gaps), len(outside), noisy=bool(model.nugget))
+    if plan.choice() is Algorithm.BY_POINTS:
+        variances[inside] += _gains_inside(capacitance, factor, model.nugget)
         for first in range(0, len(outside), _COLUMNS):
             some = outside[first : first + _COLUMNS]
             weights = inverse.matmat(np.array([filled.with_point(point) for point in some]).T)
@@ -54,3 +58,20 @@ def variances_by_capacitance(
             gains = signal.matmat(filled.scatter(weights, 0.0))[outside]
             variances[outside] += np.einsum("ij,ij->i", gains, gains)
     return variances
+
+
+def _gains_inside(capacitance: Capacitance, factor: DenseCholesky, noise: float) -> Array:
+    """A point's weights are its unit vector, less the noise times its column of the inverse."""
+    inverse, gaps = capacitance.inverse, capacitance.gaps
+    gains = np.zeros(inverse.n)
+    if not noise:
+        gains[gaps] = factor.inverse_diagonal()
+        return gains
+    root = factor.substitute(np.eye(len(gaps), order="F"), adjoint=False)
+    for first, weights in inverse_rows(inverse, gaps, -noise):
+        some = slice(first, first + weights.shape[1])
+        own = np.arange(*gaps.searchsorted([some.start, some.stop]))
+        weights[own, gaps[own] - first] += 1
+        blocked.multiply_by_triangle(weights.T, root)
+        gains[some] = np.einsum("ij,ij->j", weights, weights)
+    return gains

@@ -1,10 +1,13 @@
-"""A principal submatrix of the inverse of a Toeplitz matrix, from the Gohberg–Semencul generators.
+"""Parts of the inverse of a Toeplitz matrix, from the Gohberg–Semencul generators.
 
 By Trench's recurrence (1964), each entry of the inverse is its upper left neighbour plus two
 products. So within runs of adjacent indices, an entry costs O(1). An entry in the column of a run's
 *head* is many such steps from an *anchor*, which is a whole column that is found by FFT. All those
-steps together are one dense matrix product.
+steps together are one dense matrix product. Whole rows need no anchor, since each follows from the
+one before it.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy import uint64
@@ -19,6 +22,8 @@ from hssop._toeplitz.gohberg_semencul import GohbergSemencul
 _ANCHORS = 4  # found at a time
 _PANEL = 384  # rows and columns of the matrix product at a time
 _ENTRIES = 1 << 24  # filled by one compiled call
+_MOST_STEPS = 48  # from one whole row to the next
+_COLUMNS = 2048  # of whole rows at a time
 
 
 def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) -> Array:
@@ -52,6 +57,12 @@ def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) ->
     return block
 
 
+def _windows(generators: Array, width: int) -> Array:
+    """Return, for each index, that many entries of both generators, ending with its own."""
+    padded = np.pad(generators, ((0, 0), (width - 1, 0)))
+    return sliding_window_view(padded, width, 1).swapaxes(0, 1)
+
+
 def _fill_heads(
     block: Array, matmat: LinearMap, left: Array, right: Array, indices: Array, is_head: Array,
     upper_only: bool,
@@ -67,10 +78,7 @@ def _fill_heads(
 
     if width := int(steps.max()):
         rows = np.concatenate([np.flatnonzero(~is_head), heads])
-        before, after = (
-            sliding_window_view(np.pad(each, ((0, 0), (width - 1, 0))), width, 1).swapaxes(0, 1)
-            for each in (left.conj(), right)
-        )
+        before, after = _windows(left.conj(), width), _windows(right, width)
         for first in range(0, len(heads), _PANEL):
             some = slice(first, first + _PANEL)
             taken = np.arange(width) >= width - steps[some, None, None]
@@ -100,3 +108,45 @@ def _continue(
             if not is_head[uint64(i)]:
                 step = left[0, uint64(i)] * right[0, j] + left[1, uint64(i)] * right[1, j]
                 columns[j, uint64(i)] = columns[j - 1, uint64(i - 1)] + step
+
+
+def inverse_rows(
+    inverse: GohbergSemencul, indices: Array, factor: float
+) -> Iterator[tuple[int, Array]]:
+    """Yield a multiple of the rows at increasing indices, as row-major blocks of columns.
+
+    That takes O(n²) in all, in matrix products, so it beats a solve for each if the rows are many.
+    Each block comes after the index of its first column, and is overwritten by the next.
+    """
+    n, (left, right), width = inverse.n, inverse.generators, _MOST_STEPS
+    rows = np.union1d(indices, np.arange(0, indices[-1], width))
+    places = np.where(np.isin(rows, indices), indices.searchsorted(rows), -1)
+    before, after = _windows(factor * left, width), _windows(right, width)
+    taken = np.arange(width) >= width - np.diff(rows, prepend=-1)[:, None, None]
+    weights = np.asfortranarray((before[rows] * taken).reshape(len(rows), -1).T)
+    latest = np.zeros(2 * n, inverse.dtype)  # the last entry found on each diagonal
+    block, zeros = (np.zeros((count, _COLUMNS), inverse.dtype) for count in (len(indices), _PANEL))
+    for first in range(0, n, _COLUMNS):
+        windows = np.asfortranarray(after[first : first + _COLUMNS].reshape(-1, 2 * width))
+        for top in range(0, len(rows), _PANEL):
+            some = slice(top, top + _PANEL)
+            steps = zeros[: len(rows) - top, : n - first]
+            blocked.add_product(steps.T, 1.0, windows, weights[:, some])
+            _accumulate(block, latest, zeros, len(windows), n + first - rows[some], places[some])
+        yield first, block[:, : n - first]
+
+
+@jit
+def _accumulate(
+    block: Array, latest: Array, steps: Array, count: int, starts: Array, places: Array
+) -> None:
+    """Move each row of steps onto its diagonals, and copy the sums to any place that they have."""
+    for k in range(len(starts)):
+        sums, step = latest[starts[k] : starts[k] + count], steps[k]
+        for j in range(count):
+            sums[uint64(j)] += step[uint64(j)]
+            step[uint64(j)] = 0
+        if places[k] >= 0:
+            row = block[places[k]]
+            for j in range(count):
+                row[uint64(j)] = sums[uint64(j)]

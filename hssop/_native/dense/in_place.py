@@ -14,7 +14,7 @@ from hssop._runtime.arrays import Array
 
 _REAL_NAMES = {"herk": "syrk", "her2k": "syr2k", "unmqr": "ormqr"}
 _Complex = ctypes.c_double * 2
-_BLAS = "gemm", "trsm", "herk", "her2k"
+_BLAS = "gemm", "trmm", "trsm", "herk", "her2k"
 
 
 @functools.cache
@@ -68,6 +68,12 @@ def her2k(C: Array, A: Array, B: Array) -> None:
     """Subtract ``A Bᴴ + B Aᴴ`` from the lower triangle of ``C``."""
     _require(A.shape == B.shape and C.shape == (len(A),) * 2)
     _call("her2k", "L", "N", *A.shape, -1.0, A, B, 1.0, C)
+
+
+def trmm(B: Array, T: Array) -> None:
+    """Multiply ``B`` on the right by the upper triangle of ``T``."""
+    _require(T.shape == (B.shape[1],) * 2)
+    _call("trmm", "R", "U", "N", "N", *B.shape, 1.0, T, B)
 
 
 def trsm(T: Array, B: Array, unit_lower: bool, adjoint: bool) -> None:
