@@ -204,8 +204,8 @@ def _tree_within(
 ) -> AccurateTree | Literal[False]:
     """Return the step for the highest rank at which finding and using a tree fits the budget."""
     for rank in _RANKS:
-        cost = cost_at(rank)
-        if costs.tree_search(rank, words) + cost.set_up <= budget and _is_feasible(cost):
+        left = budget - costs.tree_search(rank, words)
+        if left > 0 and (cost := cost_at(rank)).set_up <= left and _is_feasible(cost):
             return AccurateTree(rank)
     return False
 
