@@ -149,29 +149,31 @@ def test_a_tree_keeps_its_band_through_every_change(change, rng):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("upper", [None, 0, 5])
-def test_a_narrow_band_builds_its_tree_only_for_what_needs_it(upper, dtype, rng):
+@pytest.mark.parametrize(
+    ("lower", "upper", "method"),
+    [(20, None, "hss"), (20, 0, "hss"), (20, 5, "hss"), (99, 90, "fft")],
+)
+def test_a_band_chooses_its_method_only_for_what_needs_it(lower, upper, method, dtype, rng):
     n = 900
-    c, r = padded(draw(rng, dtype, 21), n), padded(draw(rng, dtype, 1 + (upper or 0)), n)
+    c, r = padded(draw(rng, dtype, lower + 1), n), padded(draw(rng, dtype, 1 + (upper or 0)), n)
     c[0] = r[0] = 60
-    keep, (d, b) = rng.random(n) < 0.9, rng.random((2, n))
-    d, b = d[keep], b[keep]
+    keep = rng.random(n) < 0.9
+    d, b = rng.random((2, keep.sum()))
     whole = scipy.linalg.toeplitz(c, c.conj() if upper is None else r)
-    M = whole[np.ix_(keep, keep)] + np.diag(d)
+    M = whole[np.ix_(keep, keep)] + np.diag(d + 7)
     with decisions() as made:
         T = ToeplitzHSSOperator(c if upper is None else (c, r))
-        c[:] = r[:] = np.nan  # the tree must come from the operator's own copy
-        A = T.restrict(keep).add_diagonal(d)
+        A = T.add_diagonal(1).restrict(keep).add_diagonal(2).add_diagonal(d).add_diagonal(4)
+        c[:] = r[:] = d[:] = np.nan  # the operators must have their own copies
         assert_close(M @ A.solve(b), b, 1e-13)
         assert_close(A.slogdet(), np.linalg.slogdet(M), 1e-10)
         sent = pickle.loads(pickle.dumps(A))
-    assert A.method == "hss"
-    assert not made.used(Task.BUILD_TREE)
+    assert not made.used(Task.OPERATOR)
     with decisions() as made:
         assert_close(A @ b, M @ b, 1e-11)
+        assert_close(T.add_diagonal(3).H.toarray(), whole.conj().T + 3 * np.eye(n), 1e-11)
         assert_close(T.toarray(), whole, 1e-11)
-        assert_close(T.add_diagonal(np.ones(n)).H.toarray(), whole.conj().T + np.eye(n), 1e-11)
-    assert len(made.used(Task.BUILD_TREE)) == 1
+    assert (A.method, T.method, len(made.used(Task.OPERATOR))) == (method, method, 1)
     assert_close(sent.inverse() @ M, np.eye(len(M)), 1e-12)
 
 

@@ -121,6 +121,11 @@ def tree_search(rank: int, words: int) -> float:
     return 20_000_000 + 12 * words**2 * rank**3
 
 
+def band_tree(rank: int, words: int) -> float:
+    """Building the tree of a band, whose entries need no second look."""
+    return 2_000_000 + 2000 * words * rank**2
+
+
 def tree_factors(n: int, rank: int, distinct: int, words: int) -> Cost:
     """Factoring a tree in which that many rows or runs of gaps differ from the rest."""
     rows = min(n, (distinct + 1) * (rank + 32) * math.log2(2 + n / (distinct + 1)))

@@ -53,7 +53,6 @@ class Algorithm(enum.Enum):
 
     # Trees (_hss/build/search.py).
     LOW_RANK_TREE = "a tree of low rank"
-    DEFERRED_TREE = "the tree of a narrow band, built on first use"  # in _matrices/deferred.py
     # It warns if it misses rtol, and raises if it is useless.
     ANY_TREE = "the best tree of any rank"
     NOISY_TREE = "a tree of low rank that stops at the noise in the entries"

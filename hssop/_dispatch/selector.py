@@ -70,6 +70,8 @@ _NORM_BY_PRODUCTS = 1 << 17
 # From this condition number, a tree's error costs a solve enough digits to be worth refining away.
 _ILL_CONDITIONED = 1e6
 _NARROW_TRIANGLE = 128  # up to this bandwidth, substitution is about as quick as a tree's solve
+# Past this bandwidth, eliminating a long band costs about as much as the search for its tree.
+_DEFERRED_BAND = 256
 _COUNTS = 50  # bisection takes about this many inertia counts for one eigenvalue
 _SMOOTH_RANK = 32  # what to expect of a smooth kernel before its tree is built
 _LEAST_RANK = 12  # and the least to expect of a band that is wider, such as a sampled Gaussian
@@ -232,16 +234,31 @@ def _tries_tree_first(task: Task, n: int, known_smooth: bool = False) -> bool:
     return True  # an operator is used many times, and a tree's square root is far the cheaper
 
 
-def operator(n: int, dtype: Any, *, method: str, bandwidth: int | None = None) -> Plan:
-    """Plan how `ToeplitzHSSOperator` stores its matrix.
+def defers_choice(n: int, bandwidth: int, dtype: Any) -> bool:
+    """Return whether the plan of `operator` is to wait, for an array at the default settings."""
+    widest = _DEFERRED_BAND if accepts_noisy_tree(n) else n - 2
+    return not is_one_leaf(n) and 0 < bandwidth <= widest and fft_fits(n, dtype)
 
-    A ``bandwidth`` is given if the tree could wait. Its rank is at most twice that, so a narrow
-    band needs no search to show that it has a tree of low rank.
+
+def solves_before_choice(n: int, bandwidths: tuple[int, int], pattern: Pattern | None) -> bool:
+    """Return whether such a band is solved as it is, since a tree would not repay its search.
+
+    It has a ``pattern`` if it has gaps or a diagonal. Its rank is at most its number of diagonals.
     """
+    if by_substitution(n, bandwidths):
+        return max(bandwidths) <= _NARROW_TRIANGLE or bool(pattern and pattern.has_diagonal)
+    if pattern is None:
+        return False
+    rank, words = sum(bandwidths), pattern.words
+    tree = costs.tree_factors(n, min(rank, _LEAST_RANK), pattern.distinct, words).set_up
+    search = costs.band_tree(min(rank, low_rank(n)), words)
+    return _least(_direct_solvers(pattern)).set_up < search + tree
+
+
+def operator(n: int, dtype: Any, *, method: str) -> Plan:
+    """Plan how `ToeplitzHSSOperator` stores its matrix."""
     if method == "fft":
         return _plan(Task.OPERATOR, n, Algorithm.FFT)
-    if method == "auto" and bandwidth and not is_one_leaf(n) and 2 * bandwidth <= low_rank(n):
-        return _plan(Task.OPERATOR, n, Algorithm.DEFERRED_TREE)
     automatic = method == "auto" and fft_fits(n, dtype)
     return _plan(
         Task.OPERATOR,
@@ -328,15 +345,13 @@ def tree_factorization(n: int, *, hermitian: bool, scattered: bool, large_diagon
 
 
 def tree_or_exact(
-    pattern: Pattern, *, triangular: bool, deferred: bool, rank: Callable[[], int],
-    conditioning: Callable[[], tuple[float, bool]],
-) -> Plan:  # fmt: skip
+    pattern: Pattern, *, triangular: bool, rank: int, conditioning: Callable[[], tuple[float, bool]]
+) -> Plan:
     """Plan the solver of a tree whose exact entries are known.
 
     A band with gaps or a diagonal is quicker to eliminate than its tree, as a rule, and so is a
     triangle that is narrow or has a diagonal. Otherwise the tree is factored, and ``conditioning``
-    gives its condition number and whether its solves have any correct digit to refine. A
-    ``deferred`` tree is built to find its ``rank``, unless the band would beat even a low one.
+    gives its condition number and whether its solves have any correct digit to refine.
     """
     n, (lower, upper), words = pattern.n, pattern.bandwidths, pattern.words
 
@@ -351,14 +366,9 @@ def tree_or_exact(
         quicker = max(lower, upper) <= _NARROW_TRIANGLE or pattern.has_diagonal
         by_tree = not quicker and conditioning()[0] < _ILL_CONDITIONED
         return plan(Algorithm.TREE_SOLVE_UNLESS_GROWING if by_tree else Algorithm.SUBSTITUTION)
-    if pattern.distinct and is_banded(pattern):
-        band, least = _least(_direct_solvers(pattern)).set_up, min(lower + upper, _LEAST_RANK)
-
-        def tree(rank: int) -> float:
-            return costs.tree_factors(pattern.full_order, rank, pattern.distinct, words).set_up
-
-        search = _SET_UP_SHARE * costs.tree_search(lower + upper, words)
-        if (deferred and band < search + tree(least)) or band < tree(rank()):
+    if pattern.distinct:
+        tree = costs.tree_factors(pattern.full_order, rank, pattern.distinct, words)
+        if is_banded(pattern) and _least(_direct_solvers(pattern)).set_up < tree.set_up:
             return plan(Algorithm.BANDED)
     condition, refinable = conditioning()
     refined = refines_fully(condition) and refinable

@@ -83,7 +83,7 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
                 columns[triangle] = (base.adjoint() if triangle else base).first_column()
         columns[:, : head.shape[1]] = head
         zero_from = max(tree.exact.bandwidths) + 1
-        whole = ToeplitzMatrix(columns, TreeOptions(tree.rtol), EPS, 0.0, zero_from)
+        whole = ToeplitzMatrix(columns, TreeOptions(tree.accuracy.rtol), EPS, 0.0, zero_from)
         if keep is None and diagonal is None:
             return whole
         return ModifiedMatrix(whole, Modification(keep, diagonal))

@@ -116,14 +116,6 @@ class TreeMatrix(HasTree):
         return self._accuracy
 
     @property
-    def rtol(self) -> float:
-        return self.accuracy.rtol
-
-    @property
-    def modification(self) -> Modification:
-        return self.data.modification
-
-    @property
     def magnitude(self) -> float:
         return self.accuracy.norm + self.data.largest_added
 

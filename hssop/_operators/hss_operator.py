@@ -8,14 +8,16 @@ from scipy.linalg import LinAlgError
 from hssop._algebra.expression import Expression
 from hssop._matrices.matrix import Matrix
 from hssop._operators.arithmetic import ArithmeticOperator
-from hssop._operators.linear import ProductOperator, checked_map, checked_product
+from hssop._operators.linear import ProductOperator, as_it_stands, checked_map, checked_product
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import SolutionOverflowError
 from hssop._runtime.memo import stored_bytes
 from hssop._runtime.norms import max_abs
 from hssop._runtime.probes import probe_vector
+from hssop._solvers.deferred import DeferredBand
 from hssop._solvers.eigenvalues import count_eigenvalues, find_eigenpairs
+from hssop._solvers.factorization import Factorization
 from hssop._solvers.factorize import factorize, square_root_of
 from hssop._solvers.inverse import InverseMatrix, inverse_of
 from hssop._solvers.trace import trace_solve
@@ -52,6 +54,12 @@ class HSSOperator(ArithmeticOperator):
 
     def _class_for(self, matrix: Matrix) -> type[ProductOperator]:
         return self._toeplitz_class if matrix.toeplitz else HSSOperator
+
+    def _factorization(self) -> Factorization[Matrix]:
+        """Return the one for solves and determinants, which may not need a deferred choice."""
+        if isinstance(held := self._held, DeferredBand) and held.solves_exactly():
+            return factorize(held.exact)
+        return factorize(self._matrix)
 
     def _hermitian(self, method: str) -> Matrix:
         if (matrix := self._matrix.as_hermitian()) is None:
@@ -119,11 +127,11 @@ class HSSOperator(ArithmeticOperator):
         checks.require_memory(2 * d.size, float, "adding a vector to the diagonal")  # and its copy
         d = checks.as_numbers(d, "d")
         checks.require_finite(d, "d")
-        if self._matrix.would_overflow(shift=max_abs(d)):
+        if as_it_stands(self._held).would_overflow(shift=max_abs(d)):
             raise ValueError("adding d overflows")
         constant = d.size and (d == d.flat[0]).all()
         return self._derived(
-            self._matrix.add_diagonal(checks.as_scalar(d.flat[0], "d") if constant else d)
+            self._held.add_diagonal(checks.as_scalar(d.flat[0], "d") if constant else d)
         )
 
     def restrict(self, keep: Any) -> "HSSOperator":
@@ -138,14 +146,15 @@ class HSSOperator(ArithmeticOperator):
         array([[4., 1.],
                [1., 4.]])
         """
-        checks.require_memory(self._matrix.full_order, self.dtype, "a vector before restriction")
+        order = as_it_stands(self._held).full_order
+        checks.require_memory(order, self.dtype, "a vector before restriction")
         selection = select(keep, self.shape[0], "keep")
         indices = selection.array().copy()
         if len(selection.shape) != 1 or (np.diff(indices) <= 0).any():
             raise ValueError("keep must be a 1-D boolean mask or strictly increasing indices")
         if len(indices) == self.shape[0]:
             return self
-        return self._derived(self._matrix.restricted(indices))
+        return self._derived(self._held.restricted(indices))
 
     def solve(self, b: Any) -> Any:
         """Solve ``A x = b`` backward stably. Polylog once, to factor; then O(n).
@@ -170,7 +179,7 @@ class HSSOperator(ArithmeticOperator):
         >>> ToeplitzHSSOperator([0, 1]).solve([1, 2])
         array([2., 1.])
         """
-        factorization = factorize(self._matrix)
+        factorization = self._factorization()
         conditioning = factorization.conditioning
         conditioning.require_invertible()
         if checks.is_dask(b):
@@ -213,7 +222,7 @@ class HSSOperator(ArithmeticOperator):
         >>> print(sign, np.exp(logdet / 10**12).round(9))
         1.0 0.64
         """
-        sign, logdet = factorize(self._matrix).determinant()
+        sign, logdet = self._factorization().determinant()
         return SlogdetResult(self.dtype.type(sign), np.float64(logdet))
 
     def trace_solve(self, B: "HSSOperator") -> Any:

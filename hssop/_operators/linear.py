@@ -17,6 +17,7 @@ from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.errors import SolutionOverflowError
 from hssop._runtime.memo import Memo
 from hssop._runtime.norms import without_overflow
+from hssop._solvers.deferred import DeferredBand
 from hssop._structures.selection import Selection, select
 
 if TYPE_CHECKING:  # SciPy's stubs type a product by its operand, and know nothing of Dask
@@ -54,6 +55,11 @@ def checked_map(
     return y if x.ndim == 2 else y[:, 0]
 
 
+def as_it_stands(held: Matrix | DeferredBand) -> Matrix:
+    """Return an operator's matrix by either method, for facts that do not depend on which."""
+    return held.exact if isinstance(held, DeferredBand) else held
+
+
 class LazyProduct:
     """The result of `HSSOperator.lazy_matvec`: index it with rows to compute them."""
 
@@ -76,21 +82,29 @@ class ProductOperator(_Base):  # type: ignore[misc]
 
     def _set_matrix(
         self,
-        matrix: Matrix,
+        held: Matrix | DeferredBand,
         toeplitz_class: type["ProductOperator"],
         symbolic: SymbolicForm | None = None,
     ) -> None:
+        matrix = as_it_stands(held)
         super().__init__(matrix.dtype, matrix.shape)
-        self._matrix, self._toeplitz_class, self._memo = matrix, toeplitz_class, Memo()
+        self._held, self._toeplitz_class, self._memo = held, toeplitz_class, Memo()
         if symbolic is None or (matrix.hermitian and not symbolic.hermitian):
             symbolic = SymbolicForm.new(matrix.hermitian, matrix.dtype.kind != "c")
         self._symbolic = symbolic
 
-    def _derived(self, matrix: Matrix, symbolic: SymbolicForm | None = None) -> Self:
+    @property
+    def _matrix(self) -> Matrix:
+        """The matrix, by the method that was chosen. Any choice that was deferred is made now."""
+        if isinstance(held := self._held, DeferredBand):
+            held = self._held = held.chosen()
+        return held
+
+    def _derived(self, held: Matrix | DeferredBand, symbolic: SymbolicForm | None = None) -> Self:
         """Return an operator for a matrix that was made from this one's."""
-        operator_class = self._class_for(matrix)
+        operator_class = self._class_for(as_it_stands(held))
         operator: Any = operator_class.__new__(operator_class)
-        operator._set_matrix(matrix, self._toeplitz_class, symbolic)
+        operator._set_matrix(held, self._toeplitz_class, symbolic)
         return cast(Self, operator)
 
     def _class_for(self, matrix: Matrix) -> type["ProductOperator"]:

@@ -18,8 +18,8 @@ from hssop._operators.hss_operator import HSSOperator
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
-from hssop._runtime.errors import log
 from hssop._solvers.cholesky_factor import CholeskyFactor
+from hssop._solvers.deferred import DeferredBand
 from hssop._solvers.representation import METHODS, represent
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._structures.accuracy import MIN_RTOL
@@ -114,8 +114,8 @@ class ToeplitzHSSOperator(HSSOperator):
             )
         check_lags = _as_check_lags(check_lags)
         options = TreeOptions(rtol, leaf_size, max_rank, check_lags)
-        matrix = represent(ToeplitzEntries(c_or_cr, n, t0), options, method)
-        log.debug("order %d: method=%r", matrix.n, matrix.method)
+        entries = ToeplitzEntries(c_or_cr, n, t0)
+        matrix = DeferredBand.of(entries, options, method) or represent(entries, options, method)
         self._set_matrix(matrix, type(self))
 
     @classmethod

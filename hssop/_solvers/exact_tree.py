@@ -8,7 +8,6 @@ import numpy as np
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Step
 from hssop._hss.norm import estimate_norm
-from hssop._matrices.deferred import DeferredTree
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix
@@ -45,7 +44,7 @@ class ExactTreeFactorization(TreeFactorization):
         return self._cache.get("step", self._choose)
 
     def _choose(self) -> Step:
-        matrix, exact, modification = self.matrix, self.matrix.exact, self.matrix.modification
+        matrix, exact, modification = self.matrix, self.matrix.exact, self.matrix.data.modification
         assert exact is not None
         order, (keep, diagonal) = matrix.full_order, modification
         grid = None if keep is None else modification.on_coarsest_grid(order)
@@ -53,8 +52,7 @@ class ExactTreeFactorization(TreeFactorization):
         return selector.tree_or_exact(
             pattern_of(order, grid, *facts),
             triangular=exact.triangular,
-            deferred=isinstance(matrix, DeferredTree),
-            rank=lambda: matrix.effective_rank,
+            rank=matrix.effective_rank,
             conditioning=lambda: self._sharp_conditioning,
         ).choice()
 
@@ -112,7 +110,7 @@ class ExactTreeFactorization(TreeFactorization):
 
     def determinant(self) -> Determinant:
         exact, n = self.matrix.exact, self.matrix.n
-        if exact is not None and exact.triangular and self.matrix.modification.diagonal is None:
+        if exact is not None and exact.triangular and self.matrix.data.added_diagonal is None:
             return determinant_of_multiple(exact.diagonal, n)  # in O(1), whatever the order
         return self._exact.determinant() if self._by_exact else super().determinant()
 

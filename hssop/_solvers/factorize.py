@@ -2,7 +2,6 @@
 
 from hssop._dispatch import selector
 from hssop._matrices.banded import BandedMatrix
-from hssop._matrices.deferred import DeferredTree
 from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
@@ -21,7 +20,7 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
     """Return the factorization of a square matrix. No work is done until it is used."""
     if isinstance(matrix, FactoredMatrix):
         return matrix.factorization()
-    if not isinstance(matrix, DeferredTree) and is_extreme(matrix):  # the test would build it
+    if is_extreme(matrix):
         return RescaledFactorization(matrix, factorize)
     if isinstance(matrix, TreeMatrix):
         return (

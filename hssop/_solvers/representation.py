@@ -8,31 +8,26 @@ from hssop._entries.entries import Entries
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._hss.build.options import RTOL, TreeOptions
 from hssop._hss.build.search import TreeSearch
-from hssop._matrices.deferred import DeferredTree
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix
 from hssop._runtime.blas import serial_blas
-from hssop._runtime.norms import max_abs
-from hssop._structures.exact_columns import ExactColumns
+from hssop._runtime.errors import log
 
 METHODS = "auto", "hss", "fft"
 _TIGHTEST = 1e-14  # about the least error that a tree of any smooth kernel can reach
-_CLEARLY_SKEW = 1e-8  # of the largest entry: far more than a tree would take for rounding
-_ORDINARY = 2.0**512  # entries between this and its reciprocal never need rescaling
 
 
-def represent(entries: ToeplitzEntries, options: TreeOptions, method: str) -> Matrix:
-    """Return the matrix for a new operator, by the plan of `selector.operator`."""
+def represent(
+    entries: ToeplitzEntries, options: TreeOptions, method: str, by_fft: Matrix | None = None
+) -> Matrix:
+    """Return the matrix for a new operator, by the plan of `selector.operator`.
+
+    The "fft" method's matrix is ``by_fft``, if that has been made already.
+    """
     n = entries.n
-    band = _deferrable_band(entries) if options == TreeOptions() else None
-    bandwidth = None if band is None else max(band.bandwidths)
-    plan = selector.operator(n, entries.dtype, method=method, bandwidth=bandwidth)
 
     def attempt(step: Step) -> Matrix:
-        if step is Algorithm.DEFERRED_TREE:
-            assert band is not None
-            return DeferredTree(n, band, entries.hermitian, options.tolerance(entries.precision))
         if step is Algorithm.LOW_RANK_TREE:
             noise_allowed = selector.accepts_noisy_tree(n)
             with serial_blas():
@@ -42,30 +37,16 @@ def represent(entries: ToeplitzEntries, options: TreeOptions, method: str) -> Ma
                     return TreeMatrix.from_search(search)
             raise Declined("none reaches rtol")
         if step is Algorithm.FFT:
-            return ToeplitzMatrix.build(entries, options)
+            return by_fft or ToeplitzMatrix.build(entries, options)
         return TreeMatrix.build(entries, options)
 
-    matrix = plan.run(attempt)
-    if (
-        isinstance(matrix, TreeMatrix)
-        and not matrix.exact
-        and (exact := entries.exact_columns()) is not None
-    ):
+    matrix = selector.operator(n, entries.dtype, method=method).run(attempt)
+    log.debug("order %d: method=%r, ranks=%s", n, matrix.method, matrix.ranks)
+    if isinstance(matrix, TreeMatrix) and (exact := entries.exact_columns()) is not None:
         default = method == "auto" and options.rtol <= RTOL
         if selector.keeps_exact_columns(default_settings=default, triangular=exact.triangular):
             return matrix.with_exact(exact)
     return matrix
-
-
-def _deferrable_band(entries: ToeplitzEntries) -> ExactColumns | None:
-    """Return an array's band, unless only its tree can show that it overflows or is Hermitian."""
-    if not entries.from_arrays or entries.table[:, -1].any():
-        return None
-    band = entries.exact_columns()
-    assert band is not None
-    skew = max_abs(band.head[0] - band.head[-1]) + abs(band.head[0, 0].imag)
-    clear = entries.hermitian or skew > _CLEARLY_SKEW
-    return band if clear and 1 / _ORDINARY < entries.scale < _ORDINARY else None
 
 
 def low_rank_trees(entries: Entries) -> Iterator[TreeMatrix]:
