@@ -88,6 +88,11 @@ SWEEPS = {
         lambda n: process(gp.predict, kernels.fgn(0.8), flags(n, 0.05)),
     ),
     "Solve, a diagonal, by bandwidth": (2, 1500, lambda w: with_diagonal(band(BAND_N, w), "solve")),
+    "`slogdet`, a diagonal, n = 3,000, by bandwidth": (
+        2,
+        2900,
+        lambda w: with_diagonal(band(3000, w), "slogdet"),
+    ),
     "Solve, indefinite, by bandwidth": (
         2,
         500,

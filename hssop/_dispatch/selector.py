@@ -240,19 +240,25 @@ def defers_choice(n: int, bandwidth: int, dtype: Any) -> bool:
     return not is_one_leaf(n) and 0 < bandwidth <= widest and fft_fits(n, dtype)
 
 
-def solves_before_choice(n: int, bandwidths: tuple[int, int], pattern: Pattern | None) -> bool:
+def solves_before_choice(
+    n: int, bandwidths: tuple[int, int], pattern: Pattern | None, *, fades: bool
+) -> bool:
     """Return whether such a band is solved as it is, since a tree would not repay its search.
 
     It has a ``pattern`` if it has gaps or a diagonal. Its rank is at most its number of diagonals.
+    If it ``fades`` below rounding before it ends, it is likely a smooth kernel that underflowed.
+    The capacitance matrix does not count, since it may decline.
     """
     if by_substitution(n, bandwidths):
         return max(bandwidths) <= _NARROW_TRIANGLE or bool(pattern and pattern.has_diagonal)
     if pattern is None:
         return False
-    rank, words = sum(bandwidths), pattern.words
-    tree = costs.tree_factors(n, min(rank, _LEAST_RANK), pattern.distinct, words).set_up
-    search = costs.band_tree(min(rank, low_rank(n)), words)
-    return _least(_direct_solvers(pattern)).set_up < search + tree
+    by, cost = next(iter(_direct_solvers(pattern).items()), (None, None))
+    if cost is None or by is Algorithm.CAPACITANCE:
+        return False
+    rank, words = min(sum(bandwidths), _SMOOTH_RANK if fades else low_rank(n)), pattern.words
+    tree = costs.tree_factors(n, min(rank, _LEAST_RANK), pattern.distinct, words)
+    return cost.set_up < costs.band_tree(rank, words) + tree.set_up
 
 
 def operator(n: int, dtype: Any, *, method: str) -> Plan:

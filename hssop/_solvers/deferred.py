@@ -12,7 +12,7 @@ from hssop._hss.build.options import TreeOptions
 from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
-from hssop._runtime.arrays import Array
+from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.memo import Memo
 from hssop._runtime.norms import max_abs
 from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
@@ -68,7 +68,8 @@ class DeferredBand:
             assert isinstance(base, ToeplitzMatrix)
             if isinstance(self.exact, ModifiedMatrix):
                 pattern = ModifiedToeplitzFactorization(self.exact).pattern
-            return selector.solves_before_choice(base.n, base.bandwidths, pattern)
+            fades = max_abs(base.band[:, -1]) < EPS * max_abs(base.band)
+            return selector.solves_before_choice(base.n, base.bandwidths, pattern, fades=fades)
 
         return self._memo.get("solves exactly", decide)
 
