@@ -87,7 +87,8 @@ def banded(n: int, lower: int, upper: int, words: int, hermitian: bool) -> Cost:
     """Band Cholesky or else LU. A Hermitian matrix may need either, so its memory is that of LU."""
     stored = lower if hermitian else 2 * lower + upper
     flops = lower**2 if hermitian else 2 * lower * (lower + upper)
-    set_up = 300_000 + n * (45 + 8 * words * stored + words**2 * flops / 45)
+    full_rows = n - 2 * min(lower, upper, n) / 3  # the band narrows in the last rows
+    set_up = 300_000 + 45 * n + full_rows * (8 * words * stored + words**2 * flops / 45)
     return Cost(set_up, words * n * (20 + stored), words * n * (2 * lower + upper + 70))
 
 
@@ -143,7 +144,7 @@ def tree_variances(n: int) -> float:
 
 def band_variances(n: int, width: int, band: Cost) -> Cost:
     """The windows of `variances_in_windows`, given the cost of one elimination of the band."""
-    return Cost(3 * band.set_up + n * (3000 + width**2 / 2), 0.0, band.floats + 30 * width**2)
+    return Cost(3 * band.set_up + n * (4200 + width**2 / 2), 0.0, band.floats + 30 * width**2)
 
 
 def gap_weights(n: int, gaps: int) -> Cost:

@@ -72,6 +72,7 @@ _ILL_CONDITIONED = 1e6
 _NARROW_TRIANGLE = 128  # up to this bandwidth, substitution is about as quick as a tree's solve
 # Past this bandwidth, eliminating a long band costs about as much as the search for its tree.
 _DEFERRED_BAND = 256
+_WIDEST_BAND = 0.85  # of the order: past this, a dense factorization is as quick
 _COUNTS = 50  # bisection takes about this many inertia counts for one eigenvalue
 _SMOOTH_RANK = 32  # what to expect of a smooth kernel before its tree is built
 _LEAST_RANK = 12  # and the least to expect of a band that is wider, such as a sampled Gaussian
@@ -486,7 +487,7 @@ def _direct_solvers(pattern: Pattern) -> dict[Algorithm, Cost]:
     """Return the exact factorizations of a matrix with gaps or a diagonal, cheapest first."""
     n, order, runs, _, (lower, upper), hermitian, words, has_diagonal = pattern
     candidates = {Algorithm.DENSE: costs.dense(n, words, hermitian)}
-    if 2 * min(lower, upper) < n:
+    if min(lower, upper) < _WIDEST_BAND * n:
         candidates[Algorithm.BANDED] = costs.banded(n, lower, upper, words, hermitian)
     if not has_diagonal and n:
         cost = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
@@ -666,7 +667,7 @@ def eigenvalues(
     share = _LANCZOS_SHARE if rank is None or Algorithm.BISECTION not in sure else _SET_UP_SHARE
     depth, budget = min(hi + 1, n - lo), share * min(cost, _PATIENCE / 4)
     by, step = Algorithm.LANCZOS, costs.product(n, words) + costs.lanczos_step(n, depth, words)
-    fewest, few = max(3 * (_FEWEST_STEPS + depth), _FEWEST_LANCZOS), _BRIEF_ITERATION + 10 * depth
+    fewest, few = max(2.5 * (_FEWEST_STEPS + depth), _FEWEST_LANCZOS), _BRIEF_ITERATION + 10 * depth
     fits = _is_feasible(Cost(0.0, 0.0, words * n * (4 * depth + 60)))
     if 8 * depth >= n or budget < fewest * step or not fits:
         return _plan(Task.EIGENVALUES, n, tree, *sure)
