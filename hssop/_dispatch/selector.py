@@ -235,6 +235,10 @@ def _tries_tree_first(task: Task, n: int, known_smooth: bool = False) -> bool:
     return True  # an operator is used many times, and a tree's square root is far the cheaper
 
 
+def _substitution_beats_tree(bandwidths: tuple[int, int], has_diagonal: bool) -> bool:
+    return max(bandwidths) <= _NARROW_TRIANGLE or has_diagonal
+
+
 def defers_choice(n: int, bandwidth: int, dtype: Any) -> bool:
     """Return whether the plan of `operator` is to wait, for an array at the default settings."""
     widest = _DEFERRED_BAND if accepts_noisy_tree(n) else n - 2
@@ -251,15 +255,15 @@ def solves_before_choice(
     The capacitance matrix does not count, since it may decline.
     """
     if by_substitution(n, bandwidths):
-        return max(bandwidths) <= _NARROW_TRIANGLE or bool(pattern and pattern.has_diagonal)
+        return _substitution_beats_tree(bandwidths, pattern is not None and pattern.has_diagonal)
     if pattern is None:
         return False
-    by, cost = next(iter(_direct_solvers(pattern).items()), (None, None))
-    if cost is None or by is Algorithm.CAPACITANCE:
+    direct = _direct_solvers(pattern)
+    if next(iter(direct), None) is Algorithm.CAPACITANCE:
         return False
     rank, words = min(sum(bandwidths), _SMOOTH_RANK if fades else low_rank(n)), pattern.words
     tree = costs.tree_factors(n, min(rank, _LEAST_RANK), pattern.distinct, words)
-    return cost.set_up < costs.band_tree(rank, words) + tree.set_up
+    return _least(direct).set_up < costs.band_tree(rank, words) + tree.set_up
 
 
 def operator(n: int, dtype: Any, *, method: str) -> Plan:
@@ -360,7 +364,7 @@ def tree_or_exact(
     triangle that is narrow or has a diagonal. Otherwise the tree is factored, and ``conditioning``
     gives its condition number and whether its solves have any correct digit to refine.
     """
-    n, (lower, upper), words = pattern.n, pattern.bandwidths, pattern.words
+    n, words = pattern.n, pattern.words
 
     def plan(step: Algorithm) -> Plan:
         vectors = _SUBSTITUTION_VECTORS if triangular else FFT_VECTORS
@@ -370,7 +374,7 @@ def tree_or_exact(
         return _plan(Task.TREE_OR_EXACT, n, step if fits else Algorithm.TREE_SOLVE)
 
     if triangular:
-        quicker = max(lower, upper) <= _NARROW_TRIANGLE or pattern.has_diagonal
+        quicker = _substitution_beats_tree(pattern.bandwidths, pattern.has_diagonal)
         by_tree = not quicker and conditioning()[0] < _ILL_CONDITIONED
         return plan(Algorithm.TREE_SOLVE_UNLESS_GROWING if by_tree else Algorithm.SUBSTITUTION)
     if pattern.distinct:

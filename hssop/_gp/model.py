@@ -47,10 +47,7 @@ class Model(NamedTuple):
 
     def covariance(self, signal: Matrix) -> Matrix:
         """Return the covariance of the observed values, given that of the signal."""
-        keep, diagonal = self.modification
-        observed = signal.add_diagonal(self.nugget) if self.nugget else signal
-        observed = observed if keep is None else observed.restricted(keep)
-        return observed if diagonal is None else observed.add_diagonal(diagonal)
+        return signal.modified(self.modification, self.nugget)
 
     @property
     def size(self) -> int:

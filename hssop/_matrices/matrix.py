@@ -176,6 +176,13 @@ class Matrix(ABC):
     def restricted(self, keep: Array) -> "Matrix":
         """Return the principal submatrix of a square matrix on increasing indices."""
 
+    def modified(self, modification: Modification, shift: complex = 0.0) -> "Matrix":
+        """Return a square matrix plus ``shift`` times the identity, with gaps and a diagonal."""
+        keep, diagonal = modification
+        matrix = self.add_diagonal(shift) if shift else self
+        matrix = matrix if keep is None else matrix.restricted(keep)
+        return matrix if diagonal is None else matrix.add_diagonal(diagonal)
+
     def unmodified(self) -> tuple["Matrix", Modification]:
         """Return what it was before any gaps or vector diagonal, and that modification."""
         return self, UNMODIFIED

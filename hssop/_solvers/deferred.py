@@ -53,12 +53,10 @@ class DeferredBand:
     def _choose(self) -> Matrix:
         if isinstance(self._source, ToeplitzEntries):
             return represent(self._source, TreeOptions(), "auto", self.exact)
-        matrix, (keep, diagonal) = self._source.chosen(), self.exact.unmodified()[1]
-        if matrix is self._source.exact:
+        whole = self._source.chosen()
+        if whole is self._source.exact:
             return self.exact
-        matrix = matrix.add_diagonal(self._shift) if self._shift else matrix
-        matrix = matrix if keep is None else matrix.restricted(keep)
-        return matrix if diagonal is None else matrix.add_diagonal(diagonal)
+        return whole.modified(self.exact.unmodified()[1], self._shift)
 
     def solves_exactly(self) -> bool:
         """Return whether the exact matrix is to serve for solves and determinants."""
