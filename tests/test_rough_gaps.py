@@ -167,7 +167,7 @@ def test_what_the_gaps_add_to_the_variances(count, noise, ahead, step, monkeypat
     y[0] = y[rng.choice(n, count)] = np.nan
     with decisions() as made:
         found = gp.predict(c, y, noise=noise, ahead=ahead)
-    assert made.used(Task.GAP_GAINS) == [step]
+    assert made.used(Task.ADDED_VARIANCES) == [step]
     assert_close(found, dense_gp(c, y, noise, ahead)[1:], 1e-9)
 
 

@@ -123,7 +123,7 @@ def tree_search(rank: int, words: int) -> float:
 
 
 def band_tree(rank: int, words: int) -> float:
-    """Building the tree of a band, whose entries need no second look."""
+    """Building the tree of a band, which takes less than `tree_search` allows for a kernel."""
     return 2_000_000 + 2000 * words * rank**2
 
 

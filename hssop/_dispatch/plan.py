@@ -39,7 +39,7 @@ class Task(enum.Enum):
     ONE_SHOT_PRODUCT = "matmul_toeplitz"
     COVARIANCE = "factor the covariance of the observed values"
     VARIANCES = "find the posterior variances"
-    GAP_GAINS = "find what the gaps add to the variances"
+    ADDED_VARIANCES = "find what the gaps add to the variances"
 
 
 class Algorithm(enum.Enum):

@@ -72,10 +72,11 @@ _ILL_CONDITIONED = 1e6
 _NARROW_TRIANGLE = 128  # up to this bandwidth, substitution is about as quick as a tree's solve
 # Past this bandwidth, eliminating a long band costs about as much as the search for its tree.
 _DEFERRED_BAND = 256
-_WIDEST_BAND = 0.85  # of the order: past this, a dense factorization is as quick
+# Past this fraction of the order, a band is no quicker to eliminate than a dense matrix.
+_WIDEST_BAND = 0.85
 _COUNTS = 50  # bisection takes about this many inertia counts for one eigenvalue
 _SMOOTH_RANK = 32  # what to expect of a smooth kernel before its tree is built
-_LEAST_RANK = 12  # and the least to expect of a band that is wider, such as a sampled Gaussian
+_LEAST_RANK = 12  # the lowest rank to expect of a band with more diagonals than this
 
 # The FFT method takes at most this many vectors of length n to build and to solve by Schur.
 FFT_VECTORS = 60
@@ -240,19 +241,20 @@ def _substitution_beats_tree(bandwidths: tuple[int, int], has_diagonal: bool) ->
 
 
 def defers_choice(n: int, bandwidth: int, dtype: Any) -> bool:
-    """Return whether the plan of `operator` is to wait, for an array at the default settings."""
+    """Return whether an array at the default settings gets its tree or FFTs only on first use."""
     widest = _DEFERRED_BAND if accepts_noisy_tree(n) else n - 2
     return not is_one_leaf(n) and 0 < bandwidth <= widest and fft_fits(n, dtype)
 
 
 def solves_before_choice(
-    n: int, bandwidths: tuple[int, int], pattern: Pattern | None, *, fades: bool
+    n: int, bandwidths: tuple[int, int], pattern: Pattern | None, *, decays: bool
 ) -> bool:
-    """Return whether such a band is solved as it is, since a tree would not repay its search.
+    """Return whether a band whose choice is deferred is quicker to solve than to find a tree for.
 
     It has a ``pattern`` if it has gaps or a diagonal. Its rank is at most its number of diagonals.
-    If it ``fades`` below rounding before it ends, it is likely a smooth kernel that underflowed.
-    The capacitance matrix does not count, since it may decline.
+    If it ``decays`` to rounding level by its last lag, it is likely a smooth kernel that has
+    underflowed, whose tree is cheap. The answer is no if the capacitance matrix is the cheapest
+    solver, since that can lose too many digits on an ill-conditioned band.
     """
     if by_substitution(n, bandwidths):
         return _substitution_beats_tree(bandwidths, pattern is not None and pattern.has_diagonal)
@@ -261,7 +263,7 @@ def solves_before_choice(
     direct = _direct_solvers(pattern)
     if next(iter(direct), None) is Algorithm.CAPACITANCE:
         return False
-    rank, words = min(sum(bandwidths), _SMOOTH_RANK if fades else low_rank(n)), pattern.words
+    rank, words = min(sum(bandwidths), _SMOOTH_RANK if decays else low_rank(n)), pattern.words
     tree = costs.tree_factors(n, min(rank, _LEAST_RANK), pattern.distinct, words)
     return _least(direct).set_up < costs.band_tree(rank, words) + tree.set_up
 
@@ -855,7 +857,9 @@ def factors_directly(pattern: Pattern, prediction: Prediction | None) -> bool:
     return direct < iterating
 
 
-def _gap_gains(order: int, gaps: int, outside: int, noisy: bool) -> dict[Algorithm, Cost]:
+def _added_variance_methods(
+    order: int, gaps: int, outside: int, noisy: bool
+) -> dict[Algorithm, Cost]:
     solve = costs.inverse_product(order, 1) + gaps**2 / 20
     solve += costs.product(order + outside, 1) * bool(outside)
     inside = costs.gap_weights(order, gaps) if noisy else Cost(0.0, 0.0, 0.0)
@@ -863,10 +867,10 @@ def _gap_gains(order: int, gaps: int, outside: int, noisy: bool) -> dict[Algorit
     return _by_cost({Algorithm.BY_GAPS: Cost(gaps * solve, 0, 0), Algorithm.BY_POINTS: by_points})
 
 
-def gap_gains(order: int, gaps: int, outside: int, *, noisy: bool) -> Plan:
+def added_variances(order: int, gaps: int, outside: int, *, noisy: bool) -> Plan:
     """Plan what the gaps add to the variances, within the enclosing matrix and ``outside`` it."""
-    cheapest = next(iter(_gap_gains(order, gaps, outside, noisy)), Algorithm.BY_GAPS)
-    return _plan(Task.GAP_GAINS, order, cheapest)
+    cheapest = next(iter(_added_variance_methods(order, gaps, outside, noisy)), Algorithm.BY_GAPS)
+    return _plan(Task.ADDED_VARIANCES, order, cheapest)
 
 
 def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorithm, Cost]:
@@ -882,9 +886,9 @@ def _variance_methods(pattern: Pattern, prediction: Prediction) -> dict[Algorith
         candidates[Algorithm.BANDED] = costs.band_variances(points, width, direct[Algorithm.BANDED])
     if Algorithm.CAPACITANCE in direct and contiguous:
         set_up, _, floats = direct[Algorithm.CAPACITANCE]
-        gains = _least(_gap_gains(order, pattern.gaps, points - order, noisy))
-        set_up += costs.dense(pattern.gaps, 1, True).set_up + gains.set_up
-        candidates[Algorithm.CAPACITANCE] = Cost(set_up, 0.0, max(floats, gains.floats))
+        added = _least(_added_variance_methods(order, pattern.gaps, points - order, noisy))
+        set_up += costs.dense(pattern.gaps, 1, True).set_up + added.set_up
+        candidates[Algorithm.CAPACITANCE] = Cost(set_up, 0.0, max(floats, added.floats))
     return _by_cost(candidates)
 
 

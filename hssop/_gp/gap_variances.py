@@ -38,9 +38,9 @@ def variances_by_capacitance(
     whole = ToeplitzFactorization(observed.enclosing)
     variances = variances_by_shifting(filled, signal, whole, filled.scatter(model.nugget, np.inf))
 
-    plan = selector.gap_gains(inverse.n, len(gaps), len(outside), noisy=bool(model.nugget))
+    plan = selector.added_variances(inverse.n, len(gaps), len(outside), noisy=bool(model.nugget))
     if plan.choice() is Algorithm.BY_POINTS:
-        variances[inside] += _gains_inside(capacitance, factor, model.nugget)
+        variances[inside] += _added_inside(capacitance, factor, model.nugget)
         for first in range(0, len(outside), _COLUMNS):
             some = outside[first : first + _COLUMNS]
             weights = inverse.matmat(np.array([filled.with_point(point) for point in some]).T)
@@ -60,18 +60,21 @@ def variances_by_capacitance(
     return variances
 
 
-def _gains_inside(capacitance: Capacitance, factor: DenseCholesky, noise: float) -> Array:
-    """A point's weights are its unit vector, less the noise times its column of the inverse."""
+def _added_inside(capacitance: Capacitance, factor: DenseCholesky, noise: float) -> Array:
+    """Return ``wᵀ inv(C) w`` for each point from the first observed one to the last.
+
+    Its weights are its unit vector, less the noise times its column of the Toeplitz inverse.
+    """
     inverse, gaps = capacitance.inverse, capacitance.gaps
-    gains = np.zeros(inverse.n)
+    added = np.zeros(inverse.n)
     if not noise:
-        gains[gaps] = factor.inverse_diagonal()
-        return gains
-    root = factor.substitute(np.eye(len(gaps), order="F"), adjoint=False)
+        added[gaps] = factor.inverse_diagonal()
+        return added
+    inverse_factor = factor.substitute(np.eye(len(gaps), order="F"), adjoint=False)
     for first, weights in inverse_rows(inverse, gaps, -noise):
         some = slice(first, first + weights.shape[1])
         own = np.arange(*gaps.searchsorted([some.start, some.stop]))
         weights[own, gaps[own] - first] += 1
-        blocked.multiply_by_triangle(weights.T, root)
-        gains[some] = np.einsum("ij,ij->j", weights, weights)
-    return gains
+        blocked.multiply_by_triangle(weights.T, inverse_factor)
+        added[some] = np.einsum("ij,ij->j", weights, weights)
+    return added

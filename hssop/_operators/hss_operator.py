@@ -56,8 +56,8 @@ class HSSOperator(ArithmeticOperator):
         return self._toeplitz_class if matrix.toeplitz else HSSOperator
 
     def _factorization(self) -> Factorization[Matrix]:
-        """Return the one for solves and determinants, which may not need a deferred choice."""
-        if isinstance(held := self._held, DeferredBand) and held.solves_exactly():
+        """Return the factorization for solves and determinants, without a tree if it can wait."""
+        if isinstance(held := self._held, DeferredBand) and held.solves_before_choice():
             return factorize(held.exact)
         return factorize(self._matrix)
 

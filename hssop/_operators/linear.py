@@ -56,7 +56,7 @@ def checked_map(
 
 
 def as_it_stands(held: Matrix | DeferredBand) -> Matrix:
-    """Return an operator's matrix by either method, for facts that do not depend on which."""
+    """Return the matrix without choosing a method, for facts such as its shape and its norm."""
     return held.exact if isinstance(held, DeferredBand) else held
 
 

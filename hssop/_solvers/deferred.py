@@ -58,18 +58,18 @@ class DeferredBand:
             return self.exact
         return whole.modified(self.exact.unmodified()[1], self._shift)
 
-    def solves_exactly(self) -> bool:
-        """Return whether the exact matrix is to serve for solves and determinants."""
+    def solves_before_choice(self) -> bool:
+        """Return whether solves and determinants use the exact matrix, and look for no tree."""
 
         def decide() -> bool:
             base, pattern = self.exact.unmodified()[0], None
             assert isinstance(base, ToeplitzMatrix)
             if isinstance(self.exact, ModifiedMatrix):
                 pattern = ModifiedToeplitzFactorization(self.exact).pattern
-            fades = max_abs(base.band[:, -1]) < EPS * max_abs(base.band)
-            return selector.solves_before_choice(base.n, base.bandwidths, pattern, fades=fades)
+            decays = max_abs(base.band[:, -1]) < EPS * max_abs(base.band)
+            return selector.solves_before_choice(base.n, base.bandwidths, pattern, decays=decays)
 
-        return self._memo.get("solves exactly", decide)
+        return self._memo.get("solves before choice", decide)
 
     def add_diagonal(self, diagonal: Array | complex) -> "DeferredBand | Matrix":
         chosen: Matrix | None = self._memo.peek("chosen")

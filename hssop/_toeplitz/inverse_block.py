@@ -116,23 +116,26 @@ def inverse_rows(
     """Yield a multiple of the rows at increasing indices, as row-major blocks of columns.
 
     That takes O(n²) in all, in matrix products, so it beats a solve for each if the rows are many.
-    Each block comes after the index of its first column, and is overwritten by the next.
+    Each block is yielded with the index of its first column, and is overwritten by the next.
     """
     n, (left, right), width = inverse.n, inverse.generators, _MOST_STEPS
+    # The recurrence visits these rows, and each that is wanted has its place in the block.
     rows = np.union1d(indices, np.arange(0, indices[-1], width))
     places = np.where(np.isin(rows, indices), indices.searchsorted(rows), -1)
     before, after = _windows(factor * left, width), _windows(right, width)
     taken = np.arange(width) >= width - np.diff(rows, prepend=-1)[:, None, None]
     weights = np.asfortranarray((before[rows] * taken).reshape(len(rows), -1).T)
     latest = np.zeros(2 * n, inverse.dtype)  # the last entry found on each diagonal
-    block, zeros = (np.zeros((count, _COLUMNS), inverse.dtype) for count in (len(indices), _PANEL))
+    block = np.zeros((len(indices), _COLUMNS), inverse.dtype)
+    steps = np.zeros((_PANEL, _COLUMNS), inverse.dtype)  # `_accumulate` resets it to zero
     for first in range(0, n, _COLUMNS):
         windows = np.asfortranarray(after[first : first + _COLUMNS].reshape(-1, 2 * width))
         for top in range(0, len(rows), _PANEL):
             some = slice(top, top + _PANEL)
-            steps = zeros[: len(rows) - top, : n - first]
-            blocked.add_product(steps.T, 1.0, windows, weights[:, some])
-            _accumulate(block, latest, zeros, len(windows), n + first - rows[some], places[some])
+            blocked.add_product(
+                steps[: len(rows) - top, : n - first].T, 1.0, windows, weights[:, some]
+            )
+            _accumulate(block, latest, steps, len(windows), n + first - rows[some], places[some])
         yield first, block[:, : n - first]
 
 
@@ -140,7 +143,10 @@ def inverse_rows(
 def _accumulate(
     block: Array, latest: Array, steps: Array, count: int, starts: Array, places: Array
 ) -> None:
-    """Move each row of steps onto its diagonals, and copy the sums to any place that they have."""
+    """Add each row of ``steps`` to the running sums along the diagonals, and then zero it.
+
+    The sums are then a row of the inverse, which is copied to the block unless its place is -1.
+    """
     for k in range(len(starts)):
         sums, step = latest[starts[k] : starts[k] + count], steps[k]
         for j in range(count):
