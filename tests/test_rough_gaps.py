@@ -49,13 +49,14 @@ def test_parts_of_the_inverse(n, dtype, hermitian, count, longest, spacing):
     exact = np.linalg.inv(scipy.linalg.toeplitz(c, r := c.conj() if hermitian else r))
     inverse = GohbergSemencul.from_solver(lambda b: exact @ b, r)
     gaps = np.flatnonzero(~runs_of_gaps(rng, n, count, longest))
+    wanted, columns = np.r_[gaps, n - 1 - gaps, gaps[0]], rng.integers(1, n + 1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(costs, "anchor_spacing", lambda *facts: spacing)
         error = inverse_block(inverse, gaps, upper_only=hermitian) - exact[np.ix_(gaps, gaps)]
         patch.setattr("hssop._toeplitz.inverse_block._COLUMNS", 500)
-        rows = [block.copy() for _, block in inverse_rows(inverse, gaps, -2.0)]
+        rows = [block.copy() for _, block in inverse_rows(inverse, wanted, columns, -2.0)]
     assert abs(np.triu(error) if hermitian else error).max() < 1e-14
-    assert_close(np.hstack(rows), -2 * exact[gaps], 1e-14)
+    assert_close(np.hstack(rows), -2 * exact[wanted, :columns], 1e-14)
 
 
 STEPS = [A.DENSE, A.BANDED, A.CAPACITANCE] + [
@@ -169,6 +170,19 @@ def test_what_the_gaps_add_to_the_variances(count, noise, ahead, step, monkeypat
         found = gp.predict(c, y, noise=noise, ahead=ahead)
     assert made.used(Task.ADDED_VARIANCES) == [step]
     assert_close(found, dense_gp(c, y, noise, ahead)[1:], 1e-9)
+
+
+@pytest.mark.parametrize("n", [1200, 1201])
+def test_gaps_at_the_middle_and_at_mirrored_places(n, monkeypatch, rng):
+    monkeypatch.setattr(selector, "rough_covariance", lambda *_: Plan(Task.COVARIANCE, n, (A.FFT,)))
+    monkeypatch.setattr(selector, "variances", lambda *_: Plan(Task.VARIANCES, n, (A.CAPACITANCE,)))
+    monkeypatch.setattr("hssop._toeplitz.inverse_block._COLUMNS", 250)
+    c, y = sample_autocovariance(n), rng.standard_normal(n)
+    y[[1, -2, 249, 250, -251, 599, 600, 601]] = y[rng.integers(1, n - 1, 100)] = np.nan
+    with decisions() as made:
+        found = gp.predict(c, y, noise=0.2)
+    assert made.used(Task.ADDED_VARIANCES) == [A.BY_POINTS]
+    assert_close(found, dense_gp(c, y, 0.2, 0)[1:], 1e-9)
 
 
 def test_a_flagged_forecast_takes_the_capacitance_matrix(rng):

@@ -149,8 +149,8 @@ def band_variances(n: int, width: int, band: Cost) -> Cost:
 
 def gap_weights(n: int, gaps: int) -> Cost:
     """The gaps' `inverse_rows`, and their product with a triangle, at twice LAPACK's rate."""
-    set_up = 3_000_000 + n * (n / 14 + gaps * (5 + gaps / (2 * _FLOPS)))
-    return Cost(set_up, 0.0, 2.2 * gaps**2 + 2300 * gaps + 12 * n)
+    set_up = 3_000_000 + n * (n / 26 + gaps * (5 + gaps / (2 * _FLOPS)))
+    return Cost(set_up, 0.0, 2.2 * gaps**2 + 4600 * gaps + 12 * n)
 
 
 # Eigenvalues

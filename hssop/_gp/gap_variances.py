@@ -63,18 +63,22 @@ def variances_by_capacitance(
 def _added_inside(capacitance: Capacitance, factor: DenseCholesky, noise: float) -> Array:
     """Return ``wᵀ inv(C) w`` for each point from the first observed one to the last.
 
-    Its weights are its unit vector, less the noise times its column of the Toeplitz inverse.
+    Its weights are its unit vector, less the noise times its column of the Toeplitz inverse. That
+    inverse is centrosymmetric, so the right half of a row is the left half of its mirror image, and
+    the recurrence need only cover half of the columns.
     """
-    inverse, gaps = capacitance.inverse, capacitance.gaps
-    added = np.zeros(inverse.n)
+    inverse, gaps, n = capacitance.inverse, capacitance.gaps, capacitance.inverse.n
+    added = np.zeros(n)
     if not noise:
         added[gaps] = factor.inverse_diagonal()
         return added
     inverse_factor = factor.substitute(np.eye(len(gaps), order="F"), adjoint=False)
-    for first, weights in inverse_rows(inverse, gaps, -noise):
-        some = slice(first, first + weights.shape[1])
-        own = np.arange(*gaps.searchsorted([some.start, some.stop]))
-        weights[own, gaps[own] - first] += 1
-        blocked.multiply_by_triangle(weights.T, inverse_factor)
-        added[some] = np.einsum("ij,ij->j", weights, weights)
+    rows = np.stack([gaps, n - 1 - gaps])
+    for first, block in inverse_rows(inverse, rows.ravel(), (n + 1) // 2, -noise):
+        stop = first + block.shape[1]
+        for at, weights, half in zip(rows, np.split(block, 2), (added, added[::-1]), strict=True):
+            own = np.flatnonzero((first <= at) & (at < stop))
+            weights[own, at[own] - first] += 1
+            blocked.multiply_by_triangle(weights.T, inverse_factor)
+            half[first:stop] = np.einsum("ij,ij->j", weights, weights)
     return added

@@ -7,6 +7,7 @@ steps together are one dense matrix product. Whole rows need no anchor, since ea
 one before it.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -111,32 +112,34 @@ def _continue(
 
 
 def inverse_rows(
-    inverse: GohbergSemencul, indices: Array, factor: float
+    inverse: GohbergSemencul, indices: Array, columns: int, factor: float
 ) -> Iterator[tuple[int, Array]]:
-    """Yield a multiple of the rows at increasing indices, as row-major blocks of columns.
+    """Yield a multiple of the first ``columns`` of some rows, as row-major blocks of columns.
 
     That takes O(n²) in all, in matrix products, so it beats a solve for each if the rows are many.
     Each block is yielded with the index of its first column, and is overwritten by the next.
     """
     n, (left, right), width = inverse.n, inverse.generators, _MOST_STEPS
-    # The recurrence visits these rows, and each that is wanted has its place in the block.
-    rows = np.union1d(indices, np.arange(0, indices[-1], width))
-    places = np.where(np.isin(rows, indices), indices.searchsorted(rows), -1)
+    # The recurrence visits the wanted rows in order, and others where those are too far apart.
+    spans = itertools.pairwise([-1, *np.sort(indices)])
+    others = [row for last, wanted in spans for row in range(last + width, wanted, width)]
+    rows = np.concatenate([indices, np.array(others, int)])
+    order = rows.argsort()
+    rows, places = rows[order], np.where(order < len(indices), order, -1)
     before, after = _windows(factor * left, width), _windows(right, width)
     taken = np.arange(width) >= width - np.diff(rows, prepend=-1)[:, None, None]
     weights = np.asfortranarray((before[rows] * taken).reshape(len(rows), -1).T)
     latest = np.zeros(2 * n, inverse.dtype)  # the last entry found on each diagonal
     block = np.zeros((len(indices), _COLUMNS), inverse.dtype)
     steps = np.zeros((_PANEL, _COLUMNS), inverse.dtype)  # `_accumulate` resets it to zero
-    for first in range(0, n, _COLUMNS):
-        windows = np.asfortranarray(after[first : first + _COLUMNS].reshape(-1, 2 * width))
+    for first in range(0, columns, _COLUMNS):
+        count = min(_COLUMNS, columns - first)
+        windows = np.asfortranarray(after[first : first + count].reshape(-1, 2 * width))
         for top in range(0, len(rows), _PANEL):
             some = slice(top, top + _PANEL)
-            blocked.add_product(
-                steps[: len(rows) - top, : n - first].T, 1.0, windows, weights[:, some]
-            )
-            _accumulate(block, latest, steps, len(windows), n + first - rows[some], places[some])
-        yield first, block[:, : n - first]
+            blocked.add_product(steps[: len(rows) - top, :count].T, 1.0, windows, weights[:, some])
+            _accumulate(block, latest, steps, count, n + first - rows[some], places[some])
+        yield first, block[:, :count]
 
 
 @jit
