@@ -126,7 +126,7 @@ _DENSE_LIKELIHOOD = 500  # and up to here, so does a dense Cholesky factorizatio
 # Up to this many observed values times points, dense Cholesky gives the quickest prediction.
 _DENSE_PREDICTION = 390**2
 # For a kernel that may be rough, both are this much larger, as a search for a tree may be wasted.
-_MAY_BE_ROUGH = 1.25
+_MAY_BE_ROUGH = 1.4
 # If an exact result would take longer than this, in nanoseconds, a tree that stops at the noise in
 # the kernel's values is tried first.
 _EXACT_IS_QUICK = 5e9
