@@ -64,8 +64,9 @@ def _added_inside(capacitance: Capacitance, factor: DenseCholesky, noise: float)
     """Return ``wᵀ inv(C) w`` for each point from the first observed one to the last.
 
     Its weights are its unit vector, less the noise times its column of the Toeplitz inverse. That
-    inverse is centrosymmetric, so the right half of a row is the left half of its mirror image, and
-    the recurrence need only cover half of the columns.
+    inverse is centrosymmetric: its row ``i`` is its row ``n - 1 - i`` reversed. So the left halves
+    of the gaps' rows serve the first half of the points, and those of the mirrored rows serve the
+    rest, from the last point backwards.
     """
     inverse, gaps, n = capacitance.inverse, capacitance.gaps, capacitance.inverse.n
     added = np.zeros(n)
@@ -73,12 +74,17 @@ def _added_inside(capacitance: Capacitance, factor: DenseCholesky, noise: float)
         added[gaps] = factor.inverse_diagonal()
         return added
     inverse_factor = factor.substitute(np.eye(len(gaps), order="F"), adjoint=False)
-    rows = np.stack([gaps, n - 1 - gaps])
-    for first, block in inverse_rows(inverse, rows.ravel(), (n + 1) // 2, -noise):
-        stop = first + block.shape[1]
-        for at, weights, half in zip(rows, np.split(block, 2), (added, added[::-1]), strict=True):
-            own = np.flatnonzero((first <= at) & (at < stop))
-            weights[own, at[own] - first] += 1
-            blocked.multiply_by_triangle(weights.T, inverse_factor)
-            half[first:stop] = np.einsum("ij,ij->j", weights, weights)
+
+    def quadratic_forms(weights: Array, rows: Array, first: int) -> Array:
+        """The ``weights`` are those rows from column ``first``, still without the unit vectors."""
+        on_diagonal = np.flatnonzero((first <= rows) & (rows < first + weights.shape[1]))
+        weights[on_diagonal, rows[on_diagonal] - first] += 1
+        blocked.multiply_by_triangle(weights.T, inverse_factor)
+        return np.asarray(np.einsum("ij,ij->j", weights, weights))
+
+    mirrored, backwards = n - 1 - gaps, added[::-1]
+    for first, block in inverse_rows(inverse, np.append(gaps, mirrored), (n + 1) // 2, -noise):
+        points = slice(first, first + block.shape[1])
+        added[points] = quadratic_forms(block[: len(gaps)], gaps, first)
+        backwards[points] = quadratic_forms(block[len(gaps) :], mirrored, first)
     return added

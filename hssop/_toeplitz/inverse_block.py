@@ -64,6 +64,13 @@ def _windows(generators: Array, width: int) -> Array:
     return sliding_window_view(padded, width, 1).swapaxes(0, 1)
 
 
+def _last_entries(windows: Array, counts: Array) -> Array:
+    """Return some `_windows` as columns, each zero but for that many of its last entries."""
+    width = windows.shape[2]
+    taken = np.arange(width) >= width - counts[:, None, None]
+    return np.asarray(windows * taken).reshape(-1, 2 * width).T
+
+
 def _fill_heads(
     block: Array, matmat: LinearMap, left: Array, right: Array, indices: Array, is_head: Array,
     upper_only: bool,
@@ -82,8 +89,7 @@ def _fill_heads(
         before, after = _windows(left.conj(), width), _windows(right, width)
         for first in range(0, len(heads), _PANEL):
             some = slice(first, first + _PANEL)
-            taken = np.arange(width) >= width - steps[some, None, None]
-            factor = (after[at[some]] * taken).reshape(-1, 2 * width).T
+            factor = _last_entries(after[at[some]], steps[some])
             needed = rows[: len(rows) - len(heads) + some.stop] if upper_only else rows
             for part in np.array_split(needed, -(-len(needed) // _PANEL)):
                 windows = before[indices[part]].reshape(-1, 2 * width).T
@@ -127,8 +133,7 @@ def inverse_rows(
     order = rows.argsort()
     rows, places = rows[order], np.where(order < len(indices), order, -1)
     before, after = _windows(factor * left, width), _windows(right, width)
-    taken = np.arange(width) >= width - np.diff(rows, prepend=-1)[:, None, None]
-    weights = np.asfortranarray((before[rows] * taken).reshape(len(rows), -1).T)
+    weights = np.asfortranarray(_last_entries(before[rows], np.diff(rows, prepend=-1)))
     latest = np.zeros(2 * n, inverse.dtype)  # the last entry found on each diagonal
     block = np.zeros((len(indices), _COLUMNS), inverse.dtype)
     steps = np.zeros((_PANEL, _COLUMNS), inverse.dtype)  # `_accumulate` resets it to zero
