@@ -16,8 +16,10 @@ import threadpoolctl
 from oracles import assert_close
 from processes import run
 
-from hssop import ToeplitzHSSOperator, kernels
+from hssop import ToeplitzHSSOperator, kernels, solve_toeplitz
 from hssop._dense import blocked
+from hssop._hss.build.search import TreeSearch
+from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._native.dense import in_place
 from hssop._runtime import threads
 
@@ -185,6 +187,50 @@ def test_ctrl_c_does_not_wait_for_one_long_call():
         signal.signal(signal.SIGINT, handler)
     seen.set()
     assert ended.wait(60)
+
+
+class SlowWork:
+    """Work that is still running when its caller, which waits for it to begin, raises."""
+
+    def __init__(self, error):
+        self.error, self.caller = error, threading.current_thread()
+        self.begun, self.ended, self.may_end = (threading.Event() for _ in range(3))
+
+    def __call__(self, *_):
+        if threading.current_thread() is self.caller:
+            assert self.begun.wait(60)
+            raise self.error
+        self.begun.set()
+        self.may_end.wait(60 if self.error is KeyboardInterrupt else 0.3)
+        self.ended.set()
+
+
+def in_the_background(work, monkeypatch):
+    with threads.in_background(work):
+        work()
+
+
+def on_all_threads(work, monkeypatch):
+    threads.for_each(work, range(2))
+
+
+def in_one_solve(work, monkeypatch):
+    """A spare thread transforms the matrix for refinement while the caller looks for a tree."""
+    monkeypatch.setattr(ToeplitzMatrix, "convolution", work)
+    monkeypatch.setattr(TreeSearch, "unchecked", work)
+    solve_toeplitz(1 / np.arange(1.0, N + 1), np.ones(N))
+
+
+@pytest.mark.skipif(threads.thread_limit() < 2, reason="needs two cores")
+@pytest.mark.parametrize("call", [in_the_background, on_all_threads, in_one_solve])
+@pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
+def test_only_ctrl_c_leaves_work_running(call, error, monkeypatch):
+    work = SlowWork(error)
+    with pytest.raises(error):
+        call(work, monkeypatch)
+    assert work.ended.is_set() == (error is MemoryError)
+    work.may_end.set()
+    assert work.ended.wait(60)
 
 
 def test_a_dense_fallback_can_be_interrupted_and_tried_again(monkeypatch, rng):

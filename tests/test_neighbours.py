@@ -120,9 +120,9 @@ def mkl(monkeypatch):
 
 def on_a_helper(function):
     done = threading.Event()
-    result = threads.start_in_background(lambda: (function(), done.set())[0])
-    assert done.wait(PATIENCE)
-    return result()
+    with threads.in_background(lambda: (function(), done.set())[0]) as result:
+        assert done.wait(PATIENCE)
+        return result()
 
 
 needs_two_cores = pytest.mark.skipif(threads.thread_limit() < 2, reason="needs two cores")

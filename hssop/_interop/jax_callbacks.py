@@ -26,7 +26,7 @@ from hssop._one_shot.solve import solve_systems
 from hssop._runtime.arrays import Array
 from hssop._runtime.checks import first_not_finite
 from hssop._runtime.errors import NormOverflowError, log
-from hssop._runtime.threads import start_in_background
+from hssop._runtime.threads import in_background
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.factorize import factorize
 from hssop._solvers.representation import low_rank_trees
@@ -69,15 +69,15 @@ def solve_back(c: Array, r: Array, x: Array, weights: Array) -> tuple[Array, Arr
     """
     n, fft = c.shape[-1], FourierTransform.linear(c.shape[-1])
     counts = weights.any(axis=-2, keepdims=True)  # a failure that is masked out leaves no NaN
-    spectra = start_in_background(
+    with in_background(
         lambda: fft.forward(np.where(counts, x, 0).swapaxes(-1, -2)).conj()
-    )
-    in_b = solve(c, r, weights[..., ::-1, :])[0][..., ::-1, :]  # reversing a matrix transposes it
-    in_b = np.where(counts, in_b, 0)
-    with np.errstate(all="ignore"):
-        by_lag = fft.inverse(
-            np.einsum("...kf,...kf->...f", fft.forward(-in_b.swapaxes(-1, -2)), spectra())
-        )
+    ) as spectra:
+        # Reversing a matrix transposes it.
+        in_b = np.where(counts, solve(c, r, weights[..., ::-1, :])[0][..., ::-1, :], 0)
+        with np.errstate(all="ignore"):
+            by_lag = fft.inverse(
+                np.einsum("...kf,...kf->...f", fft.forward(-in_b.swapaxes(-1, -2)), spectra())
+            )
     in_r = np.zeros_like(in_c := by_lag[..., :n])
     in_r[..., 1:] = by_lag[..., :-n:-1]
     return in_c, in_r, in_b

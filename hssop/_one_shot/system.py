@@ -20,7 +20,7 @@ from hssop._one_shot.factorization_cache import FactorizationCache
 from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.memo import lazy_property
-from hssop._runtime.threads import start_in_background
+from hssop._runtime.threads import in_background
 from hssop._solvers.refined import InverseMaker
 from hssop._solvers.refinement import refine
 from hssop._solvers.toeplitz import ToeplitzFactorization, ToeplitzInverseMaker
@@ -126,7 +126,8 @@ class SingleSystem:
 
     def _refined(self, factorization: "_OneShotFactorization") -> Array:
         try:
-            return factorization.solve(self._b.T).T
+            with factorization.background:
+                return factorization.solve(self._b.T).T
         except LinAlgError:
             raise Declined("the matrix is singular to working precision") from None
 
@@ -158,6 +159,11 @@ class _OneShotFactorization(ToeplitzFactorization):
 
     _one_shot = True
 
+    @lazy_property
+    def background(self) -> contextlib.ExitStack:
+        """The work that a solve starts on a spare thread, and that must end with the solve."""
+        return contextlib.ExitStack()
+
     def _inverse_maker(self) -> InverseMaker:
         return _OneShotInverseMaker(self)
 
@@ -178,11 +184,14 @@ class _OneShotFactorization(ToeplitzFactorization):
 
 
 class _OneShotInverseMaker(ToeplitzInverseMaker):
-    _tree: TreeFactorization | None = None  # the last that was tried
+    def __init__(self, factorization: _OneShotFactorization) -> None:
+        super().__init__(factorization)
+        self._background = factorization.background
+        self._tree: TreeFactorization | None = None  # the last that was tried
 
     def __call__(self, step: Step) -> ApproximateInverse:
         if step is Algorithm.UNCHECKED_TREE:
-            start_in_background(self._matrix.convolution)
+            self._background.enter_context(in_background(self._matrix.convolution))
             return self._by_tree(RTOL)
         if step is Algorithm.TIGHTER_TREE:
             # A tighter tree helps only if the first one failed through ill-conditioning.

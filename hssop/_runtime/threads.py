@@ -5,7 +5,6 @@ workqueue layer, so loops release the GIL and run on a pool that is remade after
 """
 
 import contextlib
-import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -74,37 +73,53 @@ def _submit(task: Callable[[], T], limit: int) -> Future[T]:
     return _pools[2 * _SUBNORMAL == 0].submit(run)
 
 
+@contextlib.contextmanager
+def _helpers(task: Callable[[], T], most: int) -> Iterator[list[Future[T]]]:
+    """Offer ``task`` to up to ``most`` spare threads for the length of a block.
+
+    When the block ends, the offers that no thread has taken are cancelled, and the others are
+    waited for, so that a call which raises leaves no work running. Only Ctrl-C does not wait.
+    """
+    helpers: list[Future[T]] = []
+    limit, interrupted = thread_limit(), False
+    try:
+        with contextlib.suppress(RuntimeError):  # no new threads, as at interpreter exit
+            for _ in range(min(most, limit - 1)):
+                helpers.append(_submit(task, limit))
+        yield helpers
+    except KeyboardInterrupt:
+        interrupted = True
+        raise
+    finally:
+        running = [helper for helper in helpers if not helper.cancel()]
+        if not interrupted:
+            for helper in running:
+                helper.exception()  # waits, and leaves the error to whoever asks for the result
+
+
 def run_on_threads(task: Callable[[], None], most: int) -> None:
     """Run ``task`` on up to ``most`` threads at once, this one included.
 
     The copies must share their work through a common queue, so that any one can finish it all.
     """
-    helpers: list[Future[None]] = []
-    if most > 1:
-        limit = thread_limit()
-        with contextlib.suppress(RuntimeError):  # no new threads, as at interpreter exit
-            for _ in range(min(most, limit) - 1):
-                helpers.append(_submit(task, limit))
-    try:
+    if most <= 1:
         task()
-    finally:
-        running = [helper for helper in helpers if not helper.cancel()]
-    for helper in running:
-        helper.result()
+        return
+    with _helpers(task, most - 1) as helpers:
+        task()
+    for helper in helpers:
+        if not helper.cancelled():
+            helper.result()
 
 
-def start_in_background(function: Callable[[], T]) -> Callable[[], T]:
-    """Start ``function`` on a spare thread, and return a function that gives its result.
+@contextlib.contextmanager
+def in_background(function: Callable[[], T]) -> Iterator[Callable[[], T]]:
+    """Run ``function`` on a spare thread during a block, and yield a function for its result.
 
     That function waits for the thread, or does the work itself if no thread has begun it.
     """
-    future: Future[T] | None = None
-    if (limit := thread_limit()) > 1:
-        with contextlib.suppress(RuntimeError):
-            future = _submit(function, limit)
-    return functools.cache(
-        lambda: function() if future is None or future.cancel() else future.result()
-    )
+    with _helpers(function, 1) as helpers:
+        yield lambda: helpers[0].result() if helpers and not helpers[0].cancel() else function()
 
 
 def interruptibly(function: Callable[[], T]) -> T:

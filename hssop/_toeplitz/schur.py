@@ -20,6 +20,7 @@ Systems", Lecture Notes in Mathematics 1237 (1987).
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ import scipy.fft
 from hssop._fft.transform import FourierTransform
 from hssop._runtime.arrays import Array
 from hssop._runtime.jit import jit
-from hssop._runtime.threads import start_in_background
+from hssop._runtime.threads import in_background
 
 _DIRECT = 768  # up to this many steps, plain loops beat another level of FFTs
 # The transform of this many steps repays waking a second thread.
@@ -71,9 +72,9 @@ class SchurSteps:
         half = self.first_half(steps)
         fft = transform_for(half, series)
         later = partial(fft.forward, series)  # the one transform that need not wait for the steps
-        spectra = start_in_background(later) if half >= _SHARED else later
-        first = fft.forward(self.run(series[:, :, :half], start))
-        rest = spectra()
+        with in_background(later) if half >= _SHARED else nullcontext(later) as spectra:
+            first = fft.forward(self.run(series[:, :, :half], start))
+            rest = spectra()
         advance(first, rest)
         series = fft.inverse(rest)[:, :, half:steps]
         del rest, spectra
