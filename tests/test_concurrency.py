@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.linalg
 import threadpoolctl
 from oracles import assert_close
@@ -18,6 +19,7 @@ from processes import run
 
 from hssop import ToeplitzHSSOperator, kernels, solve_toeplitz
 from hssop._dense import blocked
+from hssop._fft.transform import FourierTransform
 from hssop._hss.build.search import TreeSearch
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._native.dense import in_place
@@ -120,6 +122,31 @@ print(failures)
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_fork_during_another_threads_solve():
     assert run(FORKS) == "[]\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("shape", [(1, 64), (4, 1 << 16)], ids=["one thread", "all threads"])
+def test_a_fork_waits_for_the_transforms_under_way(shape, monkeypatch):
+    """SciPy's transforms take a lock, which one fork in a thousand would otherwise copy held."""
+    begun, under_way, rfft = threading.Event(), [], scipy.fft.rfft
+
+    def slow_rfft(*arguments, **options):
+        under_way.append(None)
+        begun.set()
+        time.sleep(0.3)
+        under_way.pop()
+        return rfft(*arguments, **options)
+
+    monkeypatch.setattr(scipy.fft, "rfft", slow_rfft)
+    fft = FourierTransform(shape[1], real=True)
+    with ThreadPoolExecutor(1) as pool:
+        spectra = pool.submit(fft.forward, np.ones(shape))
+        assert begun.wait(60)
+        if not (child := os.fork()):
+            os._exit(len(under_way))
+        assert os.waitpid(child, 0)[1] == 0
+        assert_close(fft.inverse(spectra.result()), np.ones(shape), 1e-13)
 
 
 KINDS = {

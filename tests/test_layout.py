@@ -59,6 +59,11 @@ def test_addresses_and_llvm_stay_in_one_folder():
     assert [(a, b) for a in outside for b in IMPORTS[a] if b.startswith(unchecked)] == []
 
 
+def test_one_module_calls_the_transforms():
+    transform = re.compile(r"\b(scipy|np|numpy)\.fft(\.| import )(?!next_fast_len\b)")
+    assert [m for m in SOURCES if transform.search(SOURCES[m])] == ["_fft.transform"]
+
+
 def test_no_class_uses_the_memo_of_another():
     """A matrix's ``factor_cache`` belongs to its `Factorization`."""
     pattern = re.compile(r"(\w+)\.(_memo|factor_cache)\b")

@@ -1,7 +1,9 @@
 """Batched FFTs along the last axis, real or complex.
 
 A batch is shared among our own threads. SciPy's ``workers`` would use its pool, which shuts down
-round every fork, and then fails a transform that another thread has asked for.
+round every fork, and then fails a transform that another thread has asked for. And a fork waits for
+the transforms under way, or the child could inherit the lock on SciPy's cache of plans, and hang.
+So no other module calls SciPy's transforms.
 """
 
 from functools import partial
@@ -11,6 +13,7 @@ import numpy as np
 import scipy.fft
 
 from hssop._runtime.arrays import Array, LinearMap
+from hssop._runtime.forks import delaying_forks
 from hssop._runtime.threads import for_each, thread_limit
 
 # A batch with this many entries repays waking other threads.
@@ -58,12 +61,14 @@ class FourierTransform(NamedTuple):
         else:
             group = count
         if group >= count:
-            return function(x)
+            with delaying_forks():
+                return function(x)
         rows = x.reshape(count, -1)
         out: Array = np.empty((count, length), dtype)
 
         def transform(first: int) -> None:
-            out[first : first + group] = function(rows[first : first + group])
+            with delaying_forks():
+                out[first : first + group] = function(rows[first : first + group])
 
         for_each(transform, range(0, count, group))
         return out.reshape(*x.shape[:-1], length)

@@ -12,6 +12,7 @@ from hssop._dispatch.plan import Algorithm
 from hssop._entries.entries import require_finite_norm
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._fft.convolution import Convolution, entries_by_lag
+from hssop._fft.transform import FourierTransform
 from hssop._hss.build.options import TreeOptions
 from hssop._hss.build.search import TreeSearch
 from hssop._matrices.implicit import ImplicitMatrix, ModifiedMatrix
@@ -287,7 +288,7 @@ def _estimate_norm(columns: Array, n: int) -> float:
     length, real = columns.shape[1], columns.dtype.kind != "c"
     tapered = columns * (np.arange(n, n - length, -1) / n)
     tapered[:, 0] /= 2
-    transform = scipy.fft.rfft if real else scipy.fft.fft
-    spectra = transform(tapered, scipy.fft.next_fast_len(min(n, 16 * length), real))
+    fft = FourierTransform(scipy.fft.next_fast_len(min(n, 16 * length), real), real)
+    spectra = fft.forward(tapered, threads=False)
     quotients = max_abs(spectra[0] + spectra[-1].conj())
     return max(quotients, *(norm2(column) for column in columns))

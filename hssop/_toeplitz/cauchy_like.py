@@ -13,10 +13,9 @@ own builder compresses it.
 """
 
 import numpy as np
-import scipy.fft
-import scipy.linalg
 
 from hssop._entries.toeplitz_entries import ToeplitzEntries
+from hssop._fft.transform import FourierTransform
 from hssop._hss.apply.product import HSSMultiplier
 from hssop._hss.build.options import TreeOptions
 from hssop._hss.build.search import TreeSearch
@@ -46,10 +45,11 @@ def cauchy_like_inverse(first_columns: Array, norm: float) -> ApproximateInverse
     inverse = HSSMultiplier(ModifiedHSS(hss, False))
     phases = _phases(first_columns.shape[1])[:, None]
     twist = 1j * np.exp(-0.5j * np.pi / len(phases))
+    fft = FourierTransform(len(phases), real=False)
 
     def matmat(x: Array) -> Array:
-        y = phases * inverse.matmat(scipy.fft.fft(x, axis=0) * (twist * phases.conj()))
-        y = scipy.fft.ifft(y, axis=0, overwrite_x=True) * phases.conj()
+        y = phases * inverse.matmat(fft.forward(x.T).T * (twist * phases.conj()))
+        y = fft.inverse(y.T).T * phases.conj()
         return np.asarray(
             y if "c" in (x.dtype.kind, first_columns.dtype.kind) else y.real, order="F"
         )
@@ -77,8 +77,8 @@ def _eliminate(
     checks.require_memory(n * row_bytes[hermitian], np.uint8, what, _REMEDY)
 
     wrapped = np.append(0, first_columns[-1, :0:-1].conj())
-    a, b = scipy.fft.fft(
-        [(first_columns[0] + wrapped) / 2, (first_columns[0] - wrapped) / 2 * _phases(n)]
+    a, b = FourierTransform(n, real=False).forward(
+        np.stack([(first_columns[0] + wrapped) / 2, (first_columns[0] - wrapped) / 2 * _phases(n)])
     )
     if hermitian:
         a, b = a.real, b.real

@@ -4,9 +4,9 @@ It tries three candidates for a null vector, in O(n log n).
 """
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 
+from hssop._fft.transform import FourierTransform
 from hssop._runtime.arrays import Array, LinearMap, adjoint
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.norms import norm2
@@ -35,7 +35,7 @@ def _wave(first_columns: Array) -> Array:
     lags = np.arange(n)
     tapered = first_columns * np.exp(-((_WIDTH * lags / n) ** 2) / 2)
     tapered[:, 0] /= 2
-    spectra = scipy.fft.fft(tapered)
+    spectra = FourierTransform(n, real=False).forward(tapered)
     frequency = np.abs(spectra[0] + spectra[-1].conj()).argmin()
     window = np.exp(-((_WIDTH * (2 * lags / n - 1)) ** 2) / 2)
     return np.asarray(window * np.exp(2j * np.pi / n * (frequency * lags % n)))

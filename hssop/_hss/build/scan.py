@@ -4,12 +4,11 @@ It costs about as much as evaluating the kernel there, and works in pieces of bo
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import scipy.fft
 
 from hssop._entries.entries import TABULATED, Entries
+from hssop._fft.transform import FourierTransform
 from hssop._hss.build.check import ErrorEstimate, check_corners
 from hssop._runtime.arrays import Array
 from hssop._runtime.norms import max_abs, norm2
@@ -61,8 +60,8 @@ def _check_column(
             if size > worst[0]:
                 sizes = np.abs(errors)
                 worst = max(worst, (sizes.max(), start + int(sizes.argmax())))
-    transform: Any = scipy.fft.fft if entries.dtype.kind == "c" else scipy.fft.rfft
-    peak = max(max_abs(transform(total)) for total in folded)
+    real = entries.dtype.kind != "c"
+    peak = max(max_abs(FourierTransform(len(total), real).forward(total)) for total in folded)
     return ErrorEstimate(2 * max(peak, length), lambda: [worst[1]])  # for the two triangles
 
 
