@@ -88,7 +88,8 @@ def test_deep_expressions_are_copied(duplicate):
 def test_nothing_waits_for_the_garbage_collector(use, rng):
     column, b = sample_autocovariance(5000), rng.standard_normal(5000)
     use(ToeplitzHSSOperator(column), b)
-    gc.collect()
+    while gc.collect():  # what a Dask cluster has left behind takes more than one collection
+        pass
     gc.disable()
     try:
         use(ToeplitzHSSOperator(column), b)
