@@ -2,6 +2,7 @@
 
 from hssop import gp, kernels, proxy
 from hssop._operators.functions import matmul_toeplitz, solve_toeplitz
+from hssop._operators.grid_operator import ToeplitzGridOperator
 from hssop._operators.hss_operator import HSSOperator
 from hssop._operators.toeplitz_operator import ToeplitzHSSOperator
 from hssop._runtime.errors import AccuracyWarning, CompressionError
@@ -10,6 +11,7 @@ __all__ = [
     "AccuracyWarning",
     "CompressionError",
     "HSSOperator",
+    "ToeplitzGridOperator",
     "ToeplitzHSSOperator",
     "gp",
     "kernels",

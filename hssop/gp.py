@@ -3,20 +3,29 @@
 A ``kernel`` is a first column as `hssop.ToeplitzHSSOperator` takes it: a callable on lags, or an
 array with a value for every point. In ``y``, NaN or a mask marks a missing value. ``noise`` is a
 variance: a number, or one for each point, which is not read where ``y`` is missing.
+
+``y`` may have 2 or 3 axes. The kernel is then as `hssop.ToeplitzGridOperator` takes it, and
+``noise`` and the results have the shape of ``y``. For ``N`` points the cost is O(N^1.5) on two axes
+and O(N²) on three. A log-density is within 1e-7 for each observed point, and a variance within 1e-6
+of the prior. If the tree for that would not fit in memory, `MemoryError` says so at once.
 """
 
 import math
 import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop._entries.entries import MAX_N
+from hssop._entries.grid_entries import as_grid
 from hssop._gp import likelihood
-from hssop._gp.arguments import observe, read_kernel, read_noise
+from hssop._gp.arguments import observe, read_noise, read_signal, values_past_grid
 from hssop._gp.draws import root_for_draws
+from hssop._gp.grid_draws import draw_on_grid
 from hssop._gp.posterior import find_posterior
+from hssop._matrices.grid import GridMatrix
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import warn
@@ -38,7 +47,7 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     Parameters
     ----------
     kernel : callable or array_like of shape (n,)
-    y : array_like, shape (n,)
+    y : array_like, shape (n,), or a grid of 2 or 3 axes
     noise : float or array_like of shape (n,), default 0
 
     Raises
@@ -61,7 +70,7 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     >>> print(gp.log_likelihood(kernels.matern(1.5, 3), [0.2, np.nan, 0.5], noise=0.1).round(4))
     -1.8156
     """
-    model, values = observe(kernel, y, noise, 0)
+    model, values, _ = observe(kernel, y, noise, 0)
     if not len(values):
         return np.float64(0)
     solved = likelihood.solve(model, values[:, None])
@@ -81,10 +90,10 @@ def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[A
     Parameters
     ----------
     kernel : callable or array_like of shape (n + ahead,)
-    y : array_like, shape (n,)
+    y : array_like, shape (n,), or a grid of 2 or 3 axes
     noise : float or array_like of shape (n,), default 0
     ahead : int, default 0
-        How many points to forecast past the end of ``y``.
+        How many points to forecast past the end of ``y``. On a grid it must be 0: pad ``y`` with NaN.
 
     Returns
     -------
@@ -105,20 +114,19 @@ def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[A
     ahead = checks.as_integer(ahead, "ahead", 0, MAX_N // 2)
     points = ahead + operator.length_hint(y)
     checks.require_memory(_PREDICTION_FLOATS * points, float, "the forecast")
-    model, values = observe(kernel, y, noise, ahead)
+    model, values, shape = observe(kernel, y, noise, ahead)
     if model.prior < 0:
         raise LinAlgError(f"the kernel is not a covariance: at lag 0 it is {model.prior}")
     if not len(values):
-        n = len(y) + ahead
-        return np.zeros(n), np.full(n, model.prior)
+        return np.zeros(shape), np.full(shape, model.prior)
     mean, variance, conditioning = find_posterior(model, values)
     _warn_if_ill_conditioned(conditioning, "the prediction")
     _require_in_range(mean)
-    return mean, variance
+    return mean.reshape(shape), variance.reshape(shape)
 
 
 def sample(
-    kernel: Any, n: int, *, noise: Any = 0.0, size: int | None = None, rng: Any = None
+    kernel: Any, n: Any, *, noise: Any = 0.0, size: int | None = None, rng: Any = None
 ) -> Array:
     """Exact draws of the signal plus the noise. O(n) each, or O(n log² n) for a rough kernel.
 
@@ -128,7 +136,7 @@ def sample(
     Parameters
     ----------
     kernel : callable or array_like of shape (n,)
-    n : int
+    n : int, or the shape of a grid
     noise : float or array_like of shape (n,), default 0
     size : int, optional
         The number of draws.
@@ -137,7 +145,7 @@ def sample(
 
     Returns
     -------
-    ndarray, shape (n,) or (size, n)
+    ndarray, shape (n,) or (size, n), with a grid's shape in place of ``n``
 
     Raises
     ------
@@ -150,17 +158,20 @@ def sample(
     >>> gp.sample(kernels.fgn(0.8), 1000, size=3, rng=0).shape
     (3, 1000)
     """
-    n = checks.as_integer(n, "n", 0, MAX_N)
-    count = 1 if size is None else checks.as_integer(size, "size", 0, MAX_N)
+    shape = as_grid(n, "n", 0) if np.ndim(n) else (checks.as_integer(n, "n", 0, MAX_N),)
+    count, n = 1 if size is None else checks.as_integer(size, "size", 0, MAX_N), math.prod(shape)
     checks.require_memory(_DRAW_FLOATS * count * n, float, "the draws")
-    entries, noise = read_kernel(kernel, n, "n"), read_noise(noise, n, None, "n")
+    signal, noise = read_signal(kernel, shape, "n"), read_noise(noise, shape, None, "n")
     if not isinstance(rng, np.random.RandomState):
         rng = np.random.default_rng(rng)
     draws, least = np.zeros((count, n)), float(np.min(noise))
-    if draws.size and (least or entries.largest):
-        draws = root_for_draws(entries, least).matmat(rng.standard_normal((count, n)).T).T
+    if draws.size and isinstance(signal, GridMatrix):
+        draws = draw_on_grid(signal, partial(values_past_grid, kernel, shape), least, count, rng)
+    elif draws.size and not isinstance(signal, GridMatrix) and (least or signal.largest):
+        draws = root_for_draws(signal, least).matmat(rng.standard_normal((count, n)).T).T
     if np.ndim(noise):
         draws += np.sqrt(noise - least) * rng.standard_normal((count, n))
+    draws = draws.reshape(count, *shape)
     return draws[0] if size is None else draws
 
 

@@ -2,16 +2,18 @@
 
 Each factory returns what `hssop.ToeplitzHSSOperator` takes as ``c_or_cr``: a `Kernel`, or a tuple
 of a column's and a row's. Lengths and periods are in grid steps. A single kernel is even; in a
-pair, each at ``-k`` is the other at ``k``.
+pair, each at ``-k`` is the other at ``k``. `radial` and `separable` make kernels for grids from them.
 """
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from hssop._entries import formulas
-from hssop._entries.kernel import Formula, Kernel
+from hssop._entries.grid_kernels import Radial, Separable
+from hssop._entries.kernel import Formula, Kernel, White, as_kernel
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 
@@ -26,7 +28,9 @@ __all__ = [
     "logarithmic",
     "matern",
     "periodic",
+    "radial",
     "rational_quadratic",
+    "separable",
     "white",
 ]
 
@@ -34,12 +38,12 @@ _PEAKED = 0.25  # below this length, `periodic` is under 1e-14 between its peaks
 
 
 def white() -> Kernel:
-    """White noise: 1 at lag 0, and 0 elsewhere. A multiple of it is a nugget.
+    """White noise: 1 at lag 0, and 0 elsewhere. A multiple of it is a nugget, on a grid too.
 
     >>> white()([0, 0.5, 1])
     array([1., 0., 0.])
     """
-    return Formula("white()", formulas.white, ())
+    return White("white()", formulas.white, ())
 
 
 def cosine(period: float) -> Kernel:
@@ -164,6 +168,55 @@ def logarithmic() -> tuple[Kernel, Kernel]:
     array([ 0.    , -1.3863, -0.1002])
     """
     return _pair("logarithmic()", formulas.logarithmic)
+
+
+def radial(kernel: Callable[..., Any], spacing: Any = 1.0) -> Kernel:
+    """The kernel on a grid that is ``kernel(‖spacing · lag‖)``, for `hssop.ToeplitzGridOperator`.
+
+    ``spacing`` is the distance between neighbouring points, in the unit of the kernel's length. It
+    is a number, or one for each axis, or a matrix with a column for each axis that also rotates.
+
+    >>> radial(matern(0.5, 5.0), spacing=(3, 4))([0, 1], [0, 1]).round(4)
+    array([1.    , 0.3679])
+    """
+    if not callable(kernel):
+        raise TypeError(f"kernel must be a callable of the distance, not {type(kernel).__name__}")
+    steps = checks.as_numbers(spacing, "spacing")
+    checks.require_finite(steps, "spacing")
+    if steps.dtype.kind == "c":
+        raise TypeError("spacing must be real, not complex")
+    if steps.ndim > 2 or not 1 <= (steps.shape or (1,))[-1] <= 3 or not steps.size:
+        raise ValueError(
+            "spacing must be a number, one for each of 1 to 3 axes, or a matrix with a column for "
+            f"each, not of shape {steps.shape}"
+        )
+    if not (steps.any(axis=0) if steps.ndim == 2 else steps).all():
+        raise ValueError(f"spacing must not be zero along any axis, but is {steps.tolist()}")
+    rows = steps.tolist()
+    return Radial(
+        as_kernel(kernel),
+        tuple(map(tuple, rows)) if steps.ndim == 2 else tuple(rows) if steps.ndim else rows,
+    )
+
+
+def separable(*kernels: Any) -> Kernel:
+    """The kernel on a grid that is the product of one kernel for each axis.
+
+    Each is a callable or a pair of them, as `hssop.ToeplitzHSSOperator` takes it. So the matrix is
+    the Kronecker product of those operators.
+
+    >>> separable(matern(0.5, 2.0), cosine(6))([0, 2], [0, -1]).round(4)
+    array([1.    , 0.1839])
+    """
+    if not 1 <= len(kernels) <= 3:
+        raise ValueError(f"separable takes a kernel for each of 1 to 3 axes, not {len(kernels)}")
+    pairs = [kernel if isinstance(kernel, tuple) else (kernel,) for kernel in kernels]
+    if not all(len(pair) in (1, 2) and all(map(callable, pair)) for pair in pairs):
+        raise TypeError(
+            "each kernel must be a callable, or a pair of them; for arrays, pass their outer "
+            "product to the operator"
+        )
+    return Separable(tuple((as_kernel(c), as_kernel(r[0]) if r else None) for c, *r in pairs))
 
 
 def _named(name: str, **arguments: float) -> str:

@@ -1,4 +1,7 @@
-"""Evaluate the sum or the product of two matrices as one: a recompressed tree, or a dense array."""
+"""Evaluate the sum or the product of two matrices as one: a recompressed tree, or a dense array.
+
+Large operands on a grid have neither, and stay `Unevaluated`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,9 +15,10 @@ from hssop._algebra.composite import (
     worst_case_of_sum,
 )
 from hssop._algebra.scaling import DiagonallyScaled
+from hssop._algebra.unevaluated import Unevaluated
 from hssop._dense import blocked
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Algorithm, Declined, Step
+from hssop._dispatch.plan import Algorithm, Declined, Plan, Step
 from hssop._hss.apply.product import HSSMultiplier
 from hssop._hss.arithmetic.align import absorb_modification, on_one_tree, with_same_classes
 from hssop._hss.arithmetic.exact import SharedBases, add_hss, multiply_hss
@@ -43,6 +47,8 @@ def add(a: DiagonallyScaled, b: DiagonallyScaled, hermitian: bool) -> Matrix:
 
     ``hermitian`` promises that the sum is.
     """
+    if _stays_unevaluated(a, b):
+        return Unevaluated([a.factors(), b.factors()], hermitian)
     if (pair := _on_one_tree(a, b)) is None:
         return _densely(np.add, worst_case_of_sum, [a, b], hermitian)
     with serial_blas():
@@ -85,6 +91,8 @@ def _recompressed(exact: TreeMatrix, columns: bool = True) -> TreeMatrix:
 
 def multiply(a: DiagonallyScaled, b: DiagonallyScaled, hermitian: bool) -> Matrix:
     """Multiply two matrices. ``hermitian`` promises that the product is."""
+    if _stays_unevaluated(a, b):
+        return Unevaluated([[*a.factors(), *b.factors()]], hermitian)
     if (pair := _on_one_tree(a, b)) is None:
         return _densely(blocked.product, worst_case_of_product, [a, b], hermitian)
     with serial_blas():
@@ -125,16 +133,29 @@ def _densely(
 def absorb_scalings(scaled: DiagonallyScaled) -> Matrix:
     """Return a scaled matrix as one matrix."""
     left, core, right = scaled
+    hermitian = core.hermitian and np.array_equal(left, right.conj())
 
     def attempt(step: Step) -> Matrix:
+        if step is Algorithm.UNEVALUATED:
+            return Unevaluated([scaled.factors()], hermitian)
         if step is Algorithm.DENSE:
-            hermitian = core.hermitian and np.array_equal(left, right.conj())
             return _densely(np.asarray, worst_case_of_sum, [scaled], hermitian)
         tree = _operand_tree(core)
         with serial_blas():
             return scaled._replace(core=tree).as_tree(COMBINING)
 
-    return selector.combination(core.n, any_fft=core.method == "fft").run(attempt)
+    return _plan_for(scaled).run(attempt)
+
+
+def _plan_for(*operands: DiagonallyScaled) -> Plan:
+    cores = [operand.core for operand in operands]
+    any_fft, on_grid = any(c.method == "fft" for c in cores), any(c.on_grid for c in cores)
+    return selector.combination(cores[0].n, any_fft=any_fft, on_grid=on_grid)
+
+
+def _stays_unevaluated(a: DiagonallyScaled, b: DiagonallyScaled) -> bool:
+    plan = _plan_for(a, b)
+    return plan.steps == (Algorithm.UNEVALUATED,) and bool(plan.choice())
 
 
 def leaves_nest(cores: Sequence[Matrix]) -> bool:
@@ -147,7 +168,7 @@ def _on_one_tree(
     a: DiagonallyScaled, b: DiagonallyScaled
 ) -> tuple[DiagonallyScaled, DiagonallyScaled] | None:
     """Return the two on one tree, node for node, or None if they are to be combined densely."""
-    plan = selector.combination(a.core.n, any_fft="fft" in (a.core.method, b.core.method))
+    plan = _plan_for(a, b)
 
     def attempt(step: Step) -> tuple[DiagonallyScaled, DiagonallyScaled] | None:
         if step is Algorithm.DENSE:

@@ -91,6 +91,7 @@ class Composite(Matrix, Nested):
         self._made_from(operands)
         self.operands = tuple(operands)
         self.method = "fft" if any(operand.method == "fft" for operand in operands) else "hss"
+        self.on_grid = any(operand.on_grid for operand in operands)
         self._level_shared = all(operand.level_shared for operand in operands)
         self._full_order = max(operand.full_order for operand in operands)
 

@@ -69,8 +69,9 @@ class Expression(Composite, FactoredMatrix, HasTree):
     def worst_case(self) -> Accuracy:
         norm, error, rtol = self._worst_case()
         # "fft" operands are exact, but the trees that they may be combined as are not.
+        plan = selector.combination(self.n, any_fft=True, on_grid=self.on_grid)
         by_trees = self.method == "fft" and not self.toeplitz
-        by_trees &= Algorithm.DENSE not in selector.combination(self.n, any_fft=True).steps
+        by_trees &= plan.steps == (Algorithm.TREE_TRAVERSAL,)
         return Accuracy(norm, max(error, rtol * norm * by_trees), rtol)
 
     def _worst_case(self) -> Accuracy:
@@ -150,6 +151,10 @@ class Expression(Composite, FactoredMatrix, HasTree):
 
     def factorization(self) -> Factorization[Matrix]:
         return _ExpressionFactorization(self)
+
+    def simplified(self) -> Matrix:
+        left, core, right = scaled = self.evaluated
+        return core.scaled((left * right).item()) if scaled.uniform else self
 
     def as_hermitian(self) -> Matrix | None:
         """Test its values too, since a product of matrices that commute is Hermitian by those

@@ -11,9 +11,10 @@ from hssop._algebra.scaling import UNIT_SCALE, DiagonallyScaled, scale_factors
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm
 from hssop._matrices.banded import BandedMatrix
+from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
-from hssop._runtime.arrays import Array
+from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.norms import max_abs
 
 
@@ -29,12 +30,14 @@ def evaluate_sum(given: Sequence[DiagonallyScaled], hermitian: bool) -> Diagonal
     diagonal = scale_factors(diagonal.real) if hermitian else diagonal
     if not terms:
         return _diagonal(n, diagonal, hermitian)
-    terms = _with_columns_added(terms, hermitian)
+    terms = _with_tables_added(_with_columns_added(terms, hermitian), hermitian)
     if hermitian and len(terms) == 1:
         half = terms[0].scaled(0.5)
         terms = [only] if (only := terms[0].symmetric()) else [half, half.adjoint()]
 
-    if len(terms) == 1 and _suits_diagonal(terms[0], diagonal):
+    if len(terms) == 1 and terms[0].core.on_grid and diagonal.any():
+        left, core, right = _without_zeros(terms[0], diagonal)
+    elif len(terms) == 1 and _suits_diagonal(terms[0], diagonal):
         left, core, right = terms[0]
     else:
         left, right = _cover_diagonal(*_envelope(terms, hermitian), diagonal)
@@ -93,10 +96,10 @@ def _with_columns_added(terms: list[DiagonallyScaled], hermitian: bool) -> list[
     """Make Toeplitz terms with equal gaps into one ``"fft"`` term, unless they can share a tree."""
     toeplitz_terms, others, gaps = list[tuple[complex, Matrix]](), [], None
     for term in terms:
-        base, (keep, _) = term.core.unmodified()
-        if term.uniform and base.toeplitz and (not toeplitz_terms or np.array_equal(keep, gaps)):  # type: ignore[arg-type]
+        base, own = term.core.unmodified()
+        if term.uniform and base.toeplitz and (not toeplitz_terms or own.has_gaps(gaps)):
             toeplitz_terms.append((scale_factors(term.left, term.right).item(), base))
-            gaps = keep
+            gaps = own.keep
         else:
             others.append(term)
     bases = [base for _, base in toeplitz_terms]
@@ -110,6 +113,45 @@ def _with_columns_added(terms: list[DiagonallyScaled], hermitian: bool) -> list[
         return terms
     total: Matrix = ToeplitzMatrix.from_sum(toeplitz_terms, hermitian and not others)
     return [DiagonallyScaled.of(total if gaps is None else total.restricted(gaps)), *others]
+
+
+def _with_tables_added(terms: list[DiagonallyScaled], hermitian: bool) -> list[DiagonallyScaled]:
+    """Make the kernels on one grid that have equal gaps into one term."""
+    kernels, others, gaps = list[tuple[complex, GridMatrix]](), [], None
+    for term in terms:
+        base, own = term.core.unmodified()
+        if not (term.uniform and isinstance(base, GridMatrix)) or (
+            kernels and not (base.table.grid == kernels[0][1].table.grid and own.has_gaps(gaps))
+        ):
+            others.append(term)
+        else:
+            kernels.append((scale_factors(term.left, term.right).item(), base))
+            gaps = own.keep
+    if len(kernels) < 2:
+        return terms
+    total: Matrix = GridMatrix.from_sum(kernels, hermitian and not others)
+    return [DiagonallyScaled.of(total if gaps is None else total.restricted(gaps)), *others]
+
+
+def _without_zeros(term: DiagonallyScaled, diagonal: Array) -> DiagonallyScaled:
+    """Raise the scalings of the rows and columns that are only rounding beside the diagonal.
+
+    The diagonal can then be divided by them and added to the core. A grid's solvers allow for one
+    that is uneven, and its tree cannot take up scalings.
+    """
+
+    def raised(scaling: Array, other: Array) -> Array:
+        least = EPS / 4 * np.abs(diagonal) / (_size(term.core) * max_abs(other))
+        return scale_factors(np.where(np.abs(scaling) < least, least, scaling))
+
+    if term.uniform:
+        return term
+    left, core, right = term
+    left, right = (
+        raised(left, right) if left.ndim else left,
+        raised(right, left) if right.ndim else right,
+    )
+    return DiagonallyScaled(left, core, right)
 
 
 def _suits_diagonal(term: DiagonallyScaled, diagonal: Array) -> bool:

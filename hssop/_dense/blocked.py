@@ -1,12 +1,13 @@
 """Dense products and eliminations, halved until each call to LAPACK takes well under a second.
 
-Python acts on Ctrl-C only between such calls. The blocks are so large that halving costs no speed.
-Matrices are column-major, and are overwritten.
+Python acts on Ctrl-C only between such calls, and a progress bar counts their multiply-adds. The
+blocks are so large that halving costs no speed. Matrices are column-major, and are overwritten.
 """
 
 import numpy as np
 
 from hssop._native.dense import in_place
+from hssop._runtime import progress
 from hssop._runtime.arrays import Array
 
 # The most real multiply-adds in one call, which take about half a second on one core.
@@ -14,7 +15,10 @@ MOST_WORK = 1.2e10
 
 
 def _is_brief(multiply_adds: float, like: Array) -> bool:
-    return multiply_adds * (4 if like.dtype.kind == "c" else 1) <= MOST_WORK
+    """Return whether one call may do this much. If so, it counts as progress."""
+    if brief := multiply_adds * (4 if like.dtype.kind == "c" else 1) <= MOST_WORK:
+        progress.advance(multiply_adds)
+    return brief
 
 
 def _halves(length: int) -> tuple[slice, slice]:
@@ -53,6 +57,18 @@ def subtract_gram(C: Array, A: Array) -> None:
     subtract_gram(C[first, first], A[:, first])
     add_product(C[first, second], -1.0, A[:, first], A[:, second], adjoint=True)
     subtract_gram(C[second, second], A[:, second])
+
+
+def subtract_hermitian_sum(C: Array, A: Array, B: Array) -> None:
+    """Subtract ``Aᴴ B + Bᴴ A`` from the upper triangle of ``C``."""
+    if _is_brief(C.size * len(A), C):
+        in_place.her2k_upper(C, A, B)
+        return
+    first, second = _halves(len(C))
+    for half in first, second:
+        subtract_hermitian_sum(C[half, half], A[:, half], B[:, half])
+    for left, right in (A, B), (B, A):
+        add_product(C[first, second], -1.0, left[:, first], right[:, second], adjoint=True)
 
 
 def multiply_by_triangle(B: Array, T: Array) -> None:

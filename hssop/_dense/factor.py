@@ -8,6 +8,7 @@ import scipy.linalg
 
 from hssop._dense import blocked
 from hssop._dispatch.plan import Declined
+from hssop._runtime import progress
 from hssop._runtime.arrays import Array, by_rows
 from hssop._runtime.norms import max_abs
 from hssop._structures.accuracy import Determinant, determinant_from_pivots
@@ -28,7 +29,8 @@ class DenseLU:
         self._factors, self._swaps = np.asfortranarray(matrix), np.empty(0, np.int32)
         if self._n:
             largest = max_abs(matrix) if largest is None else largest
-            self._swaps = blocked.lu(self._factors)
+            with progress.shown("dense LU", self._n**3 / 3):
+                self._swaps = blocked.lu(self._factors)
             allowed = max(self._n, 64) * largest  # the pivots of random matrices grow by about √n
             if not self._routine("lantr")("M", self._factors) <= allowed:
                 raise Declined("its pivots grow too much")
@@ -80,7 +82,9 @@ class DenseCholesky:
 
     def __init__(self, matrix: Array) -> None:
         self._factor = np.asfortranarray(matrix)
-        if not blocked.cholesky(self._factor) or not np.isfinite(self.diagonal).all():
+        with progress.shown("dense Cholesky", len(matrix) ** 3 / 6):
+            definite = blocked.cholesky(self._factor)
+        if not definite or not np.isfinite(self.diagonal).all():
             raise Declined("the matrix is not positive definite")
 
     def storage(self) -> Iterable[object]:

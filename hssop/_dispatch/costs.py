@@ -9,6 +9,7 @@ one is far off, the time jumps as a problem grows past the point where the plan 
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 _FLOPS = 55  # of LAPACK on large matrices, in a nanosecond
@@ -132,6 +133,100 @@ def tree_factors(n: int, rank: int, distinct: int, words: int) -> Cost:
     rows = min(n, (distinct + 1) * (rank + 32) * math.log2(2 + n / (distinct + 1)))
     set_up = 20 * n + rows * (150 + 7 * words**2 * rank**2)
     return Cost(set_up, words * n * (10 + rank), words * rows * 16 * (rank + 8))
+
+
+# Grids
+
+
+class GridLevel(NamedTuple):
+    """The sizes on one level of a grid's tree."""
+
+    active: float
+    rank: float
+    uniform: int  # the distinct nodes that split into parities
+    general: int  # the other distinct nodes
+    present: float  # the most rows that those have, on average
+    boxes: int
+
+
+def grid_product(points: int, axes: int, words: int) -> float:
+    """One product by FFT, and one with a preconditioner by fast transforms."""
+    return 250_000 + words * points * (25 + (10 << axes))
+
+
+def _by_blas(multiply_adds: float, words: int) -> float:
+    return 2 * words**2 * multiply_adds / _FLOPS
+
+
+def grid_compression_work(levels: Sequence[GridLevel], parities: int) -> float:
+    """The multiply-adds in finding the skeletons."""
+    return sum(3.9 * k * k * (a - k / 2) for a, k, *_ in levels) / parities**2
+
+
+def grid_compression(levels: Sequence[GridLevel], parities: int, tables: int) -> Cost:
+    """Finding the skeletons. ``tables`` is the floats in the kernel's tables."""
+    reading = sum(1000 * a * k for a, k, *_ in levels) / parities
+    work = grid_compression_work(levels, parities) + reading
+    kept = sum(k * (a - k) for a, k, *_ in levels) / parities
+    peak = max((min(1.65 * k, 1.25 * a) + 1.5 * k) * a for a, k, *_ in levels) / parities
+    return Cost(2_000_000 * (len(levels) - 1) + _by_blas(work, 1), 0.0, 2 * tables + kept + peak)
+
+
+def grid_couplings(levels: Sequence[GridLevel], parities: int, words: int) -> float:
+    """The floats that products with the tree take."""
+    return words * sum(a * a + k * (a - k) for a, k, *_ in levels) / parities
+
+
+def grid_elimination_work(levels: Sequence[GridLevel], parities: int, hermitian: bool) -> float:
+    """The multiply-adds in factoring a grid's tree."""
+
+    def work(rows: float, rank: float) -> float:
+        r = rows - rank
+        return (1.5 * rank * r * (rank + r) + r**3 / 6) * (1 if hermitian else 1.7)
+
+    total = 0.0
+    for a, k, uniform, general, present, _ in levels:
+        m, kept = min(a, present), min(k, present)
+        total += uniform * work(a, k) / parities**2 + general * (work(m, kept) + 0.35 * m * k * k)
+    return total
+
+
+def grid_factors(levels: Sequence[GridLevel], parities: int, words: int, hermitian: bool) -> Cost:
+    """Factoring a grid's tree."""
+    stored = entries = nodes = each = peak = 0.0
+    for a, k, uniform, general, present, boxes in levels:
+        m, kept, sides = min(a, present), min(k, present), 1 if hermitian else 2
+        shared = (a - k) * (a + sides * k) / parities
+        own = (m - kept) * (m + sides * kept) + 0.3 * k * kept
+        stored += uniform * shared + general * own
+        entries += uniform * a * a / parities + general * m * m
+        nodes += uniform * parities + general
+        each += 2 * (general * own + (boxes - general) * shared / 8)
+        # Besides the block itself there are two levels of Schur complements, and some copies.
+        working = uniform * (a * a + 2 * k * k) / parities + min(general, 2) * 1.5 * m * m
+        peak = max(peak, stored + working + general * 2 * kept**2)
+    work = _by_blas(grid_elimination_work(levels, parities, hermitian), words)
+    set_up = 1_000_000 * nodes + 10 * words * entries + work
+    return Cost(set_up, 60_000 * nodes + 0.5 * words * each, words * peak)
+
+
+def grid_walk(levels: Sequence[GridLevel], words: int, keeps_schurs: bool) -> float:
+    """The floats in a pass down a grid's tree, and in any Schur complements that it needs."""
+    peak = kept = 0.0
+    for a, k, uniform, general, present, boxes in levels:
+        rows = a if keeps_schurs and len(levels) > 1 else min(a, present)
+        visited = boxes if general else max(boxes // 4, 1)
+        peak = max(peak, 3 * min(visited, 2) * rows**2 + visited * 2 * k**2)
+        kept += (uniform / 4 + general) * min(k, present) ** 2
+    return words * (peak + kept * keeps_schurs)
+
+
+def grid_walk_work(levels: Sequence[GridLevel], parities: int) -> float:
+    """About the multiply-adds in that pass."""
+    return sum(
+        min(a, present) ** 3 * (boxes if general else max(boxes / parities, 1) / parities)
+        for a, _, _, general, present, boxes in levels
+    )
 
 
 # Posterior variances

@@ -89,6 +89,13 @@ class Algorithm(enum.Enum):
     CIRCULANT_INVERSE = "the inverse of the circulant embedding"
     BLOCK_TRIDIAGONAL = "a block tridiagonal approximation of the inverse"
 
+    # Grids (_grid/ and _solvers/kronecker.py), besides DENSE, which is a tree of one leaf.
+    SKELETONS = "recursive skeletonization"
+    KRONECKER = "the Kronecker product of a matrix for each axis"
+    FAST_TRANSFORM = (
+        "the inverse of a circulant, or of a matrix that a cosine transform diagonalizes"
+    )
+
     # Krylov methods (_solvers/krylov.py and lanczos.py).
     CG = "conjugate gradients"
     GMRES = "GMRES"
@@ -117,6 +124,7 @@ class Algorithm(enum.Enum):
 
     # Steps that the module which runs the plan carries out itself.
     SOLVER_PIVOTS = "the pivots that the plan for solving has already found"
+    UNEVALUATED = "the products of the operands, in turn"
     COLUMN_SUM = "the sum of the first columns"
     EQUILIBRATION = "equilibration"
     NO_SCALING = "no scaling"
@@ -133,6 +141,8 @@ class Iteration(NamedTuple):
 
     If a direct method comes later in the plan, it costs as much as ``direct_set_up`` steps, and
     then ``direct_each`` for each solve. It takes over once past solves would have paid for it.
+
+    A grid's tree that preconditions it is built to the ``tolerance``, relative to the norm.
     """
 
     by: Algorithm
@@ -141,9 +151,11 @@ class Iteration(NamedTuple):
     set_up: float = math.inf
     direct_set_up: float = math.inf
     direct_each: float = 0.0
+    tolerance: float = 0.0
 
     def __str__(self) -> str:
-        return f"up to {self.max_iterations} iterations, with {self.by}"
+        to = f" to {self.tolerance:.0e}" if self.tolerance else ""
+        return f"up to {self.max_iterations} iterations, with {self.by}{to}"
 
 
 class AccurateTree(NamedTuple):
@@ -155,7 +167,16 @@ class AccurateTree(NamedTuple):
         return f"a tree of rank at most {self.max_rank} that reaches rtol"
 
 
-Step = Algorithm | Iteration | AccurateTree
+class Embedding(NamedTuple):
+    """A circulant that holds a grid's matrix, and its kernel out to ``padding`` times each side."""
+
+    padding: int
+
+    def __str__(self) -> str:
+        return f"a circulant embedding, padded {self.padding} times"
+
+
+Step = Algorithm | Iteration | AccurateTree | Embedding
 
 
 class Declined(Exception):

@@ -26,7 +26,7 @@ from typing import Any, Literal, NamedTuple
 
 from hssop._dispatch import costs
 from hssop._dispatch.costs import Cost
-from hssop._dispatch.plan import AccurateTree, Algorithm, Iteration, Plan, Step, Task
+from hssop._dispatch.plan import AccurateTree, Algorithm, Embedding, Iteration, Plan, Step, Task
 from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array
 
@@ -108,6 +108,20 @@ _SHORT_GAP = 200
 # A diagonal whose largest entry exceeds the rest of the matrix by more than this factor would
 # cost a solve as many roundings, so it is scaled out.
 _UNEVEN_DIAGONAL = 100
+
+# Grids.
+
+GRID_LEAF = 400  # the most points in a leaf. Smaller boxes have nearly full rank
+# Up to this many rows, a dense factorization is quicker than estimating what a tree would cost.
+_DENSE_BEATS_SKELETONS = 1200
+# A tree preconditions well at this tolerance, relative to the least singular value. If it does not
+# converge in so many steps, the next is tighter by this factor.
+_LOOSE_TOLERANCE, _TREE_STEPS, _TIGHTER = 1.0, 100, 1e-3
+_USUAL_TREE_STEPS = 8
+GRID_SHARE = 0.85  # of the memory, that a grid's tree may take
+# A tolerance that asks for all the accuracy that rounding allows, relative to the norm.
+TIGHTEST = 1e-16
+_PADDINGS = 2, 3, 4, 6, 8, 12, 16  # of a circulant embedding, for draws
 
 # Partial products.
 
@@ -627,6 +641,139 @@ def unstructured_determinant(n: int, dtype: Any, *, stored_densely: bool) -> Pla
     return _plan(Task.DETERMINANT, n, Algorithm.SOLVER_PIVOTS if dense else Algorithm.ANY_TREE)
 
 
+# Grids
+
+
+class GridTreeCosts(NamedTuple):
+    """What it takes to factor a matrix on a grid in each way, with any compression."""
+
+    dense: Cost
+    skeletons: Cost
+
+
+def estimates_skeletons(n: int) -> bool:
+    """Decide whether a grid's matrix with ``n`` rows is large enough to consider a tree for."""
+    return n > _DENSE_BEATS_SKELETONS
+
+
+def grid_tree(n: int, given: GridTreeCosts) -> Plan:
+    """Plan the factorization of a matrix on a grid. There is no step if neither fits in memory.
+
+    Nothing else gives a determinant, so no time is too long.
+    """
+    candidates = {Algorithm.DENSE: given.dense, Algorithm.SKELETONS: given.skeletons}
+    fitting = [step for step, cost in candidates.items() if grid_tree_fits(cost)]
+    fitting.sort(key=lambda step: candidates[step].set_up)
+    return _plan(Task.FACTOR_TREE, n, *fitting[:1])
+
+
+def grid_tree_fits(cost: Cost) -> bool:
+    return cost.floats < math.inf and checks.fits_in_memory(int(cost.floats / GRID_SHARE), float)
+
+
+def loose_tolerance(least: float) -> float:
+    """Return that of a preconditioner, given the least singular value relative to the norm."""
+    return max(_LOOSE_TOLERANCE * min(least, 0.01), TIGHTEST)
+
+
+def grid_solve(n: int, step: float, tolerance: float, direct: Cost, *, factored: bool) -> Plan:
+    """Plan the solver of an exact matrix on a grid that is not a Kronecker product.
+
+    ``step`` is the cost of an iteration by fast transforms, and ``direct`` that of the tree with
+    the first ``tolerance``. The iteration gets its share of that, and ever tighter trees follow. If
+    the matrix is ``factored`` already, that tree is first.
+    """
+    trees = [Iteration(Algorithm.SKELETONS, _TREE_STEPS, 10, tolerance=tolerance)]
+    while tolerance > TIGHTEST:
+        tolerance = max(tolerance * _TIGHTER, TIGHTEST)
+        trees.append(trees[0]._replace(tolerance=tolerance))
+    steps = int(min(_STEPS_SHARE * direct.set_up / step, _LONG_ITERATION))
+    each = _USUAL_TREE_STEPS * (direct.each + step) / step
+    by_transforms = steps >= _FEWEST_STEPS and Iteration(
+        Algorithm.FAST_TRANSFORM, steps, max(steps // 12, 4), math.inf, direct.set_up / step, each
+    )
+    at_hand = factored and trees[0]._replace(tolerance=0.0)
+    return _plan(Task.SOLVE, n, at_hand, by_transforms, *trees)
+
+
+def grid_samples(tolerance: float, least: float) -> int:
+    """Return how far from a box every point is read, for a preconditioner of that ``tolerance``.
+
+    If a looser one has failed, the cause may be a feature that its samples missed.
+    """
+    failures = round(math.log(tolerance / loose_tolerance(least), _TIGHTER))
+    return 8 << 2 * max(failures, 0)
+
+
+def by_axes(n: int) -> Plan:
+    """Plan the factorization of a separable kernel with no gaps or diagonal."""
+    return _plan(Task.SOLVE, n, Algorithm.KRONECKER)
+
+
+def grid_rows(n: int, rows: int, terms: int, *, sparse: bool) -> Plan:
+    """Plan some rows of a product on a grid of ``n`` points, each a sum of that many ``terms``."""
+    direct = rows * (25 * terms if sparse else 20_000 + 2 * terms) < 40 * n
+    return _plan(
+        Task.PARTIAL_PRODUCT, n, Algorithm.DIRECT_SUM if direct else Algorithm.FULL_PRODUCT
+    )
+
+
+def grid_draws(
+    grid: tuple[int, ...], count: int, tree: Callable[[], Cost]
+) -> tuple[Plan, Callable[[], Plan]]:
+    """Plan draws on a grid. The second plan is made only if all of the first has declined.
+
+    In that, an embedding is padded ever more, while that is cheaper than the ``tree``.
+    """
+    points = math.prod(grid)
+
+    def later() -> Plan:
+        direct, embeddings = tree(), []
+        for padding in _PADDINGS:
+            size = points * (2 * padding) ** len(grid)
+            cost = Cost((2 + count) * 25 * size, 0.0, 6 * size)
+            if _is_feasible(cost) and cost.set_up <= _STEPS_SHARE * (
+                direct.set_up + count * direct.each
+            ):
+                embeddings.append(Embedding(padding))
+        return _plan(Task.DRAW, points, *embeddings, Algorithm.SKELETONS)
+
+    return _plan(Task.DRAW, points, Embedding(1), Algorithm.KRONECKER), later
+
+
+def _unevaluated_costs(n: int, dtype: Any) -> tuple[float, Cost]:
+    """Return the cost of a product with such a matrix, and that of finding and factoring it."""
+    words = dtype.itemsize // 8
+    step, dense = 2 * costs.grid_product(n, 2, words), costs.dense(n, words, hermitian=False)
+    return step, dense._replace(set_up=dense.set_up + n * step)
+
+
+def unevaluated_solve(n: int, dtype: Any, hermitian: bool) -> Plan:
+    """Plan the solver of a matrix on a grid that is known only by its products."""
+    step, dense = _unevaluated_costs(n, dtype)
+    steps = int(min(_STEPS_SHARE * dense.set_up / step, _LONG_ITERATION))
+    methods = [Algorithm.CG] * hermitian + [Algorithm.GMRES]
+    iterations = [Iteration(by, steps, steps // 12) for by in methods if estimates_skeletons(n)]
+    return _plan(Task.SOLVE, n, *iterations, _is_feasible(dense) and Algorithm.DENSE)
+
+
+def unevaluated_determinant(n: int, dtype: Any) -> Plan:
+    """Plan the determinant of such a matrix. There may be no step."""
+    feasible = _is_feasible(_unevaluated_costs(n, dtype)[1])
+    return _plan(Task.DETERMINANT, n, feasible and Algorithm.DENSE)
+
+
+def grid_trace(n: int) -> Plan:
+    """Plan ``trace_solve`` where either operator is on a grid."""
+    by_solves = n <= _DENSE_IN_A_SECOND and Algorithm.FULL_PRODUCT
+    return _plan(Task.TRACE, n, Algorithm.KRONECKER, Algorithm.SKELETONS, by_solves)
+
+
+def diagonal_by_products(n: int) -> bool:
+    """Decide whether a matrix that has only products may take ``n`` of them for its diagonal."""
+    return n <= _ANY_ORDER
+
+
 # The other methods of an operator
 
 
@@ -637,13 +784,16 @@ class EigenProblem(NamedTuple):
     words: int
     rank: int | None  # of its tree, if it is one
     distinct: int  # as in `Pattern`
+    grid_count: float | None = (
+        None  # on a grid, the cost of one inertia count, which may be infinite
+    )
 
 
 def _by_inertia_or_dense(
     problem: EigenProblem, counts: int, vectors: int
 ) -> tuple[AccurateTree | Literal[False], list[Algorithm], float]:
     """Return a tree to look for, the steps that always converge, and the cost of the first."""
-    n, words, rank, distinct = problem
+    n, words, rank, distinct, grid_count = problem
 
     def bisection(rank: int) -> Cost:
         memory = costs.tree_factors(n, rank, distinct, words).floats
@@ -651,6 +801,13 @@ def _by_inertia_or_dense(
 
     dense = _by_cost({Algorithm.DENSE: costs.dense_eigen(n, vectors, words)})
     cost = _least(dense).set_up
+    if grid_count is not None:
+        by_counts = not vectors and counts * grid_count < cost
+        return (
+            False,
+            [Algorithm.SKELETONS] if by_counts else [*dense],
+            min(cost, math.inf if vectors else counts * grid_count),
+        )
     if rank is not None and bisection(rank).set_up < cost:
         return False, [Algorithm.BISECTION, *dense], bisection(rank).set_up
     budget = _SET_UP_SHARE * min(cost, _PATIENCE / 4)
@@ -667,7 +824,7 @@ def eigenvalues(
     it takes the inverse, if the matrix is ``definite`` and far from singular. As for a solve, a
     brief iteration comes before the search for a tree, and a long one after.
     """
-    (n, words, rank, _), count = problem, hi - lo + 1
+    (n, words, rank, *_), count = problem, hi - lo + 1
     tree, sure, cost = _by_inertia_or_dense(problem, _COUNTS * count, count * vectors)
     # The eigenvalues of a tree tend to crowd at the ends, where Lanczos's method is then slow.
     share = _LANCZOS_SHARE if rank is None or Algorithm.BISECTION not in sure else _SET_UP_SHARE
@@ -731,12 +888,16 @@ def toeplitz_sum(n: int, *, all_trees: bool, leaves_nest: bool) -> Plan:
     return _plan(Task.COMBINE, n, Algorithm.TREE_TRAVERSAL if by_trees else Algorithm.COLUMN_SUM)
 
 
-def combination(n: int, *, any_fft: bool) -> Plan:
+def combination(n: int, *, any_fft: bool, on_grid: bool) -> Plan:
     """Plan any other sum, or a product that must be multiplied out.
 
     The traversal builds a tree for each "fft" operand, and declines unless the operands' trees are
-    split alike. A product that is only solved with is never multiplied out.
+    split alike. A product that is only solved with is never multiplied out. The trees of grids
+    have no such arithmetic.
     """
+    if on_grid:
+        small = n <= _DENSE_BEATS_SKELETONS
+        return _plan(Task.COMBINE, n, Algorithm.DENSE if small else Algorithm.UNEVALUATED)
     dense = n <= _DENSE_IN_A_SECOND
     by_trees = n > 0 and not (dense and any_fft)
     return _plan(Task.COMBINE, n, by_trees and Algorithm.TREE_TRAVERSAL, dense and Algorithm.DENSE)

@@ -1,12 +1,14 @@
 """How any callable is evaluated as a kernel."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
+from hssop._runtime.errors import OperandError
 
 Function = Callable[[Any], Any]
 
@@ -37,6 +39,48 @@ def evaluate(function: Function, lags: Array, name: str) -> Array:
             f"{values.shape} for lags of shape {lags.shape}"
         )
     return values
+
+
+def evaluate_on_grid(function: Callable[..., Any], lags: Sequence[Array]) -> Array:
+    """Return a callable's values at an array of lags for each axis, broadcast to their shape."""
+    name, shape = getattr(function, "__name__", "given"), np.broadcast_shapes(*map(np.shape, lags))
+    if len(lags) == 1:
+        return evaluate(function, lags[0].ravel(), name).reshape(shape)
+    if _takes_one_lag(function):
+        raise needs_radial(f"the kernel {name}", len(lags))
+    with np.errstate(all="ignore"):
+        result = function(*(lag.astype(np.float64) for lag in lags))
+    values = checks.as_array(result, f"the result of the kernel {name}")
+    if values.ndim != len(shape) or any(
+        n not in (1, m) for n, m in zip(values.shape, shape, strict=True)
+    ):
+        raise ValueError(
+            f"the kernel {name} must broadcast its lags: it returned shape {values.shape} for lags "
+            f"that broadcast to {shape}"
+        )
+    return np.broadcast_to(values, shape)
+
+
+def _takes_one_lag(function: Callable[..., Any]) -> bool:
+    """A second parameter that has a default is taken for an option, such as a length."""
+    if isinstance(function, np.ufunc):
+        return function.nin == 1
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # it is built in, and has no signature
+        return False
+    kinds = [each.kind for each in parameters if each.default is each.empty]
+    positional = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return (
+        inspect.Parameter.VAR_POSITIONAL not in kinds and sum(k in positional for k in kinds) == 1
+    )
+
+
+def needs_radial(what: str, axes: int) -> OperandError:
+    return OperandError(
+        f"{what} is a function of one lag, but the grid has {axes} axes. Use kernels.radial(kernel) "
+        "for a function of the distance, or kernels.separable for a product over the axes"
+    )
 
 
 def _may_want_scalars(error: Exception) -> bool:

@@ -1,15 +1,16 @@
 """Kernels as objects that add and multiply, and that know how smooth they are."""
 
 import functools
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hssop._entries.evaluate import Function, evaluate
+from hssop._entries.evaluate import Function, evaluate, evaluate_on_grid, needs_radial
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 
@@ -32,13 +33,28 @@ class Kernel:
 
     __array_ufunc__ = None  # so that a NumPy number leaves its product with a kernel to us
 
-    def __call__(self, lags: ArrayLike) -> Array:
-        """The values at real lags of any shape, or a `ValueError` where they are not defined."""
-        k = checks.as_numbers(np.asarray(lags), "lags")
-        if k.dtype.kind == "c":
-            raise TypeError(f"lags must be real, not {k.dtype}")
+    def __call__(self, lags: ArrayLike, *others: ArrayLike) -> Array:
+        """The values at real lags of any shape, or a `ValueError` where they are not defined.
+
+        A kernel on a grid takes an array of lags for each axis, and broadcasts them.
+        """
+        each = [checks.as_numbers(np.asarray(axis), "lags") for axis in (lags, *others)]
+        if any(k.dtype.kind == "c" for k in each):
+            raise TypeError("lags must be real, not complex128")
         with np.errstate(all="ignore"):
-            return self._values(k.ravel()).reshape(k.shape)
+            if not others:
+                return self._values(each[0].ravel()).reshape(each[0].shape)
+            each = [np.array(k, ndmin=max(map(np.ndim, each))) for k in each]
+            return np.asarray(self._on_grid(each))
+
+    def _on_grid(self, lags: Sequence[Array]) -> Array:
+        """Return the values at the lags of each axis, which broadcast and have equally many axes."""
+        raise needs_radial(repr(self), len(lags))
+
+    @property
+    def _even(self) -> bool:
+        """Whether it is known, on a grid, to be even in each axis."""
+        return False
 
     def _values(self, k: Array) -> Array:
         """Return a new array of values, given flat lags that must not be written to."""
@@ -127,6 +143,17 @@ class Formula(Kernel):
         return not self.oscillates
 
 
+class White(Formula):
+    """The one formula that serves on any grid as it is."""
+
+    def _on_grid(self, lags: Sequence[Array]) -> Array:
+        return np.asarray(math.prod(self.function(k) for k in lags))
+
+    @property
+    def _even(self) -> bool:
+        return True
+
+
 @dataclass(frozen=True, repr=False)
 class _Wrapped(Kernel):
     function: Function
@@ -136,6 +163,10 @@ class _Wrapped(Kernel):
 
     def _values(self, k: Array) -> Array:
         values = evaluate(self.function, k, repr(self))
+        return checks.as_numbers(values, f"the result of the kernel {self}").copy()
+
+    def _on_grid(self, lags: Sequence[Array]) -> Array:
+        values = evaluate_on_grid(self.function, lags)
         return checks.as_numbers(values, f"the result of the kernel {self}").copy()
 
 
@@ -156,13 +187,26 @@ class _Combination(Kernel):
     def _known_smooth(self) -> bool:
         return self._exact and all(part._known_smooth for part in self.parts)
 
+    @property
+    def _even(self) -> bool:
+        return all(part._even for part in self.parts)
+
+    def _values(self, k: Array) -> Array:
+        return self._combine(part._values(k) for part in self.parts)
+
+    def _on_grid(self, lags: Sequence[Array]) -> Array:
+        return self._combine(part._on_grid(lags) for part in self.parts)
+
+    def _combine(self, values: Iterable[Array]) -> Array:
+        raise NotImplementedError
+
 
 class _KernelSum(_Combination):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
-    def _values(self, k: Array) -> Array:
-        return functools.reduce(np.add, (part._values(k) for part in self.parts))
+    def _combine(self, values: Iterable[Array]) -> Array:
+        return functools.reduce(np.add, values)
 
 
 @dataclass(frozen=True, repr=False)
@@ -175,9 +219,9 @@ class _KernelProduct(_Combination):
         ]
         return " * ".join([repr(self.scale)] * (self.scale != 1) + factors)
 
-    def _values(self, k: Array) -> Array:
-        values: Array = functools.reduce(np.multiply, (part._values(k) for part in self.parts))
-        return values if self.scale == 1 else self.scale * values
+    def _combine(self, values: Iterable[Array]) -> Array:
+        product: Array = functools.reduce(np.multiply, values)
+        return product if self.scale == 1 else self.scale * product
 
     @property
     def _exact(self) -> bool:
@@ -192,7 +236,11 @@ def _parts(operand: Function, combination: type[_Combination]) -> tuple[Kernel, 
     """Return an operand's terms or factors, flattened so that a long chain needs no recursion."""
     if isinstance(operand, combination):
         return operand.parts
-    return (operand if isinstance(operand, Kernel) else _Wrapped(operand),)
+    return (as_kernel(operand),)
+
+
+def as_kernel(function: Function) -> Kernel:
+    return function if isinstance(function, Kernel) else _Wrapped(function)
 
 
 def _sum(*terms: Any) -> Kernel:
@@ -234,6 +282,11 @@ def narrow_features(function: Function) -> tuple[float, ...] | None:
 def is_exact(function: Function) -> bool:
     """Return whether the values are known to have no noise but their last bits."""
     return isinstance(function, Kernel) and function._exact
+
+
+def is_even(function: Function) -> bool:
+    """Return whether a kernel on a grid is known to be even in each axis."""
+    return isinstance(function, Kernel) and function._even
 
 
 def is_known_smooth(function: Function) -> bool:

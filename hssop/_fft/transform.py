@@ -1,4 +1,4 @@
-"""Batched FFTs along the last axis, real or complex.
+"""Batched FFTs along one axis, real or complex.
 
 A batch is shared among our own threads. SciPy's ``workers`` would use its pool, which shuts down
 round every fork, and then fails a transform that another thread has asked for. And a fork waits for
@@ -72,3 +72,30 @@ class FourierTransform(NamedTuple):
 
         for_each(transform, range(0, count, group))
         return out.reshape(*x.shape[:-1], length)
+
+
+def along_axis(
+    name: str, x: Array, axis: int, size: int | None = None, overwrite: bool = False,
+    shared: bool = False, **options: int,
+) -> Array:  # fmt: skip
+    """Apply the transform of `scipy.fft` that has this name, after padding the axis to ``size``.
+
+    If it is ``shared``, a large array is divided among our threads across some other axis.
+    """
+    function = partial(getattr(scipy.fft, name), n=size, axis=axis, workers=1, **options)
+    if not (shared and x.size >= _THREADED and x.ndim > 1):
+        with delaying_forks():
+            return np.asarray(function(x, overwrite_x=overwrite))
+    other = max({*range(x.ndim)} - {axis}, key=lambda i: (min(x.shape[i], 64), -i))
+    step = max(_THREADED * x.shape[other] // x.size, 4 * _LANES)
+    with delaying_forks():
+        one = function(x.take([0], other))
+    out = np.empty((*one.shape[:other], x.shape[other], *one.shape[other + 1 :]), one.dtype)
+
+    def transform(first: int) -> None:
+        some = (slice(None),) * other + (slice(first, first + step),)
+        with delaying_forks():
+            out[some] = function(x[some], overwrite_x=overwrite)
+
+    for_each(transform, range(0, x.shape[other], step))
+    return out

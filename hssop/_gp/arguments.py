@@ -1,38 +1,57 @@
-"""A caller's kernel, data and noise, checked and turned into a `Model`."""
+"""A caller's kernel, data and noise, checked and turned into a `Model` or a `GridModel`."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from hssop._entries.grid_entries import GridKernel, column_and_row, squeezed
+from hssop._entries.lag_table import LagTable
 from hssop._entries.toeplitz_entries import ToeplitzEntries
-from hssop._gp.model import Model
+from hssop._gp.model import GridModel, Model
+from hssop._grid.boxes import Shape
+from hssop._hss.build.options import RTOL
+from hssop._matrices.grid import GridMatrix
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._structures.modification import Modification
 
 
-def observe(kernel: Any, y: Any, noise: Any, ahead: int) -> tuple[Model, Array]:
-    """Return the model, and the values that are not missing."""
-    values, keep = _with_gaps(y, "y"), None
-    if values.ndim != 1:
-        raise ValueError(f"y must be 1-D, not of shape {values.shape}")
-    n = len(values)
+def observe(kernel: Any, y: Any, noise: Any, ahead: int) -> tuple[Model | GridModel, Array, Shape]:
+    """Return the model, the values that are not missing, and the shape of a prediction."""
+    given, keep = _with_gaps(y, "y"), None
+    if not 1 <= given.ndim <= 3:
+        raise ValueError(f"y must be 1-D, or a grid of 2 or 3 axes, not of shape {given.shape}")
+    if ahead and given.ndim > 1:
+        raise ValueError("ahead must be 0 on a grid; to predict past an edge, pad y with NaN")
+    values = given.ravel() if given.ndim > 1 else given
     if ahead or checks.first_not_finite(values) is not None:
         if (infinite := np.isinf(values)).any():
             raise ValueError(
                 f"y must be finite, or NaN where it is missing, but is infinite at index "
-                f"{infinite.argmax()}"
+                f"{_index(infinite.argmax(), given.shape)}"
             )
         values = values[keep := np.flatnonzero(~np.isnan(values))]
-    entries = read_kernel(kernel, n + ahead, "len(y) + ahead" if ahead else "len(y)")
-    noise = read_noise(noise, n, keep, "len(y)")
+    shape = (len(given) + ahead, *given.shape[1:])
+    signal = read_signal(kernel, shape, "len(y) + ahead" if ahead else "len(y)")
+    noise = read_noise(noise, given.shape, keep, "len(y)" if given.ndim == 1 else "y")
     largest = noise if isinstance(noise, float) else float(noise.max())
-    if not entries.largest * entries.scale + largest < np.inf:
+    size = signal.norm if isinstance(signal, GridMatrix) else signal.largest * signal.scale
+    if not size + largest < np.inf:
         raise ValueError("the kernel plus the noise overflows float64")
-    if isinstance(noise, float):
-        return Model(entries, noise, Modification(keep)), values
-    return Model(entries, 0.0, Modification(keep, noise)), values
+    nugget, modification = (
+        (noise, Modification(keep))
+        if isinstance(noise, float)
+        else (0.0, Modification(keep, noise))
+    )
+    if isinstance(signal, GridMatrix):
+        return GridModel(signal, nugget, modification), values, shape
+    return Model(signal, nugget, modification), values, shape
+
+
+def _index(flat: Any, shape: Shape) -> int | Shape:
+    return int(flat) if len(shape) == 1 else tuple(map(int, np.unravel_index(flat, shape)))
 
 
 def _with_gaps(given: Any, name: str) -> Array:
@@ -59,6 +78,30 @@ def _real(given: Any, name: str) -> Array:
     return array
 
 
+def read_signal(kernel: Any, shape: Shape, length: str) -> ToeplitzEntries | GridMatrix:
+    """Return the covariance of the signal. A grid with only one axis of several points is a series."""
+    if len(shape) == 1:
+        return read_kernel(kernel, shape[0], length)
+    grid = [max(side, 1) for side in shape]
+    values = values_past_grid(kernel, grid, [side - 1 for side in grid if side > 1])
+    table = LagTable(values, sides := [side for side in grid if side > 1] or [1])
+    if not table.hermitian:
+        raise ValueError(
+            "kernel must have the same value at opposite lags, as a covariance does. An array has "
+            "lag zero in its middle, at the index (side - 1) // 2"
+        )
+    if len(sides) == 1:
+        return read_kernel(column_and_row(table.values, sides[0])[0], sides[0], length)
+    return GridMatrix(table, RTOL)
+
+
+def values_past_grid(kernel: Any, grid: Sequence[int], reach: Sequence[int]) -> Array:
+    """Return the kernel up to a lag for each axis that has several points, and without the others."""
+    lags = iter(reach)
+    values = GridKernel(kernel, len(grid)).values([next(lags) if side > 1 else 0 for side in grid])
+    return squeezed(_real(values, "kernel"), grid)[0]
+
+
 def read_kernel(kernel: Any, n: int, length: str) -> ToeplitzEntries:
     """Return the entries of a kernel or a column. Their order is at least 1, even if ``n`` is 0."""
     if isinstance(kernel, tuple) and not all(map(np.isscalar, kernel)):
@@ -76,27 +119,28 @@ def read_kernel(kernel: Any, n: int, length: str) -> ToeplitzEntries:
     return entries
 
 
-def read_noise(given: Any, n: int, keep: Array | None, length: str) -> Array | float:
-    """Return the noise at the points that are kept, or a number if it is the same at all of
+def read_noise(given: Any, shape: Shape, keep: Array | None, source: str) -> Array | float:
+    """Return the flat noise at the points that are kept, or a number if it is the same at all of
     them.
     """
     if type(given) is float and 0 <= given < np.inf:  # the usual case, in a short call
         return given
     noise = _with_gaps(given, "noise")
-    if noise.shape not in ((), (n,)):
+    if noise.shape not in ((), shape):
         raise ValueError(
-            f"noise must be a number or have shape ({n},), for {length}, not {noise.shape}"
+            f"noise must be a number or have shape {shape}, for {source}, not {noise.shape}"
         )
     if (negative := noise < 0).any():
-        location = f" at index {negative.argmax()}" * noise.ndim
+        location = f" at index {_index(negative.argmax(), shape)}" if noise.ndim else ""
         raise ValueError(
             f"noise is a variance and cannot be negative, but is {noise[negative][0]}{location}"
         )
     if noise.ndim and keep is not None:
-        used = noise[keep]
+        used = noise.ravel()[keep]
         if (index := checks.first_not_finite(used)) is not None:
-            raise ValueError(f"noise must be finite, but is {used[index]} at index {keep[index]}")
+            where = _index(keep[index], shape)
+            raise ValueError(f"noise must be finite, but is {used[index]} at index {where}")
         noise = used
     checks.require_finite(noise, "noise")
     first = float(noise.flat[0]) if noise.size else 0.0
-    return first if (noise == first).all() else noise
+    return first if (noise == first).all() else noise.ravel()

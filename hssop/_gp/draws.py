@@ -33,12 +33,16 @@ def root_for_draws(entries: ToeplitzEntries, noise: float) -> Matrix:
         for signal, nugget in _candidates(signals):
             with contextlib.suppress(LinAlgError):
                 return square_root_of(signal.add_diagonal(noise + nugget))
-        raise LinAlgError(
-            "the kernel is not a covariance: with the noise, its matrix is not positive "
-            "semidefinite. If rounding has made it so, pass a small noise, or the kernel in float64"
-        )
+        raise no_draws()
 
     return selector.temporary_matrix(Task.DRAW, entries.n).run(attempt)
+
+
+def no_draws() -> LinAlgError:
+    return LinAlgError(
+        "the kernel is not a covariance: with the noise, its matrix is not positive "
+        "semidefinite. If rounding has made it so, pass a small noise, or the kernel in float64"
+    )
 
 
 def _candidates(signals: Iterable[Matrix]) -> Iterator[tuple[Matrix, float]]:

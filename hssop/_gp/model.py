@@ -9,6 +9,7 @@ from scipy.linalg import LinAlgError
 
 from hssop._dispatch.selector import Pattern, Prediction
 from hssop._entries.toeplitz_entries import ToeplitzEntries
+from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import Array
 from hssop._solvers.pattern import pattern_of
@@ -84,6 +85,18 @@ class Model(NamedTuple):
         result = np.full((self.entries.n, *np.shape(values)[1:]), elsewhere, order="F")
         result[slice(None) if self.keep is None else self.keep] = values
         return result
+
+
+class GridModel(NamedTuple):
+    """The same on a grid of two or three axes, whose points are numbered in C order."""
+
+    signal: GridMatrix
+    nugget: float
+    modification: Modification
+
+    @property
+    def prior(self) -> float:
+        return self.signal.table.diagonal.real
 
 
 def no_covariance(what: str = "the covariance of the observed values") -> LinAlgError:

@@ -9,11 +9,14 @@ from hssop._dispatch.plan import Algorithm
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.tree import HasTree, TreeMatrix, tree_of
 from hssop._runtime.arrays import Array, adjoint
+from hssop._runtime.errors import CompressionError
 from hssop._structures.accuracy import Accuracy
 from hssop._structures.hss_matrix import HSSMatrix
 from hssop._structures.modification import UNMODIFIED, Modification
 from hssop._structures.modified_hss import ModifiedHSS
 from hssop._structures.selection import Selection
+
+_COLUMNS = 256  # that are found at a time
 
 
 class ImplicitMatrix(Matrix):
@@ -26,6 +29,16 @@ class ImplicitMatrix(Matrix):
 
     def restricted(self, keep: Array) -> Matrix:
         return ModifiedMatrix(self, Modification(keep))
+
+    def diagonal(self) -> Array:
+        """Read it from the columns, for a matrix that has no better means, while that is quick."""
+        if not selector.diagonal_by_products(self.n):
+            raise CompressionError(self.lacks_tree("diagonal"))
+        values = np.empty(self.n, self.dtype)
+        for first in range(0, self.n, _COLUMNS):
+            some = np.arange(first, min(first + _COLUMNS, self.n))
+            values[some] = self.entries(Selection(some, some.shape), some).diagonal()
+        return values
 
     def as_one_leaf(self) -> TreeMatrix:
         """Return the dense matrix as a tree of one leaf."""
@@ -41,7 +54,12 @@ class ModifiedMatrix(ImplicitMatrix, HasTree):
     def __init__(self, base: Matrix, modification: Modification) -> None:
         shape, dtype = (modification.order(base.n),) * 2, modification.dtype(base.dtype)
         super().__init__(shape, dtype, base.hermitian and modification.is_real)
-        self.base, self.modification = base, modification
+        self.base, self.modification, self.on_grid = base, modification, base.on_grid
+        self.method = base.method if base.on_grid else "fft"
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.base.ranks
 
     @property
     def accuracy(self) -> Accuracy:
@@ -106,7 +124,7 @@ class ModifiedMatrix(ImplicitMatrix, HasTree):
     def add_diagonal(self, diagonal: Array | complex) -> Matrix:
         """Add a diagonal. A number goes into a Toeplitz base, so that solves stay direct."""
         constant = self.modification.diagonal is None and not isinstance(diagonal, np.ndarray)
-        if constant and self.base.toeplitz:
+        if constant and self.base.absorbs_shift:
             return ModifiedMatrix(self.base.add_diagonal(diagonal), self.modification)
         return ModifiedMatrix(self.base, self.modification.add_diagonal(diagonal, self.base.n))
 

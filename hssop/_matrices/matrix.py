@@ -38,13 +38,16 @@ class Matrix(ABC):
         What the operator reports: ``"hss"`` or ``"fft"``.
     toeplitz
         Whether the matrix is known to be Toeplitz.
+    on_grid
+        Whether it is, or is made from, a matrix on a grid of two or three axes. Those have trees of
+        their own kind, and no `HSSMatrix` unless they are small.
     factor_cache
         Where its `Factorization` keeps its results, so that they live as long as the matrix does.
         No other class uses it.
     """
 
     method: str
-    toeplitz = False
+    toeplitz = on_grid = False
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], hermitian: bool) -> None:
         self.shape, self.dtype, self.hermitian = shape, dtype, hermitian
@@ -108,6 +111,22 @@ class Matrix(ABC):
     def level_shared(self) -> bool:
         """Whether it has no data for each row, so that its costs are polylog."""
         return False
+
+    @property
+    def absorbs_shift(self) -> bool:
+        """Whether a number that is added to its diagonal leaves it a matrix of the same kind."""
+        return self.toeplitz
+
+    def lacks_tree(self, needed_by: str) -> str:
+        """Explain that it has no tree."""
+        if not self.on_grid:
+            return f"{needed_by} needs a tree, and this kind of matrix has none"
+        return (
+            f"{needed_by} is not available for this operator on a grid. Sums of kernels on one grid "
+            "have every method, with the same gaps and any diagonal. A product, inverse or root has "
+            "products, solves and a determinant, and a sum with one of those has the first two. "
+            "None takes Dask arrays"
+        )
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -186,6 +205,10 @@ class Matrix(ABC):
     def unmodified(self) -> tuple["Matrix", Modification]:
         """Return what it was before any gaps or vector diagonal, and that modification."""
         return self, UNMODIFIED
+
+    def simplified(self) -> "Matrix":
+        """Return it as a matrix of the simplest kind, which may take evaluating an expression."""
+        return self
 
     def as_hermitian(self) -> "Matrix | None":
         """Return the same matrix if it is Hermitian, or else None."""

@@ -38,7 +38,7 @@ class HasTree(Matrix):
 def tree_of(matrix: Matrix, needed_by: str) -> "TreeMatrix":
     """Return any matrix as a tree, or raise `CompressionError`."""
     if not isinstance(matrix, HasTree):
-        raise CompressionError(f"{needed_by} needs a tree, and this kind of matrix has none")
+        raise CompressionError(matrix.lacks_tree(needed_by))
     return matrix.as_tree(needed_by)
 
 

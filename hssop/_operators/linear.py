@@ -32,7 +32,8 @@ def checked_product(matrix: Matrix, x: Any, name: str, finite: bool = False) -> 
         from hssop._interop.dask_product import lazy_product  # Dask is optional
 
         return lazy_product(matrix, x, name, finite)
-    return checked_map(matrix.matmat, matrix.shape[1], x, name, finite, matrix.method == "hss")
+    by_tree = matrix.method == "hss" and not matrix.on_grid
+    return checked_map(matrix.matmat, matrix.shape[1], x, name, finite, by_tree)
 
 
 def checked_map(
@@ -149,7 +150,9 @@ class ProductOperator(_Base):  # type: ignore[misc]
         """Leave shapes to SciPy's ``method``, but not the arrays it would gather or unmask."""
         if checks.is_dask(x):
             return checked_product(self._matrix, x, "x")
-        return method(x if isinstance(x, np.matrix) else checks.as_numbers(x, "x"))
+        x = x if isinstance(x, np.matrix) else checks.as_numbers(x, "x")
+        checks.require_flat(x.shape, self.shape[1], "x")
+        return method(x)
 
     def matvec(self, x: Any) -> Any:
         """``A @ x`` for a vector, as in SciPy. O(n)."""
@@ -176,6 +179,7 @@ class ProductOperator(_Base):  # type: ignore[misc]
             if x.ndim == 0:
                 return self._scaled(checks.as_scalar(x, "the scalar"))
             if x.ndim > 2:
+                checks.require_flat(x.shape, self.shape[1], "x")
                 return super().dot(x)
         return checked_product(self._matrix, x, "x")
 

@@ -20,7 +20,7 @@ from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
 from hssop._solvers.cholesky_factor import CholeskyFactor
 from hssop._solvers.deferred import DeferredBand
-from hssop._solvers.representation import METHODS, represent
+from hssop._solvers.representation import as_method, represent
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._structures.accuracy import MIN_RTOL
 from hssop._toeplitz.reflections import indefinite_reflections
@@ -108,10 +108,7 @@ class ToeplitzHSSOperator(HSSOperator):
         max_rank = checks.as_integer(max_rank, "max_rank", 1, _HIGHEST_RANK)
         if leaf_size is not None:
             leaf_size = checks.as_integer(leaf_size, "leaf_size", 1, MAX_LEAF)
-        if not (isinstance(method, str) and method in METHODS):
-            raise ValueError(
-                f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}"
-            )
+        method = as_method(method)
         check_lags = _as_check_lags(check_lags)
         options = TreeOptions(rtol, leaf_size, max_rank, check_lags)
         entries = ToeplitzEntries(c_or_cr, n, t0)

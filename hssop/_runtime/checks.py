@@ -81,8 +81,18 @@ def require_finite(array: Array, name: str, first_row: int = 0) -> None:
 
 def require_rows(shape: tuple[int, ...], n: int, name: str) -> None:
     if len(shape) not in (1, 2) or shape[0] != n:
+        require_flat(shape, n, name)
         raise ValueError(
             f"dimension mismatch: {name} must have shape ({n},) or ({n}, k), not {shape}"
+        )
+
+
+def require_flat(shape: tuple[int, ...], n: int, name: str) -> None:
+    """Refuse an image that was passed for a vector of its ``n`` values."""
+    if n not in shape and math.prod(shape) == n > 1:
+        raise ValueError(
+            f"dimension mismatch: {name} must have shape ({n},) or ({n}, k), not {shape}. Vectors "
+            f"are flat: pass {name}.ravel(), and reshape the result"
         )
 
 
@@ -133,9 +143,11 @@ def fits_in_memory(entries: int, dtype: Any) -> bool:
     return size <= machine.memory()
 
 
-def too_large(entries: int, dtype: Any) -> str:
+def too_large(entries: int, dtype: Any, share: float = 1.0) -> str:
+    """Say that some entries exceed the memory, or the ``share`` of it that they may take."""
     size, limit = _in_gib(entries * np.dtype(dtype).itemsize), _in_gib(machine.memory())
-    return f"would take {size}, more than this machine has for the process ({limit})"
+    part = "" if share == 1 else f"{share:.0%} of what "
+    return f"would take {size}, more than {part}this machine has for the process ({limit})"
 
 
 def _in_gib(size: int) -> str:

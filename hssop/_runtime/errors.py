@@ -29,7 +29,7 @@ class NormOverflowError(ValueError):
 
 
 class OperandError(TypeError, ValueError):
-    """A matrix cannot be combined with an operator, whether for its type or for its shape."""
+    """An operand or a kernel does not suit an operator, whether for its type or for its shape."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -13,9 +13,10 @@ from typing import TypeVar
 
 import numba
 
-from hssop._runtime import blas, machine
+from hssop._runtime import blas, machine, progress
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 _IN_CACHE = 1 << 17  # entries of a stack that are worked on together
 
@@ -62,12 +63,13 @@ def _numba_limit() -> int:
 
 
 def _submit(task: Callable[[], T], limit: int) -> Future[T]:
-    """Run ``task`` on the pool, under the caller's limits on our threads and on BLAS."""
-    serial = blas.is_serial()
+    """Run ``task`` on the pool, under the caller's limits on threads and with its progress bar."""
+    serial, meter = blas.is_serial(), progress.current()
 
     def run() -> T:
         _local.limit = limit
-        with blas.serial_blas(helping=True) if serial else contextlib.nullcontext():
+        on_blas = blas.serial_blas(helping=True) if serial else contextlib.nullcontext()
+        with on_blas, progress.reporting_to(meter):
             return task()
 
     return _pools[2 * _SUBNORMAL == 0].submit(run)
@@ -155,6 +157,20 @@ def for_each(function: Callable[[T], object], items: Sequence[T]) -> None:
             queue.clear()
 
     run_on_threads(drain, len(items))
+
+
+def map_with_blas(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return ``function`` of each item, for work that is nearly all in SciPy's BLAS.
+
+    If there are items for all threads, each thread takes whole ones with serial BLAS. Otherwise
+    they are taken in turn, and BLAS keeps its own threads.
+    """
+    if len(items) < max(thread_limit(), 2):
+        return [function(item) for item in items]
+    results: dict[int, R] = {}
+    with blas.serial_blas():
+        for_each(lambda i: results.__setitem__(i, function(items[i])), range(len(items)))
+    return [results[i] for i in range(len(items))]
 
 
 def in_slices(count: int, entries: int, function: Callable[[slice], None]) -> None:

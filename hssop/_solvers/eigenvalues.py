@@ -14,8 +14,10 @@ from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
 from hssop._runtime.arrays import EPS, Array, LinearMap
 from hssop._runtime.blas import serial_blas
+from hssop._runtime.errors import CompressionError
 from hssop._runtime.norms import max_abs
 from hssop._solvers.factorize import factorize
+from hssop._solvers.grid_spectrum import GridSpectrum, cost_of_count
 from hssop._solvers.inverse_iteration import eigenvectors
 from hssop._solvers.lanczos import Lanczos
 
@@ -26,6 +28,8 @@ _RESIDUAL = 1e-12  # the most that a pair from the inverse may have, relative to
 
 
 def _problem(matrix: Matrix, needed_by: str) -> selector.EigenProblem:
+    if matrix.on_grid:
+        return selector.EigenProblem(matrix.n, matrix.words, None, 0, cost_of_count(matrix))
     if matrix.method == "hss" and matrix.level_shared:
         return selector.EigenProblem(
             matrix.n, matrix.words, tree_of(matrix, needed_by).effective_rank, 0
@@ -57,13 +61,24 @@ def count_eigenvalues(matrix: Matrix, below: float) -> int:
         if step is Algorithm.DENSE:
             values = factorize(matrix).spectrum()
             return int(values.searchsorted(below - 32 * EPS * max_abs(values)))
+        if step is Algorithm.SKELETONS:
+            return GridSpectrum(matrix, "count_eigenvalues").count(below)
         tree = _tree_for(step, matrix, "count_eigenvalues")
         with serial_blas():
             return Spectrum(tree.data, tree.accuracy.norm).count(below)
 
     if not matrix.n:
         return 0
-    return selector.eigenvalue_count(_problem(matrix, "count_eigenvalues")).run(attempt)
+    plan = selector.eigenvalue_count(_problem(matrix, "count_eigenvalues"))
+    return plan.run(attempt, otherwise=lambda: _refuse_on_grid("count_eigenvalues"))
+
+
+def _refuse_on_grid(method: str) -> NoReturn:
+    raise CompressionError(
+        f"{method} has no algorithm for this operator on a grid. Lanczos's method finds the "
+        "eigenvalues and vectors that stand apart at an end of the spectrum. Any other value takes "
+        "a tree that fits in memory, and any other vector the dense matrix"
+    )
 
 
 def find_eigenpairs(matrix: Matrix, lo: int, hi: int, vectors: bool) -> Pairs:
@@ -75,12 +90,16 @@ def find_eigenpairs(matrix: Matrix, lo: int, hi: int, vectors: bool) -> Pairs:
             return _by_lanczos(matrix, lo, hi, step)
         if step is Algorithm.DENSE:
             return dense_eigen(matrix.toarray(), lo, hi, vectors)
+        if step is Algorithm.SKELETONS:
+            return GridSpectrum(matrix, method).eigenvalues(lo, hi), None
         tree = _tree_for(step, matrix, method)
         with serial_blas():
             values = Spectrum(tree.data, tree.accuracy.norm).eigenvalues(lo, hi)
             return values, eigenvectors(tree, values) if vectors else None
 
     def give_up() -> NoReturn:
+        if matrix.on_grid:
+            _refuse_on_grid(method)
         raise LinAlgError(
             "inverse iteration did not converge on these eigenvectors; eigvalsh gives the values"
         )

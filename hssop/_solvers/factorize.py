@@ -2,12 +2,17 @@
 
 from hssop._dispatch import selector
 from hssop._matrices.banded import BandedMatrix
+from hssop._matrices.grid import GridMatrix, GridTreeMatrix
 from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
 from hssop._solvers.exact_tree import ExactTreeFactorization
 from hssop._solvers.factorization import FactoredMatrix, Factorization
+from hssop._solvers.grid import GridFactorization
+from hssop._solvers.grid_tree import GridTreeFactorization
+from hssop._solvers.iterated import ProductsOnlyFactorization
+from hssop._solvers.kronecker import KroneckerFactorization
 from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
 from hssop._solvers.rescaled import RescaledFactorization, is_extreme
 from hssop._solvers.toeplitz import ToeplitzFactorization
@@ -33,6 +38,14 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
         if isinstance(matrix, ModifiedMatrix):
             return ModifiedToeplitzFactorization(matrix)
         return ToeplitzFactorization(base)
+    if isinstance(base, GridTreeMatrix):
+        return GridTreeFactorization(matrix)
+    if isinstance(base, GridMatrix):
+        if matrix is base and base.table.factors is not None:
+            return KroneckerFactorization(base, factorize)
+        return GridFactorization(matrix)
+    if matrix.on_grid:
+        return ProductsOnlyFactorization(matrix)
     if isinstance(matrix, BandedMatrix):
         return TreeFactorization(matrix.as_tree("solve"))
     return UnstructuredFactorization(matrix)

@@ -5,12 +5,14 @@ The schedule is to gain all the digits of float64, at a steady rate, in the step
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg as sla
 
 from hssop._dispatch.plan import Iteration
+from hssop._runtime import progress
 from hssop._runtime.arrays import EPS, Array, LinearMap, by_rows
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.norms import norm2
@@ -19,6 +21,8 @@ from hssop._structures.approximate_inverse import ApproximateInverse, Reducer
 # Two reductions of the residual by this factor reach rounding, and one is enough for a probe.
 REDUCTION = 1e-8
 _RESTART = 60  # the most steps in a cycle of GMRES
+
+Report = Callable[[float], None]  # it takes the factor by which a residual has shrunk
 
 
 class StalledError(np.linalg.LinAlgError):
@@ -60,32 +64,34 @@ class Krylov:
         return self._each_column(self._cgnr, b, reduction)
 
     def _each_column(
-        self, solve: Callable[[Array, float], tuple[Array, int]], b: Array, reduction: float
+        self, solve: Callable[[Array, float, Report], tuple[Array, int]], b: Array, reduction: float
     ) -> Array:
         def solve_rows(rows: Array) -> Array:
             solutions = np.zeros_like(rows)
-            with serial_blas(), np.errstate(all="ignore"):
-                for b, x in zip(rows, solutions, strict=True):
+            with serial_blas(), np.errstate(all="ignore"), progress.shown("iterating"):
+                for done, (b, x) in enumerate(zip(rows, solutions, strict=True)):
+                    report = partial(_report, done, len(rows), reduction)
                     if self._spent > self._limits.direct_set_up:
                         raise RepaidError
                     if size := norm2(b):
-                        found, steps = solve(b[:, None] / size, reduction)
+                        found, steps = solve(b[:, None] / size, reduction, report)
                         x[:] = size * found[:, 0]
                         self._spent += max(steps - self._limits.direct_each, 0)
             return solutions
 
         return by_rows(solve_rows, b, self._dtype)
 
-    def _is_behind(self, steps: int, progress: float) -> bool:
+    def _is_behind(self, steps: int, shrunk: float, report: Report) -> bool:
         """Judge the factor by which the residual has shrunk. NaN is behind at once."""
+        report(shrunk)
         limits = self._limits
         due = EPS ** (steps / limits.max_iterations) if steps >= limits.grace else math.inf
-        return not progress <= due or steps > 2 * limits.max_iterations
+        return not shrunk <= due or steps > 2 * limits.max_iterations
 
-    def _cg(self, b: Array, reduction: float) -> tuple[Array, int]:
+    def _cg(self, b: Array, reduction: float, report: Report) -> tuple[Array, int]:
         x, residual, direction = np.zeros_like(b), b.copy(), self._preconditioner(b)
         first = energy = np.vdot(b, direction).real
-        steps, progress = 0, 1.0
+        steps, shrunk = 0, 1.0
         while True:
             image, steps = self._matmat(direction), steps + 1
             length = energy / np.vdot(direction, image).real
@@ -97,12 +103,12 @@ class Krylov:
             step = self._preconditioner(residual)
             before, energy = energy, np.vdot(residual, step).real
             # Neither measure of the residual falls at every step, so the best so far counts.
-            progress = min(size, progress, abs(energy / first) ** 0.5)
-            if self._is_behind(steps, progress):
+            shrunk = min(size, shrunk, abs(energy / first) ** 0.5)
+            if self._is_behind(steps, shrunk, report):
                 raise _stalled("CG")
             direction = step + energy / before * direction
 
-    def _cgnr(self, b: Array, reduction: float) -> tuple[Array, int]:
+    def _cgnr(self, b: Array, reduction: float, report: Report) -> tuple[Array, int]:
         x, residual, direction = np.zeros_like(b), b.copy(), self._preconditioner(b)
         slope, steps = np.float64(norm2(direction)), 0
         direction /= slope  # the direction is kept relative to the slope, lest it overflow
@@ -113,13 +119,13 @@ class Krylov:
             residual -= length * image
             if (size := norm2(residual)) <= reduction:
                 return x, steps
-            if self._is_behind(steps, size):
+            if self._is_behind(steps, size, report):
                 raise _stalled("CG on the normal equations")
             step = self._preconditioner(residual)
             before, slope = slope, np.float64(norm2(step))
             direction = step / slope + slope / before * direction
 
-    def _gmres(self, b: Array, reduction: float) -> tuple[Array, int]:
+    def _gmres(self, b: Array, reduction: float, report: Report) -> tuple[Array, int]:
         def product(y: Array) -> Array:
             return self._matmat(self._preconditioner(y.reshape(-1, 1)))
 
@@ -137,11 +143,17 @@ class Krylov:
             if (size := norm2(residual)) < 10 * reduction:
                 return x, steps
             # If so small a residual stops falling, rounding is the cause and refinement the cure.
-            behind = self._is_behind(steps, size)
+            behind = self._is_behind(steps, size, report)
             if size < REDUCTION**0.5 and (behind or size > before / 4):
                 return x, steps
             if behind or not size < before:
                 raise _stalled("GMRES")
+
+
+def _report(done: int, columns: int, reduction: float, shrunk: float) -> None:
+    """Count the digits that a column has gained as progress."""
+    gained = math.log(shrunk) / math.log(reduction) if 0 < reduction < shrunk < 1 else 0.0
+    progress.reach((done + gained) / columns)
 
 
 def _stalled(solver: str) -> StalledError:

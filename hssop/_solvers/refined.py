@@ -62,13 +62,6 @@ class RefinedFactorization(Factorization[M]):
         """
 
     @abstractmethod
-    def _determinant_plan(self) -> Plan: ...
-
-    @abstractmethod
-    def _determinant_by(self, step: Step) -> Determinant:
-        """Carry out any step of that plan but `Algorithm.SOLVER_PIVOTS`."""
-
-    @abstractmethod
     def _adjoint_inverse(self) -> LinearMap:
         """Return an approximate inverse of the adjoint, to estimate the condition number with."""
 
@@ -142,9 +135,16 @@ class RefinedFactorization(Factorization[M]):
             scale, enough = matrix.rounding_scale, ATTAINABLE_BACKWARD_ERROR
             if self._cache.get("refines fully", self._refines_fully):
                 enough *= matrix.typical_gain / scale
-            return refine(matrix.matmat, inverse, b, scale, matrix.accuracy.rtol, enough)
+            rtol, sufficient = matrix.accuracy.rtol, self._sufficient_residual()
+            return refine(
+                matrix.matmat, inverse, b, scale, rtol, enough, sufficient * bool(inverse.reduce)
+            )
 
         return self._using(solve)
+
+    def _sufficient_residual(self) -> float:
+        """Return the residual, relative to ``b``, at which an iteration need not go on to rounding."""
+        return 0.0
 
     def _refines_fully(self) -> bool:
         """The condition number may be a loose bound. What matters is the gain on white noise."""
@@ -171,11 +171,25 @@ class RefinedFactorization(Factorization[M]):
                 solve = self.approximate_inverse
                 image = solve(probe_vector(self.matrix.n)) if image is None else image
                 known = solve if self.matrix.hermitian else inverse.adjoint
-                enough = negligible_inverse_norm(scale, error)
+                enough = self._negligible_norm(scale, error)
                 norm = norm_from_image(
                     image, solve, lambda: known or self._adjoint_inverse(), enough
                 )
         return Conditioning(norm * scale, norm * error)
+
+    def _negligible_norm(self, scale: float, error: float) -> float:
+        return negligible_inverse_norm(scale, error)
+
+
+class PivotedFactorization(RefinedFactorization[M]):
+    """One whose determinant has a plan too, which may take the pivots of a solver."""
+
+    @abstractmethod
+    def _determinant_plan(self) -> Plan: ...
+
+    @abstractmethod
+    def _determinant_by(self, step: Step) -> Determinant:
+        """Carry out any step of that plan but `Algorithm.SOLVER_PIVOTS`."""
 
     def determinant(self) -> Determinant:
         return self.conditioning.checked_determinant(self.unchecked_determinant())

@@ -34,17 +34,18 @@ def probe_refinement(matmat: LinearMap, candidate: ApproximateInverse, n: int) -
 
 def refine(
     matmat: LinearMap, candidate: ApproximateInverse, b: Array, norm: float, rtol: float,
-    enough: float = ATTAINABLE_BACKWARD_ERROR,
+    enough: float = ATTAINABLE_BACKWARD_ERROR, sufficient: float = 0.0,
 ) -> Array:  # fmt: skip
     """Solve, and correct each column until its backward error is ``enough`` or stops falling.
 
-    A column that is not finite gives NaN.
+    A residual that is ``sufficient``, relative to ``b``, ends it too. A column that is not finite
+    gives NaN.
     """
 
-    def inverse(residual: Array, error: float) -> Array:
+    def inverse(residual: Array, error: float, relative: float) -> Array:
         if candidate.reduce is None:
             return candidate.matmat(residual)
-        return candidate.reduce(residual, min(enough / error / 2, 0.1))
+        return candidate.reduce(residual, min(max(enough / error, sufficient / relative) / 2, 0.1))
 
     if not len(b):
         return candidate.matmat(b)
@@ -54,19 +55,24 @@ def refine(
         scales = np.ldexp(1.0, np.clip(np.frexp(peaks)[1] - np.frexp(unit)[1], -1022, 1023))
         b = np.divide(b, scales, order="F")
         b[:, ~np.isfinite(peaks)], scales[~np.isfinite(peaks)] = 0, np.nan
-        x, sizes = inverse(b, 1.0), _norms(b, 1 / unit)
+        x, sizes = inverse(b, 1.0, 1.0), _norms(b, 1 / unit)
         errors, active = np.full(b.shape[1], np.inf), np.flatnonzero(sizes)
         while len(active):
             columns = slice(None) if len(active) == b.shape[1] else active
             residual = matmat(x[:, columns])
             np.subtract(b[:, columns], residual, out=residual)
-            found = _norms(residual, 1 / unit) / (_norms(x[:, columns], unit) + sizes[columns])
-            going = (found > enough) & (found < errors[columns] / 2)
+            left = _norms(residual, 1 / unit)
+            found, relative = (
+                left / (_norms(x[:, columns], unit) + sizes[columns]),
+                left / sizes[columns],
+            )
+            going = (found > enough) & (found < errors[columns] / 2) & (relative > sufficient)
             errors[columns] = found
             if going.all():
-                x[:, columns] += inverse(residual, found.max())
+                x[:, columns] += inverse(residual, found.max(), relative.max())
             elif going.any():
-                x[:, active[going]] += inverse(residual[:, going], found[going].max())
+                worst = found[going].max(), relative[going].max()
+                x[:, active[going]] += inverse(residual[:, going], *worst)
             active = active[going]
         if not (worst := errors[sizes > 0].max(initial=0.0)) <= rtol:
             raise StalledError(

@@ -18,6 +18,12 @@ METHODS = "auto", "hss", "fft"
 _TIGHTEST = 1e-14  # about the least error that a tree of any smooth kernel can reach
 
 
+def as_method(method: object) -> str:
+    if not (isinstance(method, str) and method in METHODS):
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+    return method
+
+
 def represent(
     entries: ToeplitzEntries, options: TreeOptions, method: str, by_fft: Matrix | None = None
 ) -> Matrix:

@@ -18,7 +18,7 @@ from hssop._runtime.memo import Memo
 from hssop._runtime.norms import max_abs, norm2
 from hssop._solvers import krylov
 from hssop._solvers.cholesky_factor import CholeskyFactor
-from hssop._solvers.refined import InverseMaker, RefinedFactorization, Solver
+from hssop._solvers.refined import InverseMaker, PivotedFactorization, Solver
 from hssop._solvers.refinement import refine
 from hssop._solvers.tree import TreeSquareRoot
 from hssop._structures.accuracy import (
@@ -45,7 +45,7 @@ _NEAR = 1e-9
 _SHIFTS = 0.3, 3.0
 
 
-class ToeplitzFactorization(RefinedFactorization[ToeplitzMatrix]):
+class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
     """An adjoint shares the solver and the determinant of the matrix that it was made from."""
 
     _one_shot = False

@@ -1,6 +1,7 @@
 """``trace(inv(A) @ B)``, whose two matrices may be of different kinds."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -9,14 +10,17 @@ from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Declined, Step
 from hssop._hss.arithmetic.align import absorb_modification, on_one_tree, with_same_classes
 from hssop._hss.arithmetic.trace import trace_of_product
+from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
-from hssop._runtime.errors import AccuracyWarning, warn
+from hssop._runtime.errors import AccuracyWarning, CompressionError, warn
 from hssop._solvers.factorize import factorize
+from hssop._solvers.grid_trace import grid_trace
 from hssop._solvers.inverse import inverse_of
+from hssop._solvers.kronecker import KroneckerFactorization
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
 
 _SLOW_TRACE = 1 << 14  # past this order, a trace that takes O(n²) comes with a warning
@@ -43,6 +47,9 @@ class DiagonalSums(NamedTuple):
 
 
 def trace_solve(a: Matrix, b: Matrix) -> complex:
+    if a.on_grid or b.on_grid:
+        return _on_grid(a.simplified(), b.simplified())
+
     def attempt(step: Step) -> complex:
         if step is Algorithm.GOHBERG_SEMENCUL:
             return _by_diagonal_sums(a, b, may_decline=step is not plan.steps[-1])
@@ -74,6 +81,31 @@ def trace_solve(a: Matrix, b: Matrix) -> complex:
         condition=condition,
     )
     return plan.run(attempt)
+
+
+def _on_grid(a: Matrix, b: Matrix) -> complex:
+    first, second = factorize(a), factorize(b) if isinstance(b, GridMatrix) else None
+
+    def attempt(step: Step) -> complex:
+        if step is Algorithm.SKELETONS:
+            return grid_trace(first, b)
+        if step is Algorithm.FULL_PRODUCT:
+            return _by_solves(a, b)
+        if not (
+            isinstance(first, KroneckerFactorization) and isinstance(second, KroneckerFactorization)
+        ):
+            raise Declined("the kernels are not both separable")
+        if first.product.sides != second.product.sides:
+            raise Declined("the grids differ")
+        return math.prod(map(trace_solve, first.product.factors, second.product.factors))
+
+    def refuse() -> NoReturn:
+        raise CompressionError(
+            "on a grid this large, trace_solve needs both operators to be sums of kernels on the "
+            "same grid with the same gaps, and diagonals"
+        )
+
+    return selector.grid_trace(a.n).run(attempt, otherwise=refuse)
 
 
 def logdet_gradient(toeplitz: Matrix) -> DiagonalSums:

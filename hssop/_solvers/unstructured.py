@@ -15,7 +15,7 @@ from hssop._matrices.matrix import Matrix
 from hssop._matrices.tree import tree_of
 from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.errors import CompressionError
-from hssop._solvers.refined import InverseMaker, RefinedFactorization
+from hssop._solvers.refined import InverseMaker, PivotedFactorization
 from hssop._solvers.tree import TreeFactorization
 from hssop._structures.accuracy import SINGULAR_CONDITION, Determinant
 from hssop._structures.approximate_inverse import ApproximateInverse
@@ -25,7 +25,7 @@ M = TypeVar("M", bound=Matrix, covariant=True)
 _COLUMNS = 512  # of the inverse, found at a time
 
 
-class UnstructuredFactorization(RefinedFactorization[M]):
+class UnstructuredFactorization(PivotedFactorization[M]):
     """It follows `selector.unstructured_solve` and `selector.unstructured_determinant`."""
 
     _needed_by = "solve"  # how an error names what needed a tree

@@ -42,6 +42,12 @@ class Modification(NamedTuple):
     def largest_added(self) -> float:
         return 0.0 if self.diagonal is None else max_abs(self.diagonal)
 
+    def has_gaps(self, keep: Array | None) -> bool:
+        """Return whether it keeps just these indices."""
+        if keep is None or self.keep is None:
+            return keep is self.keep
+        return np.array_equal(keep, self.keep)
+
     def order(self, base_order: int) -> int:
         return base_order if self.keep is None else len(self.keep)
 

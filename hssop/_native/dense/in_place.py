@@ -70,6 +70,12 @@ def her2k(C: Array, A: Array, B: Array) -> None:
     _call("her2k", "L", "N", *A.shape, -1.0, A, B, 1.0, C)
 
 
+def her2k_upper(C: Array, A: Array, B: Array) -> None:
+    """Subtract ``Aᴴ B + Bᴴ A`` from the upper triangle of ``C``."""
+    _require(A.shape == B.shape and C.shape == (A.shape[1],) * 2)
+    _call("her2k", "U", "C", len(C), len(A), -1.0, A, B, 1.0, C)
+
+
 def trmm(B: Array, T: Array) -> None:
     """Multiply ``B`` on the right by the upper triangle of ``T``."""
     _require(T.shape == (B.shape[1],) * 2)
@@ -95,6 +101,24 @@ def getrf(A: Array) -> Array:
     swaps = np.empty(min(A.shape), np.int32)
     _call("getrf", *A.shape, A, swaps, np.zeros(1, np.int32))
     return swaps - 1
+
+
+def geqrt(A: Array) -> Array:
+    """Factor a tall panel by Householder QR. Return the ``T`` of its reflector ``I - V T Vᴴ``."""
+    rows, columns = A.shape
+    _require(0 < columns <= rows)
+    T = np.zeros((columns, columns), A.dtype, "F")
+    _call("geqrt3", rows, columns, A, T, np.zeros(1, np.int32))
+    return np.asfortranarray(np.triu(T))
+
+
+def geqp3(A: Array) -> Array:
+    """Factor a real matrix by QR with column pivoting. Return the order of the columns."""
+    _require(A.dtype.kind == "f")
+    order, work = np.zeros(A.shape[1], np.int32), np.empty(34 * (A.shape[1] + 1))
+    factors, info = np.empty(min(A.shape)), np.zeros(1, np.int32)
+    _call("geqp3", *A.shape, A, order, factors, work, len(work), info)
+    return order - 1
 
 
 def laswp(A: Array, swaps: Array) -> None:

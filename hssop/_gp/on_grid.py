@@ -1,0 +1,185 @@
+"""The likelihood and the posterior of a Gaussian process on a grid of two or three axes.
+
+The tree's tolerance is set from the covariance's least eigenvalue, and not from its norm. The tree
+is then tested against the exact product in what is asked of it, and is tightened if it fails. The
+weights are refined against that product, so the tree's error reaches only the log-determinant and
+the variances.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from hssop._dispatch import selector
+from hssop._gp.model import GridModel, no_covariance
+from hssop._gp.solver import Posterior, Solution
+from hssop._grid.factors import GridFactors
+from hssop._grid.pivots import Goal
+from hssop._grid.preconditioner import TransformPreconditioner
+from hssop._grid.skeletons import Tolerance
+from hssop._grid.variances import posterior_variances
+from hssop._matrices.grid import GridMatrix
+from hssop._matrices.matrix import Matrix
+from hssop._runtime import progress
+from hssop._runtime.arrays import Array
+from hssop._runtime.errors import AccuracyWarning, log, warn
+from hssop._solvers.factorize import factorize
+from hssop._solvers.grid_tree import conditioning_of
+from hssop._solvers.kronecker import KroneckerFactorization
+from hssop._structures.accuracy import Conditioning
+from hssop._structures.selection import Selection
+
+T = TypeVar("T")
+
+# What is promised: for a log-density, for each observed point; and for a variance, of the prior.
+_DENSITY_ERROR, _VARIANCE_ERROR = 1e-7, 1e-6
+# The tolerances that are likely to keep those promises, as measured. The first is a factor of the
+# least eigenvalue, of the log-density's allowed error, and of one over the root of the grid's
+# cross-section. The second is a factor of the variance's allowed error.
+_FOR_DENSITY, _FOR_VARIANCE = 20.0, 20.0
+_SETTLED = 1e-15  # refinement ends at this relative change in a quadratic form
+# The probes of the log-determinant's error that are tried at a time, and the most in all.
+_PROBES, _MOST_PROBES = 16, 64
+# The points whose variances are checked, and how much larger an error may be at any other.
+_POINTS, _ELSEWHERE = 8, 10.0
+
+
+def _inner(a: Array, b: Array) -> Array:
+    """Return the inner product of each pair of columns. NumPy adds along rows in pairs."""
+    return np.asarray(np.multiply(a.T, b.T, order="C").sum(axis=1))
+
+
+class _Solver:
+    """The factors of the covariance of the observed values, and its exact product."""
+
+    def __init__(self, covariance: Matrix, factors: GridFactors) -> None:
+        self.covariance, self.factors, self.exact = covariance, factors, len(factors.levels) == 1
+
+    def solve(self, b: Array) -> Array:
+        """Refine until no column's quadratic form would change by more than rounding."""
+        x, change = self.factors.solve(b), math.inf
+        with np.errstate(all="ignore"):
+            while not self.exact:
+                residual = b - self.covariance.matmat(x)
+                x += (step := self.factors.solve(residual))
+                changes = _inner(residual, step) / _inner(b, x)
+                before, change = change, float(np.nan_to_num(changes).max())
+                if not _SETTLED < change < before / 4:
+                    break
+        return x
+
+    def logdet_error(self, allowed: float) -> float:
+        """Return a likely bound on the error of the tree's log-determinant.
+
+        With ``H = W Wᵀ`` the tree and ``K`` the exact matrix, that error is the trace of the
+        logarithm of ``W⁻¹ K W⁻ᵀ``. Random signs estimate it to first order, and their spread gives
+        the second.
+        """
+        rng, samples, n = np.random.default_rng(0), np.empty(0), self.factors.n
+        while not self.exact:
+            signs = rng.integers(0, 2, (_PROBES, n)).T * 2.0 - 1
+            probes = self.factors.whiten(signs, adjoint=True)
+            samples = np.append(samples, _inner(probes, self.covariance.matmat(probes)) - n)
+            spread, count = float(samples.std(ddof=1)), len(samples)
+            bound = abs(float(samples.mean())) + 2 * spread / math.sqrt(count) + spread**2 / 4
+            # More probes are worth trying only if all of them together might bring it low enough.
+            if not allowed < bound < allowed * math.sqrt(_MOST_PROBES / count):
+                return bound
+        return 0.0
+
+    @property
+    def conditioning(self) -> Conditioning:
+        """Raise if the covariance is singular to working precision."""
+        covariance = self.covariance
+        found = conditioning_of(self.factors, covariance.rounding_scale, covariance.accuracy.error)
+        if found.singular:
+            raise no_covariance()
+        return found
+
+
+def _with_accurate_tree(
+    model: GridModel, what: str, use: Callable[[_Solver], tuple[T, float]], predicting: bool
+) -> T:
+    """Return the first result of ``use`` whose error, relative to the promise, is at most 1."""
+    signal, nugget, modification = model
+    covariance = signal.modified(modification, nugget)
+    base = covariance.unmodified()[0]
+    assert isinstance(base, GridMatrix)
+    if not covariance.diagonal().min() > 0:
+        raise no_covariance()
+    residual = 0.0
+    if selector.estimates_skeletons(covariance.n):
+        least = TransformPreconditioner(base.table, modification).least
+        section = base.n / max(base.table.grid)
+        residual = _FOR_DENSITY * least * _DENSITY_ERROR * covariance.n / section**0.5
+        if predicting:
+            residual = min(_FOR_VARIANCE * _VARIANCE_ERROR * model.prior, least / 10)
+    tolerance = Tolerance(max(min(residual / (base.norm or 1), 1e-4), selector.TIGHTEST), False)
+    while True:
+        skeletons = base.trees.unchecked(modification, tolerance, "hssop.gp")
+        last = len(skeletons.levels) == 1 or tolerance.residual <= selector.TIGHTEST
+        try:
+            factors = base.trees.factor(
+                skeletons, modification, Goal.CHOLESKY, 0.0, "hssop.gp", predicting
+            )
+            result, excess = use(_Solver(covariance, factors))
+        except LinAlgError:
+            if last:
+                raise no_covariance() from None
+            excess = math.inf
+        else:
+            if excess <= 1 or last:
+                break
+            del factors, result
+        log.debug("grid %s: %s misses by a factor of %.1e", base.table.grid, tolerance, excess)
+        residual = max(tolerance.residual / min(3 * excess, 1e4), selector.TIGHTEST)
+        tolerance = Tolerance(residual, False, tolerance.near * (4 if excess > 100 else 1))
+    if excess > 1:
+        warn(
+            f"{what} may be off by {excess:.0e} times what is promised, since the covariance is so "
+            "ill-conditioned that rounding decides it; pass a larger noise",
+            AccuracyWarning,
+        )
+    return result
+
+
+def solve_on_grid(model: GridModel, b: Array) -> Solution:
+    """Solve with the covariance of the observed values, of which there must be at least one."""
+    signal, nugget, modification = model
+    by_axes = factorize(signal) if modification.is_empty and not nugget else None
+    if isinstance(by_axes, KroneckerFactorization):
+        if not by_axes.is_definite() or by_axes.conditioning.singular:
+            raise no_covariance()
+        return Solution(by_axes.solve(b), by_axes.determinant().logdet, by_axes.conditioning)
+
+    def use(solver: _Solver) -> tuple[Solution, float]:
+        allowed = 2 * _DENSITY_ERROR * solver.factors.n
+        excess, logdet = solver.logdet_error(allowed) / allowed, solver.factors.determinant.logdet
+        return Solution(solver.solve(b), logdet, solver.conditioning), excess
+
+    return _with_accurate_tree(model, "the likelihood", use, predicting=False)
+
+
+def posterior_on_grid(model: GridModel, y: Array) -> Posterior:
+    """Condition the signal on the observed values ``y``, of which there must be at least one."""
+    signal, nugget, modification = model
+    prior, rows = model.prior, modification.in_base(np.arange(len(y)))
+
+    def use(solver: _Solver) -> tuple[Posterior, float]:
+        work = signal.trees.require_room_to_walk(solver.factors, "hssop.gp")
+        with progress.shown("the variances", work):
+            variance = posterior_variances(solver.factors, signal.table, nugget)
+        # The errors are largest far from the data, where the variances are too.
+        ranks = signal.n - np.geomspace(1, signal.n, 0 if solver.exact else _POINTS).astype(int)
+        points = np.argsort(variance)[ranks]
+        cross = signal.entries(Selection(rows, rows.shape), points)
+        weights = solver.solve(np.column_stack([y, cross]))
+        errors = prior - _inner(cross, weights[:, 1:]) - variance[points]
+        excess = _ELSEWHERE * np.abs(errors).max(initial=0.0) / (_VARIANCE_ERROR * prior or 1.0)
+        mean = signal.matmat(modification.scatter(weights[:, :1], signal.n))[:, 0]
+        return Posterior(mean, variance, solver.conditioning), float(excess)
+
+    return _with_accurate_tree(model, "a variance", use, predicting=True)

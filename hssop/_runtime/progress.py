@@ -1,0 +1,87 @@
+"""Progress bars for long work, which tqdm shows in a terminal or a notebook and nowhere else.
+
+A block of work opens a meter. Whatever it calls, on any of our threads, reports to that meter by
+`advance`. This is also where a thread that helps the block stops once the block has been left, as
+it is after Ctrl-C.
+"""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+# Work that ends within this many seconds gets no bar, and does not import tqdm.
+DELAY = 1.0
+
+_local = threading.local()
+
+
+class AbandonedError(Exception):
+    """The call that this thread was helping has ended."""
+
+
+class Meter:
+    """The share of some work that is done. ``total`` is an estimate, and may be passed."""
+
+    def __init__(self, what: str, total: float) -> None:
+        self._what, self._total, self._done = what, total or 1.0, 0.0
+        self._due, self._lock, self._closed = time.monotonic() + DELAY, threading.Lock(), False
+        self._bar: Any = None
+
+    def advance(self, amount: float, at_least: float = 0.0) -> None:
+        """Count an ``amount`` of the total, or note that ``at_least`` some share of it is done."""
+        with self._lock:
+            if self._closed:
+                raise AbandonedError
+            self._done = max(self._done + amount / self._total, at_least)
+            percent = min(100 * self._done, 99.0)
+            if self._bar is not None:
+                self._bar.update(percent - self._bar.n)
+            elif time.monotonic() >= self._due:
+                from tqdm.auto import tqdm
+
+                self._bar = tqdm(
+                    desc=f"hssop: {self._what}", total=100, initial=percent, leave=False,
+                    disable=None, miniters=0, bar_format="{l_bar}{bar}| {remaining} left",
+                )  # fmt: skip
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            if self._bar is not None:
+                self._bar.close()
+
+
+def current() -> Meter | None:
+    return getattr(_local, "meter", None)
+
+
+@contextlib.contextmanager
+def reporting_to(meter: Meter | None) -> Iterator[None]:
+    before, _local.meter = current(), meter
+    try:
+        yield
+    finally:
+        _local.meter = before
+
+
+@contextlib.contextmanager
+def shown(what: str, total: float = math.inf) -> Iterator[None]:
+    """Show the progress of a block, whose calls to `advance` will add up to about ``total``.
+
+    With no total, only its calls to `reach` count.
+    """
+    with contextlib.closing(Meter(what, total)) as meter, reporting_to(meter):
+        yield
+
+
+def advance(amount: float) -> None:
+    if (meter := current()) is not None:
+        meter.advance(amount)
+
+
+def reach(share: float) -> None:
+    if (meter := current()) is not None:
+        meter.advance(0.0, share)

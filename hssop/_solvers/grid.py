@@ -1,0 +1,134 @@
+"""The factorization of an exact matrix on a grid, with any gaps and added diagonal.
+
+Solves iterate on the exact product, by the plan of `selector.grid_solve`. All else comes from the
+tree that reaches ``rtol``.
+"""
+
+import numpy as np
+
+from hssop._dispatch import costs, selector
+from hssop._dispatch.plan import Algorithm, Declined, Iteration, Plan, Step
+from hssop._grid.factors import GridFactors
+from hssop._grid.pivots import Goal
+from hssop._grid.preconditioner import TransformPreconditioner
+from hssop._grid.skeletons import Tolerance
+from hssop._matrices.grid import GridMatrix
+from hssop._matrices.implicit import ModifiedMatrix
+from hssop._matrices.matrix import Matrix
+from hssop._runtime.arrays import Array
+from hssop._solvers.grid_tree import GridTreeFactorization
+from hssop._solvers.iterated import IteratedFactorization
+from hssop._solvers.refined import InverseMaker
+from hssop._structures.accuracy import MIN_RTOL, Determinant
+from hssop._structures.approximate_inverse import ApproximateInverse
+from hssop._structures.modification import Modification
+
+# A row whose added diagonal is this many times the norm of the rest is first solved for alone.
+_DOMINANT = 16
+
+
+class GridFactorization(IteratedFactorization[Matrix]):
+    """The matrix is a `GridMatrix`, or a `ModifiedMatrix` of one."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix)
+        base, self._modification = matrix.unmodified()
+        assert isinstance(base, GridMatrix)
+        self._base = base
+
+    def tree(self, needed_by: str) -> GridTreeFactorization:
+        def build() -> Matrix:
+            tree = self._base.as_grid_tree(self._modification, needed_by)
+            return tree if self._modification.is_empty else ModifiedMatrix(tree, self._modification)
+
+        return GridTreeFactorization(self._cache.get("tree", build), needed_by)
+
+    def determinant(self) -> Determinant:
+        return self.tree("slogdet").determinant()
+
+    def inverse_diagonal(self) -> Array:
+        return self.tree("the inverse's diagonal").inverse_diagonal()
+
+    def square_root(self) -> Matrix:
+        return self.tree("sqrt_factor").square_root()
+
+    def is_definite(self) -> bool:
+        return self.matrix.hermitian and self._least_real_part() > 0
+
+    # Solves.
+
+    @property
+    def preconditioner(self) -> TransformPreconditioner:
+        table, modification = self._base.table, self._modification
+        return self._cache.get("transforms", lambda: TransformPreconditioner(table, modification))
+
+    @property
+    def least_singular_value(self) -> float:
+        """A rough estimate, relative to the norm of the kernel's own matrix."""
+        return self.preconditioner.least / (self._base.norm or 1.0)
+
+    def _least_real_part(self) -> float:
+        """Return a lower bound on the numerical range's real part, and so on the singular values."""
+        added = self._modification.diagonal
+        least = 0.0 if added is None else float(added.real.min(initial=np.inf))
+        return self._base.convolution.least_real_part() + least - MIN_RTOL * self._base.norm
+
+    def _solve_plan(self) -> Plan:
+        n, table, words = self.matrix.n, self._base.table, self.matrix.words
+        step = costs.grid_product(self._base.n, len(table.grid), words)
+        step += costs.krylov_step(n, words, self.matrix.hermitian)
+        small = not selector.estimates_skeletons(n)
+        tolerance = selector.loose_tolerance(0.0 if small else self.least_singular_value)
+        direct = self._base.trees.least_cost(self._modification, Tolerance(tolerance, False))
+        factored = self._cache.peek("tree") is not None and self.tree("solve").is_factored
+        return selector.grid_solve(n, step, tolerance, direct, factored=factored)
+
+    def _inverse_maker(self) -> InverseMaker:
+        exact = False  # whether the last tree was the dense matrix
+
+        def make(step: Step) -> ApproximateInverse:
+            nonlocal exact
+            assert isinstance(step, Iteration)
+            if step.by is Algorithm.FAST_TRANSFORM:
+                own = self.preconditioner
+                inverse = self._iteration(step, own.matmat, own.definite)
+            elif exact:
+                raise Declined("the dense factors have shown that it is singular", final=True)
+            else:
+                factors = self._factors(step.tolerance)
+                exact = len(factors.levels) == 1
+                inverse = self._by_factors(step, factors)
+            least = 0.0 if exact else self._least_real_part()
+            return inverse._replace(bound=1 / least) if least > 0 else inverse
+
+        return make
+
+    def _factors(self, tolerance: float) -> GridFactors:
+        if not tolerance:
+            return self.tree("solve").factors
+        trees, modification = self._base.trees, self._modification
+        needed_by = "this matrix is too ill-conditioned to iterate on, so solve"
+        near = selector.grid_samples(tolerance, self.least_singular_value)
+        skeletons = trees.unchecked(modification, Tolerance(tolerance, False, near), needed_by)
+        return trees.factor(skeletons, modification, Goal.SOLVE, tolerance, needed_by)
+
+    def _by_factors(self, step: Iteration, factors: GridFactors) -> ApproximateInverse:
+        exact, determinant = len(factors.levels) == 1, factors.determinant
+        if exact:  # with the determinant, so that an exactly singular matrix is known for one
+            inverse = ApproximateInverse(factors.solve, [factors], determinant)
+        elif determinant.sign:
+            inverse = self._iteration(step, factors.solve, factors.definite, factors)
+        else:
+            raise Declined("the tree is singular")
+        return inverse._replace(adjoint=lambda b: factors.solve(b, adjoint=True))
+
+    def solve(self, b: Array) -> Array:
+        """Take out what a huge diagonal explains, or those rows would swamp the others' residual."""
+        keep, added = self._modification
+        dominant = added is not None and np.abs(added) / _DOMINANT > self.matrix.rounding_scale
+        if added is None or not np.any(dominant):
+            return super().solve(b)
+        with np.errstate(all="ignore"):
+            start = np.where(np.asarray(dominant)[:, None], b / added[:, None], 0)
+            rest = Modification(keep).matmat(self._base.matmat, self._base.n, start, "F")
+            return np.asarray(start + super().solve(np.where(start != 0, 0, b) - rest))
