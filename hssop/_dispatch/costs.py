@@ -151,7 +151,7 @@ class GridLevel(NamedTuple):
 
 def grid_product(points: int, axes: int, words: int) -> float:
     """One product by FFT, and one with a preconditioner by fast transforms."""
-    return 250_000 + words * points * (25 + (10 << axes))
+    return 400_000 + words * points * (25 if axes == 2 else 65)
 
 
 def _by_blas(multiply_adds: float, words: int) -> float:
@@ -201,13 +201,13 @@ def grid_factors(levels: Sequence[GridLevel], parities: int, words: int, hermiti
         stored += uniform * shared + general * own
         entries += uniform * a * a / parities + general * m * m
         nodes += uniform * parities + general
-        each += 2 * (general * own + (boxes - general) * shared / 8)
+        each += general * own + uniform * shared + (boxes - general) * (shared / 16 + 50 * a)
         # Besides the block itself there are two levels of Schur complements, and some copies.
         working = uniform * (a * a + 2 * k * k) / parities + min(general, 2) * 1.5 * m * m
         peak = max(peak, stored + working + general * 2 * kept**2)
     work = _by_blas(grid_elimination_work(levels, parities, hermitian), words)
     set_up = 1_000_000 * nodes + 10 * words * entries + work
-    return Cost(set_up, 60_000 * nodes + 0.5 * words * each, words * peak)
+    return Cost(set_up, 50_000 * nodes + 0.7 * words * each, words * peak)
 
 
 def grid_walk(levels: Sequence[GridLevel], words: int, keeps_schurs: bool) -> float:

@@ -111,12 +111,12 @@ _UNEVEN_DIAGONAL = 100
 
 # Grids.
 
-GRID_LEAF = 400  # the most points in a leaf. Smaller boxes have nearly full rank
+GRID_LEAF = 640  # the most points in a leaf. Smaller boxes have nearly full rank
 # Up to this many rows, a dense factorization is quicker than estimating what a tree would cost.
 _DENSE_BEATS_SKELETONS = 1200
 # A tree preconditions well at this tolerance, relative to the least singular value. If it does not
 # converge in so many steps, the next is tighter by this factor.
-_LOOSE_TOLERANCE, _TREE_STEPS, _TIGHTER = 1.0, 100, 1e-3
+_LOOSE_TOLERANCE, _TREE_STEPS, _TIGHTER = 0.3, 100, 1e-3
 _USUAL_TREE_STEPS = 8
 GRID_SHARE = 0.85  # of the memory, that a grid's tree may take
 # A tolerance that asks for all the accuracy that rounding allows, relative to the norm.
@@ -676,21 +676,25 @@ def loose_tolerance(least: float) -> float:
     return max(_LOOSE_TOLERANCE * min(least, 0.01), TIGHTEST)
 
 
-def grid_solve(n: int, step: float, tolerance: float, direct: Cost, *, factored: bool) -> Plan:
+def grid_solve(
+    n: int, step: float, tolerance: float, tree: Cost, *, rtol: float, factored: bool
+) -> Plan:
     """Plan the solver of an exact matrix on a grid that is not a Kronecker product.
 
-    ``step`` is the cost of an iteration by fast transforms, and ``direct`` that of the tree with
-    the first ``tolerance``. The iteration gets its share of that, and ever tighter trees follow. If
-    the matrix is ``factored`` already, that tree is first.
+    ``step`` is the cost of an iteration by fast transforms, and ``tree`` that of the tree with the
+    first ``tolerance``. The iteration gets its share of a solve by that tree, and ever tighter
+    trees follow. If the matrix is ``factored`` already, that tree is first.
     """
     trees = [Iteration(Algorithm.SKELETONS, _TREE_STEPS, 10, tolerance=tolerance)]
     while tolerance > TIGHTEST:
         tolerance = max(tolerance * _TIGHTER, TIGHTEST)
         trees.append(trees[0]._replace(tolerance=tolerance))
-    steps = int(min(_STEPS_SHARE * direct.set_up / step, _LONG_ITERATION))
-    each = _USUAL_TREE_STEPS * (direct.each + step) / step
-    by_transforms = steps >= _FEWEST_STEPS and Iteration(
-        Algorithm.FAST_TRANSFORM, steps, max(steps // 12, 4), math.inf, direct.set_up / step, each
+    each = _USUAL_TREE_STEPS * (tree.each + step) / step
+    # An iteration's schedule runs to rounding, but this one stops at rtol.
+    stretch = min(math.log(EPS) / math.log(rtol), 2.0)
+    steps = int(min(stretch * _STEPS_SHARE * (tree.set_up / step + 2 * each), _LONG_ITERATION))
+    by_transforms = estimates_skeletons(n) and Iteration(
+        Algorithm.FAST_TRANSFORM, steps, max(steps // 24, 8), math.inf, tree.set_up / step, each
     )
     at_hand = factored and trees[0]._replace(tolerance=0.0)
     return _plan(Task.SOLVE, n, at_hand, by_transforms, *trees)

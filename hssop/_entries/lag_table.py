@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -64,14 +64,14 @@ class LagTable:
         """Estimate from below, by the middle column and by the Rayleigh quotients of sinusoids."""
         least = (min(side, _SAMPLES * n) for side, n in zip(self.grid, values.shape, strict=True))
         sizes = fast_sizes(least, values.dtype.kind != "c")
-        quotients = max_abs(spectrum_of(self.tapered(values), sizes))
+        quotients = max_abs(spectrum_of(self.tapered(values, lambda share: 1 - share), sizes))
         return max(quotients, _column_norm(values, self.grid), max_abs(values))
 
-    def tapered(self, values: Array) -> Array:
-        """Weight each lag by the share of the grid's points that have a neighbour there."""
+    def tapered(self, values: Array, window: Callable[[Array], Array]) -> Array:
+        """Multiply each axis by a ``window`` of the lag's length, as a share of the grid's side."""
         for axis, (side, length) in enumerate(zip(self.grid, values.shape, strict=True)):
-            shares = 1 - np.abs(np.arange(length) - length // 2) / side
-            values = values * shares.reshape(-1, *[1] * (values.ndim - axis - 1))
+            weights = window(np.abs(np.arange(length) - length // 2) / side)
+            values = values * weights.reshape(-1, *[1] * (values.ndim - axis - 1))
         return values
 
     def storage(self) -> Iterable[object]:

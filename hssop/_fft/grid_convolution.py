@@ -19,7 +19,7 @@ from hssop._runtime.arrays import Array, by_rows
 from hssop._runtime.threads import for_each, limited_to
 
 # About this many entries are transformed in one call, so that they stay in L2.
-_JOB = 1 << 15
+_JOB = 1 << 16
 # A tile is at least this many times as long as the kernel is wide, and has about this many entries.
 _STRIDE, _TILE = 6, 1 << 16
 
@@ -75,7 +75,8 @@ class Diagonalized:
         self._last = self._inner if cosine or dtype.kind == "c" else ("rfft", "irfft")
         self._work_type = dtype if cosine else np.dtype(complex)
         self.sizes, self.dtype, self._shape = tuple(sizes), dtype, spectrum.shape
-        flat, self._width = spectrum.reshape(len(spectrum), -1), max(_JOB // len(spectrum), 8)
+        # The rows of a strip whose width is a power of two would collide in the cache.
+        flat, self._width = spectrum.reshape(len(spectrum), -1), 4 * (_JOB // len(spectrum) // 8 | 1)
         firsts = range(0, flat.shape[1], self._width)
         self._strips = [flat[:, first : first + self._width].copy() for first in firsts]
 

@@ -39,7 +39,7 @@ _DENSITY_ERROR, _VARIANCE_ERROR = 1e-7, 1e-6
 # The tolerances that are likely to keep those promises, as measured. The first is a factor of the
 # least eigenvalue, of the log-density's allowed error, and of one over the root of the grid's
 # cross-section. The second is a factor of the variance's allowed error.
-_FOR_DENSITY, _FOR_VARIANCE = 20.0, 20.0
+_FOR_DENSITY, _FOR_VARIANCE = 11.0, 20.0
 _SETTLED = 1e-15  # refinement ends at this relative change in a quadratic form
 # The probes of the log-determinant's error that are tried at a time, and the most in all.
 _PROBES, _MOST_PROBES = 16, 64

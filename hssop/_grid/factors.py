@@ -32,8 +32,8 @@ from hssop._structures.modification import Modification
 _DOMINANT = 16
 # The limits on the growth that a pivot may cause. Between them, the tolerance decides.
 _GROWTH = 64.0, 1e8
-# A sweep shares a level among threads if its nodes' transforms take this many multiply-adds each.
-_THREADED = 1 << 16
+# One thread's share of a level in a sweep has about this many multiply-adds.
+_SHARE = 1 << 21
 
 Action = Callable[[Eliminated, Array], None]
 
@@ -182,20 +182,17 @@ class GridFactors:
         def sweep(given: Array) -> Array:
             rows = given * factors if up else given.copy()
 
-            def visit(batch: Batch) -> None:
+            def visit(batches: Sequence[Batch]) -> None:
                 with np.errstate(all="ignore"):
-                    X = rows.take(batch.slots, axis=1)
-                    batch.node.transform(X.reshape(-1, batch.node.size).T, action)
-                    rows[:, batch.slots] = X
+                    for node, _, _, slots in batches:
+                        X = rows.take(slots, axis=1)
+                        node.transform(X.reshape(len(rows) * len(slots), node.size).T, action)
+                        rows[:, slots] = X
 
             for level in self.levels if up else self.levels[::-1]:
-                batches = [batch for batch in level if batch.node.size]
-                work = len(rows) * sum(len(b.boxes) * b.node.size**2 for b in batches)
-                if work >= _THREADED * len(batches):
-                    for_each(visit, batches)
-                else:
-                    for batch in batches:
-                        visit(batch)
+                work = len(rows) * sum(len(b.boxes) * b.node.size**2 for b in level)
+                shares = min(work // _SHARE + 1, len(level))
+                for_each(visit, [level[i::shares] for i in range(shares)])
             return rows if up else rows * factors
 
         with serial_blas(), np.errstate(all="ignore"):

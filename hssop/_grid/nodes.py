@@ -246,6 +246,10 @@ class GeneralNode(Node):
         ]
         for i, j in np.ndindex(3, 3):
             down, across = self.places[i], self.places[j]
+            if len(down) == len(across) == self.size and i == 2 and self.parts[2].scales is None:
+                in_order = lags[2][np.argsort(down)]  # a leaf needs no second copy
+                blocks.between(in_order, in_order, A)
+                break
             if not (len(down) and len(across)) or (hermitian and i > j):
                 continue
             if i == j < 2:

@@ -20,6 +20,7 @@ import scipy.linalg
 from hssop._dense import blocked
 from hssop._grid import loops
 from hssop._grid.blocks import add_product, adjoint_copy
+from hssop._grid.vector_loops import transform_vector
 from hssop._runtime.arrays import Array
 from hssop._runtime.threads import interruptibly
 from hssop._structures.accuracy import Determinant, determinant_from_pivots, not_definite
@@ -59,12 +60,18 @@ class Transform(NamedTuple):
         return self._replace(T=T, pivots=pivots, coupling=coupling)
 
     def apply(self, X: Array) -> None:
+        if X.shape[1] == 1 and not self.inverted:
+            transform_vector(X[:, 0], *self[:4], adjoint=False)
+            return
         rank, kept = len(self.T), self.coupling.shape[1]
         add_product(X[rank:], -1, self.T, X[:rank], adjoint=True)
         self.solve_with_pivots(X[rank:], adjoint=False)
         add_product(X[:kept], -1, self.coupling, X[kept:], adjoint=True)
 
     def apply_adjoint(self, X: Array) -> None:
+        if X.shape[1] == 1 and not self.inverted:
+            transform_vector(X[:, 0], *self[:4], adjoint=True)
+            return
         rank, kept = len(self.T), self.coupling.shape[1]
         add_product(X[kept:], -1, self.coupling, X[:kept])
         self.solve_with_pivots(X[rank:], adjoint=True)
@@ -94,21 +101,13 @@ class Transform(NamedTuple):
         if self.inverted:
             self._multiply_by_pivots(X, adjoint)
         elif self.order is None:
-            _substitute(self.pivots, X, unit_lower=False, adjoint=not adjoint)
+            blocked.substitute(self.pivots, X, unit_lower=False, adjoint=not adjoint)
         elif adjoint:
-            _substitute(self.pivots, X, unit_lower=True, adjoint=True)
+            blocked.substitute(self.pivots, X, unit_lower=True, adjoint=True)
             X[self.order] = X.copy()
         else:
             X[:] = X[self.order]
-            _substitute(self.pivots, X, unit_lower=True, adjoint=False)
-
-
-def _substitute(factors: Array, X: Array, unit_lower: bool, adjoint: bool) -> None:
-    if X.shape[1] > 1:
-        blocked.substitute(factors, X, unit_lower, adjoint)
-    else:  # the routine for many columns would repack the factor
-        trsv = scipy.linalg.blas.ztrsv if X.dtype.kind == "c" else scipy.linalg.blas.dtrsv
-        X[:, 0] = trsv(factors, X[:, 0], lower=unit_lower, trans=2 * adjoint, diag=unit_lower)
+            blocked.substitute(self.pivots, X, unit_lower=True, adjoint=False)
 
 
 class Eliminated(NamedTuple):

@@ -2,7 +2,7 @@
 
 A kernel that is even in each axis gets reflecting edges, which a cosine transform diagonalizes. Any
 other gets periodic ones, and so a circulant. Where cutting the kernel off at the grid's size would
-make that matrix indefinite, the kernel is first tapered, as in T. Chan's optimal circulant.
+make that matrix indefinite, the kernel is first tapered.
 """
 
 import math
@@ -16,6 +16,13 @@ from hssop._runtime.arrays import EPS, Array
 from hssop._structures.modification import Modification
 
 _ROUNDING = 16 * EPS  # of an eigenvalue, relative to the norm
+
+
+def _bohman(share: Array) -> Array:
+    """Bohman's window is positive definite, as is the triangle of T. Chan's optimal circulant. But
+    it has no kink at lag zero, which would swamp the small eigenvalues of a smooth kernel.
+    """
+    return np.asarray((1 - share) * np.cos(np.pi * share) + np.sin(np.pi * share) / np.pi)
 
 
 class TransformPreconditioner:
@@ -46,7 +53,7 @@ class TransformPreconditioner:
         plain = hermitian and (cosine or 2 * np.max(np.divide(table.reach, table.grid)) < 1)
         spectrum = eigenvalues(table.values) if plain else None
         if spectrum is None or not spectrum.min() + least > -floor:
-            spectrum = eigenvalues(table.tapered(table.values))
+            spectrum = eigenvalues(table.tapered(table.values, _bohman))
         self.least = float(np.abs(spectrum + least).min())
         self.definite = bool(hermitian and spectrum.min() + by_size.min() > -floor)
         spectrum = spectrum + median

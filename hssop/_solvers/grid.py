@@ -81,7 +81,8 @@ class GridFactorization(IteratedFactorization[Matrix]):
         tolerance = selector.loose_tolerance(0.0 if small else self.least_singular_value)
         direct = self._base.trees.least_cost(self._modification, Tolerance(tolerance, False))
         factored = self._cache.peek("tree") is not None and self.tree("solve").is_factored
-        return selector.grid_solve(n, step, tolerance, direct, factored=factored)
+        rtol = self.matrix.accuracy.rtol
+        return selector.grid_solve(n, step, tolerance, direct, rtol=rtol, factored=factored)
 
     def _inverse_maker(self) -> InverseMaker:
         exact = False  # whether the last tree was the dense matrix

@@ -17,8 +17,8 @@ from hssop._structures.approximate_inverse import ApproximateInverse
 
 M = TypeVar("M", bound=Matrix, covariant=True)
 
-# However loose rtol is, an iteration leaves at most this relative error in a solution.
-_FORWARD_ERROR = 1e-3
+# However loose rtol is, the bound on the relative error that an iteration leaves is at most this.
+_FORWARD_ERROR = 0.25
 
 
 class IteratedFactorization(RefinedFactorization[M]):
