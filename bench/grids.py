@@ -49,12 +49,23 @@ def fft_product(kernel, grid):
     return product
 
 
-def preconditioner(kernel, grid, cosine, tapered):
-    """The inverse of a circulant, Strang's or T. Chan's, or of its like for the cosine transform."""
+WINDOWS = {
+    "none": lambda share: 1,
+    "Strang": lambda share: share < 0.5,
+    "T. Chan": lambda share: 1 - share,
+    "Bohman": lambda share: (1 - share) * np.cos(np.pi * share) + np.sin(np.pi * share) / np.pi,
+}
+# Whether the transform is by cosines, and the window on the kernel. The likeliest are first.
+PRECONDITIONERS = [(True, "none"), (True, "Bohman"), (True, "T. Chan")]
+PRECONDITIONERS += [(False, "Strang"), (False, "Bohman"), (False, "T. Chan")]
+
+
+def preconditioner(kernel, grid, cosine, window):
+    """The inverse of a circulant, or of its like for the cosine transform, if that is definite."""
     values = at_all_lags(kernel, grid)
     lags = np.ix_(*(np.arange(1 - side, side) for side in grid))
     for lag, side in zip(lags, grid, strict=True):
-        values = values * (1 - abs(lag) / side if tapered else cosine or abs(lag) < side / 2)
+        values *= WINDOWS[window](abs(lag) / side)
     if cosine:
         corner = values[tuple(slice(side - 1, None) for side in grid)]
         spectrum = scipy.fft.dctn(corner, 1, [side + 1 for side in grid])[tuple(map(slice, grid))]
@@ -89,11 +100,14 @@ def by_cg(kernel, grid, keep, b, choice, steps):
 def race_cg(report, work, kernel, grid, keep, b, **target):
     """The peer has whichever preconditioner takes the least time."""
     times, most = {}, 4000
-    for choice in (True, False), (True, True), (False, False), (False, True):
+    for choice in PRECONDITIONERS:
         start = time.perf_counter()
         x, steps = by_cg(kernel, grid, keep, b, choice, most)
         if x is not None:
-            times[choice], most = (time.perf_counter() - start, steps), min(most, 2 * steps)
+            times[choice], most = (
+                (time.perf_counter() - start, steps),
+                min(most, steps + steps // 4),
+            )
     best = min(times, key=times.get)
     (ours, theirs), results = report.race(
         lambda: ToeplitzGridOperator(kernel, grid, rtol=1e-10).restrict(keep).solve(b),

@@ -1,4 +1,4 @@
-"""Draw the block structure and the proxy geometry of real operators, and an example's plot.
+"""Draw the block structure and the proxy geometry of real operators, and the examples' plots.
 
 Usage: python docs/figures.py [folder]
 """
@@ -71,4 +71,6 @@ draw_proxies(
 here = Path(__file__).resolve().parent
 with contextlib.chdir(sys.argv[1] if len(sys.argv) > 1 else here):
     figure.savefig("structure.png", dpi=100)
-    runpy.run_path(str(here.parent / "examples" / "deconvolution.py"))
+    del sys.argv[1:]  # which the examples would take for their own
+    for name in "deconvolution", "raster", "lens":
+        runpy.run_path(str(here.parent / "examples" / f"{name}.py"))

@@ -93,7 +93,8 @@ def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[A
     y : array_like, shape (n,), or a grid of 2 or 3 axes
     noise : float or array_like of shape (n,), default 0
     ahead : int, default 0
-        How many points to forecast past the end of ``y``. On a grid it must be 0: pad ``y`` with NaN.
+        How many points to forecast past the end of ``y``. On a grid it must be 0: pad ``y`` with
+        NaN.
 
     Returns
     -------

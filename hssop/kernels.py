@@ -2,7 +2,8 @@
 
 Each factory returns what `hssop.ToeplitzHSSOperator` takes as ``c_or_cr``: a `Kernel`, or a tuple
 of a column's and a row's. Lengths and periods are in grid steps. A single kernel is even; in a
-pair, each at ``-k`` is the other at ``k``. `radial` and `separable` make kernels for grids from them.
+pair, each at ``-k`` is the other at ``k``. `radial` and `separable` make kernels for grids from
+them.
 """
 
 import math

@@ -49,6 +49,8 @@ def test_links_lead_somewhere(page):
         ("co2", "filled 59 weeks; in ten years, 38"),
         ("hurst", "drawn with 0.8"),
         ("long_memory 400 80", "d = 0."),
+        ("raster", "within two standard deviations"),
+        ("lens", "steps with a loose tree"),
         ("wiener", "8,193 taps: error 0.1"),
     ],
 )
@@ -58,4 +60,5 @@ def test_an_example_runs(command, expected, tmp_path, monkeypatch, capsys):
     name = sys.argv[0]
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out
-    assert (tmp_path / f"{name}.png").exists() == (name in ("co2", "deconvolution", "hurst"))
+    draws = name in ("co2", "deconvolution", "hurst", "lens", "raster")
+    assert (tmp_path / f"{name}.png").exists() == draws

@@ -92,9 +92,7 @@ class Algorithm(enum.Enum):
     # Grids (_grid/ and _solvers/kronecker.py), besides DENSE, which is a tree of one leaf.
     SKELETONS = "recursive skeletonization"
     KRONECKER = "the Kronecker product of a matrix for each axis"
-    FAST_TRANSFORM = (
-        "the inverse of a circulant, or of a matrix that a cosine transform diagonalizes"
-    )
+    FAST_TRANSFORM = "the inverse of a matrix that a fast transform diagonalizes"
 
     # Krylov methods (_solvers/krylov.py and lanczos.py).
     CG = "conjugate gradients"

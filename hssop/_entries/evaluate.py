@@ -78,8 +78,9 @@ def _takes_one_lag(function: Callable[..., Any]) -> bool:
 
 def needs_radial(what: str, axes: int) -> OperandError:
     return OperandError(
-        f"{what} is a function of one lag, but the grid has {axes} axes. Use kernels.radial(kernel) "
-        "for a function of the distance, or kernels.separable for a product over the axes"
+        f"{what} is a function of one lag, but the grid has {axes} axes. Use "
+        "kernels.radial(kernel) for a function of the distance, or kernels.separable for a "
+        "product over the axes"
     )
 
 

@@ -114,6 +114,6 @@ def squeezed(values: Array, grid: Sequence[int]) -> tuple[Array, tuple[int, ...]
 
 
 def column_and_row(values: Array, n: int) -> tuple[Array, Array]:
-    """Return those of the Toeplitz matrix of order ``n``, given values with lag zero in the middle."""
+    """Return those of the matrix of order ``n``, given values with lag zero in the middle."""
     reach = len(values) // 2
     return np.pad(values[reach:], (0, n - 1 - reach)), np.pad(values[reach::-1], (0, n - 1 - reach))

@@ -22,7 +22,7 @@ class _OnGrid(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class Radial(_OnGrid):
-    """``kernel(‖spacing · lag‖)``, where ``spacing`` is a number, a vector or a matrix, as tuples."""
+    """``kernel(‖spacing · lag‖)``. A vector or a matrix of spacings is kept as tuples."""
 
     kernel: Kernel
     spacing: float | tuple[float, ...] | tuple[tuple[float, ...], ...]

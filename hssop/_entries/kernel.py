@@ -48,7 +48,7 @@ class Kernel:
             return np.asarray(self._on_grid(each))
 
     def _on_grid(self, lags: Sequence[Array]) -> Array:
-        """Return the values at the lags of each axis, which broadcast and have equally many axes."""
+        """Return the values, given arrays of lags that broadcast and have the same ``ndim``."""
         raise needs_radial(repr(self), len(lags))
 
     @property

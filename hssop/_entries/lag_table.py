@@ -1,4 +1,4 @@
-"""The values of a kernel at the lags of a grid, which are all that a multilevel Toeplitz matrix is."""
+"""The values of a kernel at the lags of a grid, which define its multilevel Toeplitz matrix."""
 
 import itertools
 import math

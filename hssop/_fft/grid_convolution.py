@@ -54,29 +54,37 @@ def spectrum_of(values: Array, sizes: Sequence[int]) -> Array:
     return spectrum
 
 
-def cosine_spectrum_of(values: Array, sizes: Sequence[int]) -> Array:
-    """Return the eigenvalues of a kernel that is even in each axis, under reflecting edges."""
-    spectrum = values[tuple(slice(length // 2, None) for length in values.shape)]
+def symbol_of_even(values: Array, sizes: Sequence[int]) -> Array:
+    """Return the symbol of a kernel that is even in each axis, at the angles ``πj / size`` up to π.
+
+    Those but the last are its eigenvalues under reflecting edges, which the cosine transform
+    diagonalizes. Those but the first belong likewise to odd reflections and the sine transform.
+    """
+    symbol = values[tuple(slice(length // 2, None) for length in values.shape)]
     for axis, size in enumerate(sizes):
-        spectrum = along_axis("dct", spectrum, axis, size + 1, shared=True, type=1)
-    return spectrum[tuple(map(slice, sizes))]
+        symbol = along_axis("dct", symbol, axis, size + 1, shared=True, type=1)
+    return symbol
 
 
 class Diagonalized:
-    """A matrix of those ``sizes`` that is given by its `spectrum_of`, which may be real.
+    """A matrix of those ``sizes``, given by its eigenvalues under a ``transform`` of each axis.
 
-    That is a multilevel circulant. With ``cosine``, it has a `cosine_spectrum_of` instead.
+    With ``"fft"`` it is a multilevel circulant, and they are a `spectrum_of`, which may be real.
+    The others are ``"dct"`` and ``"dst"``.
     """
 
     def __init__(
-        self, spectrum: Array, sizes: Sequence[int], dtype: np.dtype[Any], cosine: bool = False
+        self, spectrum: Array, sizes: Sequence[int], dtype: np.dtype[Any], transform: str = "fft"
     ) -> None:
-        self._inner = ("dct", "idct") if cosine else ("fft", "ifft")
-        self._last = self._inner if cosine or dtype.kind == "c" else ("rfft", "irfft")
-        self._work_type = dtype if cosine else np.dtype(complex)
-        self.sizes, self.dtype, self._shape = tuple(sizes), dtype, spectrum.shape
+        periodic, self._inner = transform == "fft", (transform, "i" + transform)
+        self._last = ("rfft", "irfft") if periodic and dtype.kind != "c" else self._inner
+        self._work_type = np.dtype(complex) if periodic else dtype
+        self.sizes, self._shape = tuple(sizes), spectrum.shape
         # The rows of a strip whose width is a power of two would collide in the cache.
-        flat, self._width = spectrum.reshape(len(spectrum), -1), 4 * (_JOB // len(spectrum) // 8 | 1)
+        flat, self._width = (
+            spectrum.reshape(len(spectrum), -1),
+            4 * (_JOB // len(spectrum) // 8 | 1),
+        )
         firsts = range(0, flat.shape[1], self._width)
         self._strips = [flat[:, first : first + self._width].copy() for first in firsts]
 
@@ -152,7 +160,7 @@ class GridConvolution:
         return (self.circulant,)
 
     def least_real_part(self) -> float:
-        """Return a lower bound on ``Re(xᴴ A x)`` for unit vectors, or -inf if there is none at hand.
+        """Return a lower bound on ``Re(xᴴ A x)`` for unit vectors, which may be minus infinity.
 
         Unless it is cut into tiles, the matrix is a principal submatrix of its circulant.
         """

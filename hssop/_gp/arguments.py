@@ -79,7 +79,7 @@ def _real(given: Any, name: str) -> Array:
 
 
 def read_signal(kernel: Any, shape: Shape, length: str) -> ToeplitzEntries | GridMatrix:
-    """Return the covariance of the signal. A grid with only one axis of several points is a series."""
+    """Return the covariance of the signal. A grid that is a single line counts as a series."""
     if len(shape) == 1:
         return read_kernel(kernel, shape[0], length)
     grid = [max(side, 1) for side in shape]
@@ -96,7 +96,7 @@ def read_signal(kernel: Any, shape: Shape, length: str) -> ToeplitzEntries | Gri
 
 
 def values_past_grid(kernel: Any, grid: Sequence[int], reach: Sequence[int]) -> Array:
-    """Return the kernel up to a lag for each axis that has several points, and without the others."""
+    """Return the kernel up to a lag on each axis, leaving out the axes that have one point."""
     lags = iter(reach)
     values = GridKernel(kernel, len(grid)).values([next(lags) if side > 1 else 0 for side in grid])
     return squeezed(_real(values, "kernel"), grid)[0]

@@ -26,6 +26,7 @@ from hssop._matrices.matrix import Matrix
 from hssop._runtime import progress
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import AccuracyWarning, log, warn
+from hssop._runtime.norms import max_abs
 from hssop._solvers.factorize import factorize
 from hssop._solvers.grid_tree import conditioning_of
 from hssop._solvers.kronecker import KroneckerFactorization
@@ -39,12 +40,15 @@ _DENSITY_ERROR, _VARIANCE_ERROR = 1e-7, 1e-6
 # The tolerances that are likely to keep those promises, as measured. The first is a factor of the
 # least eigenvalue, of the log-density's allowed error, and of one over the root of the grid's
 # cross-section. The second is a factor of the variance's allowed error.
-_FOR_DENSITY, _FOR_VARIANCE = 11.0, 20.0
+_FOR_DENSITY, _FOR_VARIANCE = 8.0, 7.0
 _SETTLED = 1e-15  # refinement ends at this relative change in a quadratic form
 # The probes of the log-determinant's error that are tried at a time, and the most in all.
-_PROBES, _MOST_PROBES = 16, 64
-# The points whose variances are checked, and how much larger an error may be at any other.
-_POINTS, _ELSEWHERE = 8, 10.0
+_PROBES, _MOST_PROBES = 16, 128
+# The probes that locate the errors in the variances, and the points that are then checked exactly.
+_LOCATORS, _POINTS = 8, 24
+# The largest error in a variance was measured to be at most this many times the largest at those
+# points, or else this share of the longest row in the error of the posterior covariance.
+_ELSEWHERE, _ON_DIAGONAL = 3.0, 0.02
 
 
 def _inner(a: Array, b: Array) -> Array:
@@ -84,7 +88,7 @@ class _Solver:
             probes = self.factors.whiten(signs, adjoint=True)
             samples = np.append(samples, _inner(probes, self.covariance.matmat(probes)) - n)
             spread, count = float(samples.std(ddof=1)), len(samples)
-            bound = abs(float(samples.mean())) + 2 * spread / math.sqrt(count) + spread**2 / 4
+            bound = abs(float(samples.mean())) + 1.5 * spread / math.sqrt(count) + spread**2 / 4
             # More probes are worth trying only if all of them together might bring it low enough.
             if not allowed < bound < allowed * math.sqrt(_MOST_PROBES / count):
                 return bound
@@ -138,8 +142,9 @@ def _with_accurate_tree(
         residual = max(tolerance.residual / min(3 * excess, 1e4), selector.TIGHTEST)
         tolerance = Tolerance(residual, False, tolerance.near * (4 if excess > 100 else 1))
     if excess > 1:
+        promise = "1e-6 of the prior" if predicting else "1e-7 for each observed point"
         warn(
-            f"{what} may be off by {excess:.0e} times what is promised, since the covariance is so "
+            f"{what} may be off by {excess:.1g} times {promise}, since the covariance is so "
             "ill-conditioned that rounding decides it; pass a larger noise",
             AccuracyWarning,
         )
@@ -172,14 +177,41 @@ def posterior_on_grid(model: GridModel, y: Array) -> Posterior:
         work = signal.trees.require_room_to_walk(solver.factors, "hssop.gp")
         with progress.shown("the variances", work):
             variance = posterior_variances(solver.factors, signal.table, nugget)
-        # The errors are largest far from the data, where the variances are too.
-        ranks = signal.n - np.geomspace(1, signal.n, 0 if solver.exact else _POINTS).astype(int)
-        points = np.argsort(variance)[ranks]
+        solver.factors.schurs.clear()
+        points, error = _suspect_points(signal, solver)
         cross = signal.entries(Selection(rows, rows.shape), points)
-        weights = solver.solve(np.column_stack([y, cross]))
-        errors = prior - _inner(cross, weights[:, 1:]) - variance[points]
-        excess = _ELSEWHERE * np.abs(errors).max(initial=0.0) / (_VARIANCE_ERROR * prior or 1.0)
-        mean = signal.matmat(modification.scatter(weights[:, :1], signal.n))[:, 0]
-        return Posterior(mean, variance, solver.conditioning), float(excess)
+        # This form of the variance is stationary in the weights, so it needs no refinement.
+        weights = solver.factors.solve(cross)
+        errors = prior - _inner(weights, 2 * cross - solver.covariance.matmat(weights))
+        errors -= variance[points]
+        error = max(_ELSEWHERE * max_abs(errors), error)
+        mean = signal.matmat(modification.scatter(solver.solve(y[:, None]), signal.n))[:, 0]
+        return Posterior(mean, variance, solver.conditioning), error / (
+            _VARIANCE_ERROR * prior or 1.0
+        )
 
     return _with_accurate_tree(model, "a variance", use, predicting=True)
+
+
+def _suspect_points(signal: GridMatrix, solver: _Solver) -> tuple[Array, float]:
+    """Return the points whose variances are likely to be worst, and a least estimate of that error.
+
+    With ``E`` the tree's error, that of the posterior covariance is ``Vᵀ E V`` to first order,
+    where ``V = I - A⁻¹ K`` takes out what the data explain. Probes estimate the length of each of
+    its rows.
+    """
+    if solver.exact:
+        return np.empty(0, np.int64), 0.0
+    factors, tree = solver.factors, signal.trees.product(solver.factors.skeletons, signal.table)
+
+    def solve(x: Array) -> Array:
+        gaps = factors.modification
+        return gaps.scatter(factors.solve(gaps.gather(x)), signal.n)
+
+    x = np.random.default_rng(0).standard_normal((_LOCATORS, signal.n)).T
+    x = x - solve(signal.matmat(x))
+    x = tree.matmat(x) - signal.matmat(x)
+    lengths = np.abs(x - signal.matmat(solve(x))).mean(axis=1) * math.sqrt(math.pi / 2)
+    # The longest rows lie close together, so shorter ones are sampled too.
+    ranks = np.unique(np.geomspace(1, signal.n / 2 + 1, _POINTS).astype(np.int64)) - 1
+    return np.argsort(-lengths)[ranks], _ON_DIAGONAL * float(lengths.max())

@@ -17,7 +17,7 @@ Shape = tuple[int, ...]
 
 
 class Box(NamedTuple):
-    """The shape of a level's boxes, and the axis that they are cut across unless they are leaves."""
+    """The shape of a level's boxes, and the axis that they are cut across, if any."""
 
     shape: Shape
     axis: int | None
@@ -60,7 +60,7 @@ def own_indices(boxes: Sequence[Box]) -> list[Array]:
 
 
 def exposed_area(box: Shape, grid: Shape) -> int:
-    """Count the points on the faces that some box of this shape shares with the rest of the grid."""
+    """Count the points on the faces that a box of this shape may share with other boxes."""
     volume = math.prod(box)
     return sum(2 * volume // side for side, whole in zip(box, grid, strict=True) if side < whole)
 

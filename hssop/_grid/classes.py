@@ -1,4 +1,4 @@
-"""The boxes of each level that have the same gaps and added diagonal, and so can share their work."""
+"""The boxes of each level that have the same gaps and added diagonal, and so share their work."""
 
 import math
 from collections.abc import Sequence

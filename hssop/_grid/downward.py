@@ -1,4 +1,4 @@
-"""The walk down a factored tree, which takes what each box's outside contributes to its children."""
+"""The walk down a factored tree, which passes what a box's outside contributes to its children."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar

@@ -1,7 +1,7 @@
-"""Exact draws from a stationary field, by a circulant embedding (Dietrich and Newsam; Wood and Chan).
+"""Exact draws of a stationary field, by circulant embedding (Dietrich and Newsam; Wood and Chan).
 
-The grid's matrix is a principal submatrix of a circulant. If that is positive semidefinite, a corner
-of a draw from it is a draw on the grid, for the price of one FFT.
+The grid's matrix is a principal submatrix of a circulant. If that is positive semidefinite, a
+corner of a draw from it is a draw on the grid, for the price of one FFT.
 """
 
 import math
@@ -21,7 +21,7 @@ _BATCH = 1 << 20  # the frequencies that are drawn together
 
 
 class CirculantRoot:
-    """``values`` has a real symmetric kernel at the lags up to half of each of the even ``sizes``."""
+    """``values`` has a real symmetric kernel, at lags up to half of each of the even ``sizes``."""
 
     def __init__(self, values: Array, sizes: Sequence[int], grid: Sequence[int]) -> None:
         values = values.copy()

@@ -83,8 +83,10 @@ def estimate_ranks(
     return ranks
 
 
-def ranks_of(skeletons: Skeletons) -> list[float]:
-    return [len(level.skeleton) for level in skeletons.levels]
+def outline_of(skeletons: Skeletons, modification: Modification) -> list[GridLevel]:
+    """Return the `outline` of a tree that has been built."""
+    boxes, ranks = zip(*((each.box, len(each.skeleton)) for each in skeletons.levels), strict=True)
+    return outline(boxes, ranks, modification)
 
 
 def outline(

@@ -65,7 +65,7 @@ class Basis(NamedTuple):
         return lags if self.dense.size else lags[self.points]
 
     def from_needed(self, M: Array, axis: int) -> Array:
-        """Combine the rows or columns of a matrix on the `needed` points. It may overwrite ``M``."""
+        """Combine the rows or columns of a matrix on the `needed` points. It may overwrite it."""
         if self.dense.size:
             return self.combine_columns(M) if axis else self.combine_rows(M)
         if self.scales is not None:

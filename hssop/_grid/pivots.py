@@ -43,7 +43,7 @@ class Pivoting(NamedTuple):
 
 
 class Transform(NamedTuple):
-    """One side of a block's elimination. It acts in place on columns, whose skeleton rows are first.
+    """One side of a block's elimination. It acts in place on columns, with the skeleton first.
 
     It solves with the adjoint of the upper triangle of ``pivots``. If there is an ``order`` of the
     rows, it solves with the unit lower triangle instead. If ``inverted``, it multiplies.
@@ -111,7 +111,7 @@ class Transform(NamedTuple):
 
 
 class Eliminated(NamedTuple):
-    """The transforms of one block, and what its pivots contribute. Cholesky's two are one object."""
+    """The transforms of one block, and what its pivots contribute. Cholesky's are one object."""
 
     left: Transform
     right: Transform

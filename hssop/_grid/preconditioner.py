@@ -1,8 +1,9 @@
 """A preconditioner by fast transforms: the inverse of the kernel's matrix under other edges.
 
-A kernel that is even in each axis gets reflecting edges, which a cosine transform diagonalizes. Any
-other gets periodic ones, and so a circulant. Where cutting the kernel off at the grid's size would
-make that matrix indefinite, the kernel is first tapered.
+A kernel that is even in each axis gets reflecting edges, which a cosine transform diagonalizes. If
+it differentiates rather than smooths, the reflections are odd, and the transform is by sines. Any
+other kernel gets periodic edges, and so a circulant. Where cutting the kernel off at the grid's
+size would make that matrix indefinite, the kernel is first tapered.
 """
 
 import math
@@ -11,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hssop._entries.lag_table import LagTable
-from hssop._fft.grid_convolution import Diagonalized, cosine_spectrum_of, on_grid, spectrum_of
+from hssop._fft.grid_convolution import Diagonalized, on_grid, spectrum_of, symbol_of_even
 from hssop._runtime.arrays import EPS, Array
 from hssop._structures.modification import Modification
 
@@ -42,15 +43,20 @@ class TransformPreconditioner:
         by_size = np.zeros(1) if added is None else added[np.argsort(np.abs(added))]
         least, median = by_size[0], by_size[len(by_size) // 2]
         hermitian = table.hermitian and modification.is_real
-        cosine = all((axis,) in table.reflections for axis in range(len(table.grid)))
-        floor = _ROUNDING * max(table.norm, abs(least)) or 1.0
+        even = all((axis,) in table.reflections for axis in range(len(table.grid)))
+        floor, transform = _ROUNDING * max(table.norm, abs(least)) or 1.0, "fft"
 
         def eigenvalues(values: Array) -> Array:
+            nonlocal transform
             values = values.astype(self._dtype, copy=False)
-            spectrum = (cosine_spectrum_of if cosine else spectrum_of)(values, table.grid)
+            spectrum = (symbol_of_even if even else spectrum_of)(values, table.grid)
+            if even:
+                smooths = abs(spectrum.flat[0]) >= abs(spectrum.flat[-1])
+                transform, some = ("dct", slice(-1)) if smooths else ("dst", slice(1, None))
+                spectrum = spectrum[(some,) * spectrum.ndim]
             return spectrum.real if table.hermitian else spectrum
 
-        plain = hermitian and (cosine or 2 * np.max(np.divide(table.reach, table.grid)) < 1)
+        plain = hermitian and (even or 2 * np.max(np.divide(table.reach, table.grid)) < 1)
         spectrum = eigenvalues(table.values) if plain else None
         if spectrum is None or not spectrum.min() + least > -floor:
             spectrum = eigenvalues(table.tapered(table.values, _bohman))
@@ -58,7 +64,7 @@ class TransformPreconditioner:
         self.definite = bool(hermitian and spectrum.min() + by_size.min() > -floor)
         spectrum = spectrum + median
         inverse = 1 / np.where(np.abs(spectrum) < floor, floor, spectrum)
-        self._inverse = Diagonalized(inverse, table.grid, self._dtype, cosine)
+        self._inverse = Diagonalized(inverse, table.grid, self._dtype, transform)
         self._scales = None
         if added is not None:
             # With these, each diagonal entry is the one that changing that entry alone would give.

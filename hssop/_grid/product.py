@@ -18,7 +18,7 @@ from hssop._runtime.threads import for_each
 
 
 class TreeProduct:
-    """It keeps each level's couplings: the matrix on its active points, but for each child's own."""
+    """It keeps each level's couplings: the matrix on the active points, less each child's block."""
 
     def __init__(self, skeletons: Skeletons, table: LagTable) -> None:
         self._levels, self._dtype, self._unit = skeletons.levels, table.dtype, table.norm or 1.0

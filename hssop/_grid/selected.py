@@ -1,4 +1,4 @@
-"""The diagonal of the inverse, and the trace of the inverse times a matrix, from a grid's factors."""
+"""The diagonal of the inverse, and the trace of its product with a matrix, from the factors."""
 
 import math
 from collections.abc import Sequence

@@ -198,7 +198,7 @@ class _Compressor:
         return level
 
     def _outside(self, box: Box) -> tuple[Array, Array]:
-        """Return the places in the tables of a sample of the outside, and the weights of those rows."""
+        """Return a sample of the outside as places in the tables, and the weights of those rows."""
         margins = np.minimum(np.subtract(self._grid, box.shape), self._reach)
         points, shares, distances = sample_outside(
             box.shape, margins, self._group, self._tolerance.near, self._rng
@@ -210,9 +210,9 @@ class _Compressor:
     def _sketch(self, level: Level, rows: Array, weights: Array, height: int) -> Array:
         """Return the block between the outside and the active points by parities, with fewer rows.
 
-        The nearest rows matter most, and stay apart. Each of the others is added, with random signs,
-        to two of those. One is in the farther half, since a row of the nearer half may be fitted
-        exactly, and would hide an error.
+        The nearest rows matter most, and stay apart. Each of the others is added, with random
+        signs, to two of those. One is in the farther half, since a row of the nearer half may be
+        fitted exactly, and would hide an error.
         """
         order, count = level.orbits.members.shape
         checks.require_memory(3 * height * count * order, float, "compressing this kernel's boxes")
@@ -240,7 +240,7 @@ class _Compressor:
     def _interpolate(
         self, sketch: Array, weights: Array, box: Box, exact: bool
     ) -> tuple[Array, Array]:
-        """Unless the sketch is ``exact``, a fit to it has a smaller residual than on all the rows."""
+        """Unless the sketch is ``exact``, a fit to it understates the residual of all the rows."""
         largest = np.sqrt(np.vecdot(sketch.T, sketch.T)) * weights
         residual, floor = self._tolerance.for_box(box, self._grid), _ROUNDINGS * EPS * largest.max()
 

@@ -10,7 +10,7 @@ from hssop._dispatch.costs import Cost, GridLevel
 from hssop._dispatch.plan import Algorithm, Step
 from hssop._entries.lag_table import LagTable
 from hssop._grid.boxes import Box, bisect
-from hssop._grid.estimates import estimate_ranks, hankel_spectra, most_layers, outline, ranks_of
+from hssop._grid.estimates import estimate_ranks, hankel_spectra, most_layers, outline, outline_of
 from hssop._grid.factors import GridFactors
 from hssop._grid.pivots import Goal
 from hssop._grid.product import TreeProduct
@@ -92,8 +92,8 @@ class GridTrees:
             f"{needed_by} needs the tree of this {' × '.join(map(str, self._grid))} grid, which "
             f"{checks.too_large(int(floats), float, selector.GRID_SHARE)}. Products and "
             "partial_matvec need no tree. Nor do solve and inverse, if the matrix is well enough "
-            "conditioned to iterate on, nor gp.sample, unless the kernel is long beside the grid. A "
-            "larger rtol or noise, or a coarser grid, makes the tree smaller"
+            "conditioned to iterate on, nor gp.sample, unless the kernel is long beside the grid. "
+            "A larger rtol or noise, or a coarser grid, makes the tree smaller"
         )
 
     # Building.
@@ -174,7 +174,7 @@ class GridTrees:
         return _UNDERSTATED * lanczos_norm(forward, backward, probe, _CHECK_STEPS)
 
     def product(self, skeletons: Skeletons, table: LagTable) -> TreeProduct:
-        levels = outline(self._boxes, ranks_of(skeletons), Modification())
+        levels = outline_of(skeletons, Modification())
         floats = costs.grid_couplings(levels, self._parities, table.dtype.itemsize // 8)
         if not selector.grid_tree_fits(Cost(0.0, 0.0, floats)):
             raise self._too_large("a product", floats)
@@ -188,7 +188,7 @@ class GridTrees:
         needed_by: str, keep_schurs: bool = False,
     ) -> GridFactors:  # fmt: skip
         table, parities = self._tables[0], len(skeletons.group)
-        levels = outline([each.box for each in skeletons.levels], ranks_of(skeletons), modification)
+        levels = outline_of(skeletons, modification)
         cost = self._factoring(levels, modification)
         cost = cost._replace(floats=cost.floats + keep_schurs * costs.grid_walk(levels, 1, True))
         if not selector.grid_tree_fits(cost):
@@ -200,7 +200,7 @@ class GridTrees:
     def require_room_to_walk(self, factors: GridFactors, needed_by: str) -> float:
         """Raise unless a pass down the tree fits in memory. Return about its multiply-adds."""
         skeletons, modification = factors.skeletons, factors.modification
-        levels = outline([each.box for each in skeletons.levels], ranks_of(skeletons), modification)
+        levels = outline_of(skeletons, modification)
         floats = self._factoring(levels, modification).floats
         floats += costs.grid_walk(levels, factors.dtype.itemsize // 8, False)
         if not selector.grid_tree_fits(Cost(0.0, 0.0, floats)):

@@ -122,10 +122,10 @@ class Matrix(ABC):
         if not self.on_grid:
             return f"{needed_by} needs a tree, and this kind of matrix has none"
         return (
-            f"{needed_by} is not available for this operator on a grid. Sums of kernels on one grid "
-            "have every method, with the same gaps and any diagonal. A product, inverse or root has "
-            "products, solves and a determinant, and a sum with one of those has the first two. "
-            "None takes Dask arrays"
+            f"{needed_by} is not available for this operator on a grid. Sums of kernels on one "
+            "grid have every method, with the same gaps and any diagonal. A product, inverse or "
+            "root has products, solves and a determinant, and a sum with one of those has the "
+            "first two. None takes Dask arrays"
         )
 
     @property

@@ -45,15 +45,16 @@ class GridOperator(HSSOperator):
 
     def _on_rows(self, given: Any, name: str) -> Any:
         """Take an array of the grid's shape to the points that are rows, and leave any other."""
-        if len(self.grid) == 1 or isinstance(given, slice | range) or np.ndim(given) < 2:
+        if checks.is_dask(given):
             return given
-        if np.shape(given) != self.grid:
+        array = given if isinstance(given, np.ma.MaskedArray) else checks.as_array(given, name)
+        if array.shape != self.grid:
+            if array.ndim < 2:
+                return given
             raise ValueError(
-                f"{name} must be flat or have the grid's shape {self.grid}, not {np.shape(given)}"
+                f"{name} must be flat or have the grid's shape {self.grid}, not {array.shape}"
             )
-        flat = (
-            given.ravel() if isinstance(given, np.ma.MaskedArray) else np.ravel(np.asarray(given))
-        )
+        flat = array.ravel()
         return flat if self._gaps.keep is None else flat[self._gaps.keep]
 
     def add_diagonal(self, d: Any) -> HSSOperator:
@@ -61,7 +62,7 @@ class GridOperator(HSSOperator):
 
         In the grid's shape, it is not read at the points that `restrict` has dropped.
         """
-        return super().add_diagonal(d if checks.is_dask(d) else self._on_rows(d, "d"))
+        return super().add_diagonal(self._on_rows(d, "d"))
 
     def restrict(self, keep: Any) -> HSSOperator:
         """The principal submatrix on a boolean mask or on increasing flat indices.
@@ -69,14 +70,20 @@ class GridOperator(HSSOperator):
         The mask is flat, or has the grid's shape. In that shape, it is not read at the points that
         have been dropped already. The result's vectors are like ``image[keep]``.
         """
-        flat = keep if checks.is_dask(keep) else self._on_rows(keep, "keep")
-        if flat is not keep and flat.dtype.kind != "b":
-            raise TypeError(f"keep must be boolean if it has the grid's shape, not {flat.dtype}")
+        plain = isinstance(keep, slice | range | tuple) or checks.is_dask(keep)
+        indices = plain or checks.as_array(keep, "keep").dtype.kind != "b"
+        if indices and not plain and np.ndim(keep) > 1:
+            keep = checks.as_array(keep, "keep")
+            if not all(isinstance(item, bool | np.bool_) for item in keep.flat):
+                raise TypeError(f"keep must be boolean if it is not flat, not {keep.dtype}")
+            keep, indices = keep.astype(bool), False  # as from a nullable DataFrame
+        flat = keep if indices else self._on_rows(keep, "keep")
         operator = super().restrict(flat)
         if operator is not self:
             assert isinstance(operator, GridOperator)
-            indices = select(flat, self.shape[0], "keep").array().copy()
-            operator._gaps = self._gaps.restricted(indices)
+            operator._gaps = self._gaps.restricted(
+                select(flat, self.shape[0], "keep").array().copy()
+            )
         return operator
 
 

@@ -68,7 +68,7 @@ class GridFactorization(IteratedFactorization[Matrix]):
         return self.preconditioner.least / (self._base.norm or 1.0)
 
     def _least_real_part(self) -> float:
-        """Return a lower bound on the numerical range's real part, and so on the singular values."""
+        """Bound the numerical range's real part from below, and with it the singular values."""
         added = self._modification.diagonal
         least = 0.0 if added is None else float(added.real.min(initial=np.inf))
         return self._base.convolution.least_real_part() + least - MIN_RTOL * self._base.norm
@@ -124,7 +124,7 @@ class GridFactorization(IteratedFactorization[Matrix]):
         return inverse._replace(adjoint=lambda b: factors.solve(b, adjoint=True))
 
     def solve(self, b: Array) -> Array:
-        """Take out what a huge diagonal explains, or those rows would swamp the others' residual."""
+        """Take out what a huge diagonal explains, or its rows would swamp the others' residual."""
         keep, added = self._modification
         dominant = added is not None and np.abs(added) / _DOMINANT > self.matrix.rounding_scale
         if added is None or not np.any(dominant):

@@ -50,7 +50,7 @@ class GridSpectrum:
         return factors.negative
 
     def eigenvalues(self, lo: int, hi: int) -> Array:
-        """Return those with indices from ``lo`` to ``hi``. Each count narrows all of their brackets."""
+        """Return those with indices from ``lo`` to ``hi``. A count narrows all their brackets."""
         indices, (norm, _, rtol) = np.arange(lo, hi + 1), self._tree.accuracy
         low, high = np.full(len(indices), -self._bound), np.full(len(indices), self._bound)
         with progress.shown("bisecting"):

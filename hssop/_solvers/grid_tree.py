@@ -1,4 +1,4 @@
-"""The factorization of a grid's tree, with any gaps and added diagonal. Nothing refines its solves."""
+"""The factorization of a grid's tree, with any gaps and added diagonal."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from hssop._structures.accuracy import (
 
 
 def conditioning_of(factors: GridFactors, scale: float, error: float) -> Conditioning:
-    """Estimate that of a factored matrix with this norm and this absolute error, by a few solves."""
+    """Estimate that of a factored matrix with this norm and absolute error, by a few solves."""
     if not factors.determinant.sign:
         return Conditioning(np.inf, np.inf)
     error += 2 * EPS * scale

@@ -1,5 +1,6 @@
-"""The factorization of a matrix on a grid that is solved by iterating, and only as far as ``rtol``."""
+"""The factorization of a matrix on a grid that is solved by iterating, as far as ``rtol``."""
 
+import weakref
 from typing import TypeVar
 
 import numpy as np
@@ -25,7 +26,7 @@ class IteratedFactorization(RefinedFactorization[M]):
     """Each digit costs it as much as the one before, so it does not go on to rounding unasked."""
 
     def _sufficient_residual(self) -> float:
-        return min(self.matrix.accuracy.rtol, _FORWARD_ERROR / self.conditioning.condition)
+        return min(self.matrix.accuracy.rtol, _FORWARD_ERROR / max(self.conditioning.condition, 1))
 
     def _refines_fully(self) -> bool:
         return False
@@ -40,9 +41,9 @@ class IteratedFactorization(RefinedFactorization[M]):
     def _iteration(
         self, step: Iteration, preconditioner: LinearMap, definite: bool, *memory: object
     ) -> ApproximateInverse:
-        matrix = self.matrix
+        matrix = weakref.proxy(self.matrix)  # whose cache will keep the iteration
         methods = krylov.Krylov(
-            matrix.matmat, preconditioner, matrix.dtype, step, matrix.typical_gain
+            lambda x: matrix.matmat(x), preconditioner, matrix.dtype, step, matrix.typical_gain
         )
         by_cg = selector.krylov_method(matrix.n, definite=definite).choice() is Algorithm.CG
         return krylov.as_inverse(methods.cg if by_cg else methods.gmres, *memory)

@@ -143,7 +143,7 @@ class RefinedFactorization(Factorization[M]):
         return self._using(solve)
 
     def _sufficient_residual(self) -> float:
-        """Return the residual, relative to ``b``, at which an iteration need not go on to rounding."""
+        """Return the residual, relative to ``b``, at which an iteration may stop early."""
         return 0.0
 
     def _refines_fully(self) -> bool:
