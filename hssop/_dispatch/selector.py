@@ -117,7 +117,7 @@ _DENSE_BEATS_SKELETONS = 1200
 # A tree preconditions well at this tolerance, relative to the least singular value. If it does not
 # converge in so many steps, the next is tighter by this factor.
 _LOOSE_TOLERANCE, _TREE_STEPS, _TIGHTER = 0.3, 100, 1e-3
-_USUAL_TREE_STEPS = 8
+_USUAL_TREE_STEPS, _MANY_COLUMNS = 8, 8  # the steps of a solve with one, and see `refines_together`
 GRID_SHARE = 0.85  # of the memory, that a grid's tree may take
 # A tolerance that asks for all the accuracy that rounding allows, relative to the norm.
 TIGHTEST = 1e-16
@@ -698,6 +698,14 @@ def grid_solve(
     )
     at_hand = factored and trees[0]._replace(tolerance=0.0)
     return _plan(Task.SOLVE, n, at_hand, by_transforms, *trees)
+
+
+def refines_together(columns: int) -> bool:
+    """Decide whether that many right-hand sides share their sweeps of a grid's tree.
+
+    That takes up to twice the steps of a Krylov method, but each is several times as quick.
+    """
+    return columns >= _MANY_COLUMNS
 
 
 def grid_samples(tolerance: float, least: float) -> int:

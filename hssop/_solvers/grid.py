@@ -4,6 +4,10 @@ Solves iterate on the exact product, by the plan of `selector.grid_solve`. All e
 tree that reaches ``rtol``.
 """
 
+import math
+import weakref
+from functools import partial
+
 import numpy as np
 
 from hssop._dispatch import costs, selector
@@ -15,16 +19,21 @@ from hssop._grid.skeletons import Tolerance
 from hssop._matrices.grid import GridMatrix
 from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
+from hssop._runtime import progress
 from hssop._runtime.arrays import Array
+from hssop._runtime.norms import norm2
 from hssop._solvers.grid_tree import GridTreeFactorization
 from hssop._solvers.iterated import IteratedFactorization
+from hssop._solvers.krylov import as_inverse
 from hssop._solvers.refined import InverseMaker
 from hssop._structures.accuracy import MIN_RTOL, Determinant
-from hssop._structures.approximate_inverse import ApproximateInverse
+from hssop._structures.approximate_inverse import ApproximateInverse, Reducer
 from hssop._structures.modification import Modification
 
 # A row whose added diagonal is this many times the norm of the rest is first solved for alone.
 _DOMINANT = 16
+# Plain refinement goes on while each step multiplies the residual by less than this.
+_CONTRACTION = 0.5
 
 
 class GridFactorization(IteratedFactorization[Matrix]):
@@ -118,7 +127,10 @@ class GridFactorization(IteratedFactorization[Matrix]):
         if exact:  # with the determinant, so that an exactly singular matrix is known for one
             inverse = ApproximateInverse(factors.solve, [factors], determinant)
         elif determinant.sign:
-            inverse = self._iteration(step, factors.solve, factors.definite, factors)
+            by_krylov = self._iteration(step, factors.solve, factors.definite).reduce
+            assert by_krylov is not None
+            matrix = weakref.proxy(self.matrix)
+            inverse = as_inverse(partial(_reduce_together, matrix, factors, by_krylov), factors)
         else:
             raise Declined("the tree is singular")
         return inverse._replace(adjoint=lambda b: factors.solve(b, adjoint=True))
@@ -133,3 +145,26 @@ class GridFactorization(IteratedFactorization[Matrix]):
             start = np.where(np.asarray(dominant)[:, None], b / added[:, None], 0)
             rest = Modification(keep).matmat(self._base.matmat, self._base.n, start, "F")
             return np.asarray(start + super().solve(np.where(start != 0, 0, b) - rest))
+
+
+def _reduce_together(
+    matrix: Matrix, factors: GridFactors, by_krylov: Reducer, b: Array, reduction: float
+) -> Array:
+    """Refine many columns at once, which reads the factors once for all. Krylov does the rest."""
+    if not selector.refines_together(b.shape[1]):
+        return by_krylov(b, reduction)
+    x, residual, sizes = np.zeros(b.shape, np.result_type(b, matrix.dtype), "F"), b, _lengths(b)
+    shrunk, sizes = 1.0, np.where(sizes > 0, sizes, 1.0)
+    with progress.shown("iterating"):
+        while shrunk > reduction:
+            step = factors.solve(residual)
+            after = residual - matrix.matmat(step)
+            if not (now := float((_lengths(after) / sizes).max())) < _CONTRACTION * shrunk:
+                return x + by_krylov(residual, reduction / shrunk)
+            x, residual, shrunk = x + step, after, now
+            progress.reach(math.log(max(shrunk, reduction)) / math.log(reduction))
+    return x
+
+
+def _lengths(columns: Array) -> Array:
+    return np.array([norm2(column) for column in columns.T])
