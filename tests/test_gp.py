@@ -282,7 +282,7 @@ def test_a_kernel_of_zero_leaves_the_noise(n, rng):
     [
         ({"y": [1, -np.inf, np.nan]}, ValueError, "y must be finite.* infinite at index 1"),
         ({"y": [[1, 2, 3]]}, ValueError, "radial"),
-        ({"y": 1.0}, ValueError, "radial"),
+        ({"y": 1.0}, ValueError, "y must be 1-D"),
         ({"y": [1j, 2, 3]}, TypeError, "y must be real"),
         ({"y": ["a", "b", "c"]}, TypeError, "y must hold numbers"),
         ({"noise": -0.1}, ValueError, "noise .* negative"),

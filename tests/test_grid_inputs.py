@@ -185,6 +185,7 @@ def test_an_image_for_a_vector_is_told_of_ravel(grid):
     for call in (
         A.__matmul__, A.dot, A.matvec, A.rmatvec, A.matmat, A.solve, A.lazy_matvec, A.__rmatmul__,
         A.inverse().dot, lambda x: A.partial_matvec(x, 0), lambda x: A @ x.tolist(),
+        A.restrict([0, 1, 2, 3, 4, 5, 6]).solve,
     ):  # fmt: skip
         with pytest.raises(ValueError, match="ravel"):
             call(image)

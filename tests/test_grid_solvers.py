@@ -180,6 +180,32 @@ def test_a_likelihood_finds_such_a_feature_too(rng):
         assert_close(gp.log_likelihood(kernel, y, noise=0.1), expected, 1e-7 * y.size)
 
 
+@pytest.mark.parametrize(
+    ("stencil", "grid"),
+    [
+        ([[3, 1], [1, 0.5]], (60, 60)),
+        ([[0, 2, -1]], (70, 50)),
+        (np.arange(8.0).reshape(2, 2, 2), (16, 16, 16)),
+        (np.diag([1] + [0] * 9 + [2.1] + [0] * 9 + [1]), (80, 90)),
+        *(
+            (np.random.default_rng(i).standard_normal((2 + i % 3, 7 - i)), (64, 57))
+            for i in range(6)
+        ),
+    ],
+)
+def test_sparse_rows_lose_no_rank_in_the_sketch(rng, stencil, grid):
+    x = rng.standard_normal(grid)
+    with grids.deep_trees(100):
+        H = ToeplitzGridOperator(stencil, grid, method="hss")
+    assert_close(H @ x.ravel(), scipy.signal.convolve(x, stencil, "same").ravel(), 1e-10)
+
+
+def test_a_triangle_has_its_diagonal_for_pivots(rng):
+    A, d = ToeplitzGridOperator([[-2, -3], [-3, 1]], GRID, center=(0, 0)), rng.uniform(0, 1, N)
+    assert_close(A.add_diagonal(d).slogdet(), (1, np.log(2 - d).sum()), 1e-10)
+    assert A.T.add_diagonal(2).slogdet() == (0, -np.inf)
+
+
 def test_a_measured_autocovariance_is_taken_to_be_symmetric(rng):
     image = scipy.signal.fftconvolve(rng.standard_normal((90, 90)), np.ones((3, 4)), "valid")
     psf = scipy.signal.fftconvolve(image, image[::-1, ::-1]) / image.size
@@ -314,6 +340,41 @@ def test_products_multiply_and_solve(rng, operands, expression):
     assert_close(P @ b, M @ b, 1e-10 * norm(M))
     expected = np.linalg.solve(M, b)
     assert_close(P.solve(b), expected, 1e-8 * norm(expected))
+
+
+@pytest.mark.parametrize("least", [0, 1e-14, 1e-8])
+@pytest.mark.parametrize("windows", ["complementary", "overlapping", "one side", "smooth"])
+def test_scalings_may_vanish_beside_a_diagonal(rng, operands, windows, least):
+    index, b = np.arange(N), rng.standard_normal(N)
+    bell = np.exp(-(grids.distance(*np.ogrid[-18:19, -21:21]).ravel() ** 2) / 16)
+    left, right = np.maximum(least, {
+        "complementary": (index % 2, 1 - index % 2),
+        "overlapping": (index % 3 > 0, index % 2),
+        "one side": (index >= 0, index % 2),
+        "smooth": (bell, np.roll(bell, 300)),
+    }[windows])  # fmt: skip
+    diagonal = scipy.sparse.diags_array
+    S = diagonal(left) @ operands[0][0] @ diagonal(right) + scipy.sparse.eye_array(N)
+    M = left[:, None] * operands[1][0] * right + np.eye(N)
+    assert backward_error(M, S.solve(b), b) < 1e-11
+    assert backward_error(M.T, S.T.solve(b), b) < 1e-11
+    assert_close(S.slogdet(), tuple(np.linalg.slogdet(M)), 1e-7)
+
+
+def test_a_small_expression_has_every_method(rng, operands):
+    A, M = operands[0][0], operands[1][0]
+    band = scipy.sparse.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(N, N))
+    S, inverse = A + band, np.linalg.inv(M + band.toarray())
+    W, b = S.sqrt_factor(), rng.standard_normal(N)
+    assert_close(S.inverse().diagonal(), inverse.diagonal(), 1e-9)
+    assert_close(W @ (W.T @ (inverse @ b)), b, 1e-8)
+    assert_close(S.trace_solve(A @ A), np.trace(inverse @ M @ M), 1e-6)
+
+
+def test_an_inverse_has_a_root(rng, operands, build):
+    for A in operands[0][0], operands[0][0].restrict(np.arange(20)), build([2.0, 1, 0]):
+        W, b = A.inverse().sqrt_factor(), rng.standard_normal(A.shape[0])
+        assert_close(A @ (W @ (W.T @ b)), b, 1e-8)
 
 
 def test_what_has_no_combined_form_says_so(rng):

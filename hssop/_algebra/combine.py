@@ -1,6 +1,6 @@
 """Evaluate the sum or the product of two matrices as one: a recompressed tree, or a dense array.
 
-Large operands on a grid have neither, and stay `Unevaluated`.
+Operands on a grid have neither, and stay `Unevaluated`.
 """
 
 from collections.abc import Callable, Sequence

@@ -26,6 +26,7 @@ from hssop._algebra.summing import evaluate_sum
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm
 from hssop._matrices.banded import BandedMatrix
+from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix, RowProduct
 from hssop._matrices.tree import HasTree, TreeMatrix, tree_of
 from hssop._runtime.arrays import Array
@@ -154,7 +155,11 @@ class Expression(Composite, FactoredMatrix, HasTree):
 
     def simplified(self) -> Matrix:
         left, core, right = scaled = self.evaluated
-        return core.scaled((left * right).item()) if scaled.uniform else self
+        if not (scaled.uniform and isinstance(core.unmodified()[0], GridMatrix)):
+            return self
+        return self._memo.get(
+            "simplified", lambda: core if left * right == 1 else core.scaled((left * right).item())
+        )
 
     def as_hermitian(self) -> Matrix | None:
         """Test its values too, since a product of matrices that commute is Hermitian by those

@@ -51,6 +51,8 @@ def evaluate_sum(given: Sequence[DiagonallyScaled], hermitian: bool) -> Diagonal
     if diagonal.any():
         diagonal = scale_factors(scale_factors(diagonal, over=left), over=right)
         diagonal = scale_factors(diagonal.real) if hermitian else diagonal
+        if core.on_grid and (left.ndim or right.ndim):  # a huge number must stay apart from it too
+            diagonal = np.broadcast_to(diagonal, n)
         core = core.add_diagonal(diagonal if diagonal.ndim else diagonal.item())
     return DiagonallyScaled(left, core, right)
 

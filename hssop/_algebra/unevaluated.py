@@ -10,13 +10,16 @@ from hssop._algebra.composite import (
     worst_case_of_product,
     worst_case_of_sum,
 )
+from hssop._dispatch import selector
 from hssop._matrices.implicit import ImplicitMatrix
 from hssop._matrices.matrix import Matrix
+from hssop._matrices.tree import HasTree, TreeMatrix
 from hssop._runtime.arrays import Array
+from hssop._runtime.errors import CompressionError
 from hssop._structures.accuracy import Accuracy
 
 
-class Unevaluated(ImplicitMatrix):
+class Unevaluated(ImplicitMatrix, HasTree):
     """The sum of ``terms``, each of which is the product of its factors."""
 
     on_grid = True
@@ -57,3 +60,8 @@ class Unevaluated(ImplicitMatrix):
 
     def conjugate(self) -> Matrix:
         return self._each(lambda term: [factor.conjugate() for factor in term], True)
+
+    def as_tree(self, needed_by: str) -> TreeMatrix:
+        if not selector.unevaluated_as_leaf(self.n):
+            raise CompressionError(self.lacks_tree(needed_by))
+        return self._memo.get("tree", self.as_one_leaf)

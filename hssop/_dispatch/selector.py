@@ -694,7 +694,12 @@ def grid_solve(
     stretch = min(math.log(EPS) / math.log(rtol), 2.0)
     steps = int(min(stretch * _STEPS_SHARE * (tree.set_up / step + 2 * each), _LONG_ITERATION))
     by_transforms = estimates_skeletons(n) and Iteration(
-        Algorithm.FAST_TRANSFORM, steps, max(steps // 24, 8), math.inf, tree.set_up / step, each
+        Algorithm.FAST_TRANSFORM,
+        steps,
+        max(steps // 24, 8),
+        math.inf,
+        tree.set_up / step,
+        each / 3,  # it is repaid by many columns, which share their sweeps
     )
     at_hand = factored and trees[0]._replace(tolerance=0.0)
     return _plan(Task.SOLVE, n, at_hand, by_transforms, *trees)
@@ -777,8 +782,13 @@ def unevaluated_determinant(n: int, dtype: Any) -> Plan:
 
 def grid_trace(n: int) -> Plan:
     """Plan ``trace_solve`` where either operator is on a grid."""
-    by_solves = n <= _DENSE_IN_A_SECOND and Algorithm.FULL_PRODUCT
-    return _plan(Task.TRACE, n, Algorithm.KRONECKER, Algorithm.SKELETONS, by_solves)
+    dense = n <= _DENSE_IN_A_SECOND and Algorithm.DENSE
+    return _plan(Task.TRACE, n, Algorithm.KRONECKER, Algorithm.SKELETONS, dense)
+
+
+def unevaluated_as_leaf(n: int) -> bool:
+    """Decide whether such a matrix may be made dense, for the methods that need a tree."""
+    return n <= _DENSE_IN_A_SECOND
 
 
 def diagonal_by_products(n: int) -> bool:
@@ -908,8 +918,7 @@ def combination(n: int, *, any_fft: bool, on_grid: bool) -> Plan:
     have no such arithmetic.
     """
     if on_grid:
-        small = n <= _DENSE_BEATS_SKELETONS
-        return _plan(Task.COMBINE, n, Algorithm.DENSE if small else Algorithm.UNEVALUATED)
+        return _plan(Task.COMBINE, n, Algorithm.UNEVALUATED)
     dense = n <= _DENSE_IN_A_SECOND
     by_trees = n > 0 and not (dense and any_fft)
     return _plan(Task.COMBINE, n, by_trees and Algorithm.TREE_TRAVERSAL, dense and Algorithm.DENSE)

@@ -81,6 +81,11 @@ class LagTable:
     def diagonal(self) -> complex:
         return self.values[self.reach].item()  # type: ignore[no-any-return]
 
+    @property
+    def triangular(self) -> bool:
+        flat = self.values.ravel()
+        return not (flat[: len(flat) // 2].any() and flat[len(flat) // 2 + 1 :].any())
+
     @lazy_property
     def column_norm(self) -> float:
         """The length of a column in the middle of the grid."""

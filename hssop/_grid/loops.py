@@ -33,6 +33,12 @@ def _require(condition: object) -> None:
         raise AssertionError("the indices do not fit the matrix")
 
 
+def _flat(out: Array) -> Array:
+    """Return a flat view, which a loop can write through."""
+    _require(out.flags.f_contiguous)
+    return out.T.reshape(-1)
+
+
 def _within(indices: Array, length: int) -> bool:
     return not len(indices) or bool(indices.view(np.uint64).max() < length)
 
@@ -46,7 +52,7 @@ def look_up(table: Array, rows: Array, columns: Array, out: Array) -> None:
     _require(out.shape == (len(rows), len(columns)) and out.dtype == table.dtype)
     if out.size:
         _require(_lags_within(rows, columns, table))
-        _look_up(table, rows, columns, out.T.reshape(-1))
+        _look_up(table, rows, columns, _flat(out))
 
 
 @jit
@@ -60,11 +66,11 @@ def _look_up(table: Array, rows: Array, columns: Array, out: Array) -> None:
 def add_rows(
     table: Array, rows: Array, weights: Array, targets: Array, columns: Array, out: Array
 ) -> None:
-    """Add ``weights[i] * table[rows[i] - columns[j]]`` to ``out[targets[i], j]``."""
-    _require(len(rows) == len(weights) == len(targets) and out.shape[1] == len(columns))
+    """Add ``weights[i, k] * table[rows[i] - columns[j]]`` to ``out[targets[i, k], j]``."""
+    _require(weights.shape == targets.shape == (len(rows), 3) and out.shape[1] == len(columns))
     if len(rows) and len(columns):
-        _require(_lags_within(rows, columns, table) and _within(targets, len(out)))
-        _add_rows(table, rows, weights, targets, columns, out.T.reshape(-1), len(out))
+        _require(_lags_within(rows, columns, table) and _within(targets.ravel(), len(out)))
+        _add_rows(table, rows, weights.ravel(), targets.ravel(), columns, _flat(out), len(out))
 
 
 @jit
@@ -75,7 +81,10 @@ def _add_rows(
     for j in range(len(columns)):
         column, first = columns[j], j * height
         for i in range(len(rows)):
-            out[np.uint64(first + targets[i])] += weights[i] * table[np.uint64(rows[i] - column)]
+            value = table[np.uint64(rows[i] - column)]
+            for k in range(3):
+                at = np.uint64(3 * i + k)
+                out[np.uint64(first + targets[at])] += weights[at] * value
 
 
 def copy_entries(
@@ -83,11 +92,11 @@ def copy_entries(
 ) -> None:
     """Copy entries of a matrix, given as a stack by elements, to ``out[np.ix_(down, across)]``."""
     height, width, order = stack.shape
-    _require(out.dtype == stack.dtype and out.flags.f_contiguous and order & (order - 1) == 0)
+    _require(out.dtype == stack.dtype and order & (order - 1) == 0)
     _require(len(rows.orbit) == len(down) and len(columns.orbit) == len(across))
     _require(_within(rows.orbit, height) and _within(columns.orbit, width))
     _require(_within(down, len(out)) and _within(across, out.shape[1]))
-    flat, target = stack.T.reshape(-1), out.T.reshape(-1)
+    flat, target = stack.T.reshape(-1), _flat(out)
     _copy_entries(flat, height, width, order, *rows, *columns, target, len(out), down, across)
 
 
@@ -106,11 +115,11 @@ def _copy_entries(
 def hadamard(stack: Array, row_factors: Array, column_factors: Array) -> None:
     """Apply the Walsh–Hadamard transform across a stack, and scale its rows and its columns."""
     height, width, order = stack.shape
-    _require(stack.flags.f_contiguous and order & (order - 1) == 0)
+    _require(order & (order - 1) == 0)
     _require((height, width) == (len(row_factors), len(column_factors)))
     if order > 1 and stack.size:
         factors = np.repeat(row_factors, stack.itemsize // 8)
-        _hadamard(stack.T.reshape(-1).view(np.float64), order, factors, column_factors)
+        _hadamard(_flat(stack).view(np.float64), order, factors, column_factors)
 
 
 @jit
@@ -134,8 +143,8 @@ def _hadamard(stack: Array, order: int, row_factors: Array, column_factors: Arra
 
 def fill_lower_triangle(A: Array) -> None:
     """Make a matrix Hermitian, from its upper triangle."""
-    _require(A.shape == (len(A),) * 2 and A.flags.f_contiguous)
-    _fill_lower_triangle(A.T.reshape(-1), len(A))
+    _require(A.shape == (len(A),) * 2)
+    _fill_lower_triangle(_flat(A), len(A))
 
 
 @jit

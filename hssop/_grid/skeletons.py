@@ -26,12 +26,15 @@ from hssop._grid.interpolation import interpolate
 from hssop._grid.symmetry import Orbits, reflection_group
 from hssop._runtime import checks, progress
 from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.blas import serial_blas
 from hssop._runtime.threads import for_each
 
 # The sketch of the outside has this many rows for each skeleton orbit that is expected, and a few
-# more. It is made again if the skeleton takes more than this share of them. No sketch needs more
-# than this many rows for each active orbit.
-_ROWS_PER_RANK, _SPARE_ROWS, _FULLEST, _ROWS_PER_ORBIT = 1.65, 24, 0.8, 1.25
+# more, but at first no more than this many for each active orbit.
+_ROWS_PER_RANK, _SPARE_ROWS, _ROWS_PER_ORBIT = 1.65, 24, 1.25
+# It is made again, twice as tall, if the skeleton takes more than this share of its rows. So it is
+# if a second sketch, of this many rows, shows a residual that is this many times too large.
+_FULLEST, _TEST_ROWS, _MISSED = 0.85, 8, 30.0
 _LOOK_UPS = 1 << 22  # the entries that one thread adds to a sketch at a time
 _COLUMNS = 64  # of a matrix that are permuted together, in the cache
 _ROUNDINGS = 4  # no residual is asked to be less than this many roundings of the largest column
@@ -176,13 +179,11 @@ class _Compressor:
         rows, row_weights = self._outside(level.box)
         area, (before, last) = exposed_area(level.box.shape, self._grid), self._densities[-2:]
         expected = area * last * max(last / before, 1) if 0 < before < np.inf else np.inf
-        most = min(len(rows), int(_ROWS_PER_ORBIT * len(weights)) + _SPARE_ROWS)
-        for height in int(min(_ROWS_PER_RANK * expected + _SPARE_ROWS, most)), most:
-            sketch = self._sketch(level, rows, row_weights, height)
-            order, T = self._interpolate(sketch, weights, level.box, exact=height == len(rows))
-            del sketch
-            if len(T) <= _FULLEST * height or height == most:
-                break
+        wanted = min(_ROWS_PER_RANK * expected, _ROWS_PER_ORBIT * len(weights)) + _SPARE_ROWS
+        height = min(int(wanted), len(rows))
+        while (found := self._interpolate(level, rows, row_weights, weights, height)) is None:
+            height = min(2 * height, len(rows))
+        order, T = found
         self._densities.append(len(T) / area)
 
         # Points that are in the grid's order make later look-ups quicker.
@@ -212,39 +213,49 @@ class _Compressor:
 
         The nearest rows matter most, and stay apart. Each of the others is added, with random
         signs, to two of those. One is in the farther half, since a row of the nearer half may be
-        fitted exactly, and would hide an error.
+        fitted exactly, and would hide an error. Every row is also added to one of `_TEST_ROWS`
+        more.
         """
-        order, count = level.orbits.members.shape
+        (order, count), shuffled = level.orbits.members.shape, self._rng.permutation
         checks.require_memory(3 * height * count * order, float, "compressing this kernel's boxes")
-        later, shuffled = np.arange(height, len(rows)), self._rng.permutation
-        farther = height - 1 - shuffled(len(later)) % (height - height // 2)
-        targets = np.concatenate([np.arange(height), farther, shuffled(len(later)) % height])
-        rows = np.concatenate([rows, rows[later]])
-        weights = np.concatenate([weights[:height], np.tile(weights[later], 2) / math.sqrt(2)])
-        weights = weights * self._rng.choice([-1.0, 1.0], len(rows))
+        targets = np.repeat(np.arange(len(rows))[:, None], 3, axis=1)
+        targets[height:, 0] = height - 1 - shuffled(len(rows) - height) % (height - height // 2)
+        targets[height:, 1] = shuffled(len(rows) - height) % height
+        targets[:, 2] = height + shuffled(len(rows)) % _TEST_ROWS
+        factors = weights[:, None] * self._rng.choice([-1.0, 1.0], targets.shape)
+        factors[:height, 1] = 0
+        factors[height:, :2] /= math.sqrt(2)
         in_turn = np.argsort(rows)  # so that the table is read forward
-        rows, weights, targets = rows[in_turn], weights[in_turn], targets[in_turn]
-        sketch = np.zeros((height, count, order), order="F")
+        rows, factors, targets = rows[in_turn], factors[in_turn], targets[in_turn]
+        sketch = np.zeros((height + _TEST_ROWS, count, order), order="F")
         step = 1 + _LOOK_UPS // (len(rows) or 1)
 
         def add(task: tuple[int, int]) -> None:
             g, some = task[0], slice(task[1], task[1] + step)
             columns = level.lags[level.orbits.members[g, some]]
-            loops.add_rows(self._values, rows, weights, targets, columns, sketch[:, some, g])
+            loops.add_rows(self._values, rows, factors, targets, columns, sketch[:, some, g])
             progress.advance(len(rows) * len(columns))
 
         for_each(add, [(g, first) for g in range(order) for first in range(0, count, step)])
-        loops.hadamard(sketch, np.ones(height), level.orbits.weights)
+        loops.hadamard(sketch, np.ones(len(sketch)), level.orbits.weights)
         return sketch
 
     def _interpolate(
-        self, sketch: Array, weights: Array, box: Box, exact: bool
-    ) -> tuple[Array, Array]:
-        """Unless the sketch is ``exact``, a fit to it understates the residual of all the rows."""
-        largest = np.sqrt(np.vecdot(sketch.T, sketch.T)) * weights
-        residual, floor = self._tolerance.for_box(box, self._grid), _ROUNDINGS * EPS * largest.max()
+        self, level: Level, rows: Array, row_weights: Array, weights: Array, height: int
+    ) -> tuple[Array, Array] | None:
+        """Do as `interpolate` on a sketch of that height, or return None if it was too short."""
+        sketch, test = np.split(self._sketch(level, rows, row_weights, height), [height])
+        floor = _ROUNDINGS * EPS * (np.sqrt(np.vecdot(sketch.T, sketch.T)) * weights).max()
+        residual, whole = self._tolerance.for_box(level.box, self._grid), height == len(rows)
 
         def allowed(rank: int) -> float:
-            return float(max(residual * (1 if exact else 1 - rank / len(sketch)), floor))
+            """A fit to a sketch understates the residual of all the rows."""
+            return float(max(residual * (1 if whole else 1 - rank / height), floor))
 
-        return interpolate(sketch, weights, allowed, self._rng)
+        order, T = interpolate(sketch, weights, allowed, self._rng)
+        kept, dropped = order[: len(T)], order[len(T) :]
+        with serial_blas():
+            errors = test.T[:, dropped] - T.T @ test.T.take(kept, axis=1)
+        worst = (np.linalg.norm(errors, axis=2) * weights[dropped]).max(initial=0.0)
+        good = len(T) <= _FULLEST * height and worst <= _MISSED * max(residual, floor)
+        return (order, T) if whole or good else None

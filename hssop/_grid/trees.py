@@ -24,7 +24,7 @@ from hssop._runtime.probes import probe_vector
 from hssop._structures.modification import Modification
 
 # A tree's error in the 2-norm is up to about this many times the residual of a point.
-_AMPLIFICATION = 5.0
+_AMPLIFICATION = 6.5
 # The products that estimate that error, and by how much they may understate it.
 _CHECK_STEPS, _UNDERSTATED = 4, 1.2
 _ATTEMPTS = 4  # at a tree that reaches its tolerance

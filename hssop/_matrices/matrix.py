@@ -122,10 +122,9 @@ class Matrix(ABC):
         if not self.on_grid:
             return f"{needed_by} needs a tree, and this kind of matrix has none"
         return (
-            f"{needed_by} is not available for this operator on a grid. Sums of kernels on one "
-            "grid have every method, with the same gaps and any diagonal. A product, inverse or "
-            "root has products, solves and a determinant, and a sum with one of those has the "
-            "first two. None takes Dask arrays"
+            f"{needed_by} is not available for this operator on a grid. Sums of diagonals, and of "
+            "kernels on one grid with the same gaps, have every method. Other expressions multiply "
+            "and solve, and have the rest only while they are small. None takes Dask arrays"
         )
 
     @property
@@ -207,7 +206,7 @@ class Matrix(ABC):
         return self, UNMODIFIED
 
     def simplified(self) -> "Matrix":
-        """Return it as a matrix of the simplest kind, which may take evaluating an expression."""
+        """Return a sum on a grid as one kernel's matrix, if it is one, or else itself."""
         return self
 
     def as_hermitian(self) -> "Matrix | None":

@@ -198,6 +198,7 @@ class ProductOperator(_Base):  # type: ignore[misc]
             return self.dot(x)
         if x.ndim == 1:
             return self._transpose().dot(x)
+        checks.require_flat(x.shape, self.shape[0], "x")
         return self._transpose().dot(x.swapaxes(-1, -2)).swapaxes(-1, -2)
 
     __rmul__ = rdot

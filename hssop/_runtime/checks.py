@@ -88,11 +88,11 @@ def require_rows(shape: tuple[int, ...], n: int, name: str) -> None:
 
 
 def require_flat(shape: tuple[int, ...], n: int, name: str) -> None:
-    """Refuse an image that was passed for a vector of its ``n`` values."""
-    if n not in shape and math.prod(shape) == n > 1:
+    """Refuse what may be an image that was passed for a vector of ``n`` of its values."""
+    if len(shape) > 1 and n not in shape and math.prod(shape) >= n > 1:
         raise ValueError(
             f"dimension mismatch: {name} must have shape ({n},) or ({n}, k), not {shape}. Vectors "
-            f"are flat: pass {name}.ravel(), and reshape the result"
+            f"are flat: for an image pass {name}.ravel(), or {name}[keep] after restrict(keep)"
         )
 
 

@@ -22,16 +22,14 @@ from hssop._matrices.matrix import Matrix
 from hssop._runtime import progress
 from hssop._runtime.arrays import Array
 from hssop._runtime.norms import norm2
+from hssop._solvers.dominant import around_dominant_rows
 from hssop._solvers.grid_tree import GridTreeFactorization
 from hssop._solvers.iterated import IteratedFactorization
 from hssop._solvers.krylov import as_inverse
 from hssop._solvers.refined import InverseMaker
-from hssop._structures.accuracy import MIN_RTOL, Determinant
+from hssop._structures.accuracy import MIN_RTOL, Determinant, determinant_from_pivots
 from hssop._structures.approximate_inverse import ApproximateInverse, Reducer
-from hssop._structures.modification import Modification
 
-# A row whose added diagonal is this many times the norm of the rest is first solved for alone.
-_DOMINANT = 16
 # Plain refinement goes on while each step multiplies the residual by less than this.
 _CONTRACTION = 0.5
 
@@ -53,7 +51,11 @@ class GridFactorization(IteratedFactorization[Matrix]):
         return GridTreeFactorization(self._cache.get("tree", build), needed_by)
 
     def determinant(self) -> Determinant:
-        return self.tree("slogdet").determinant()
+        if not self._base.table.triangular:
+            return self.tree("slogdet").determinant()
+        pivots = self.matrix.diagonal()
+        real = self.matrix.dtype.kind != "c"
+        return determinant_from_pivots(pivots, real) if pivots.all() else Determinant(0.0, -np.inf)
 
     def inverse_diagonal(self) -> Array:
         return self.tree("the inverse's diagonal").inverse_diagonal()
@@ -136,15 +138,7 @@ class GridFactorization(IteratedFactorization[Matrix]):
         return inverse._replace(adjoint=lambda b: factors.solve(b, adjoint=True))
 
     def solve(self, b: Array) -> Array:
-        """Take out what a huge diagonal explains, or its rows would swamp the others' residual."""
-        keep, added = self._modification
-        dominant = added is not None and np.abs(added) / _DOMINANT > self.matrix.rounding_scale
-        if added is None or not np.any(dominant):
-            return super().solve(b)
-        with np.errstate(all="ignore"):
-            start = np.where(np.asarray(dominant)[:, None], b / added[:, None], 0)
-            rest = Modification(keep).matmat(self._base.matmat, self._base.n, start, "F")
-            return np.asarray(start + super().solve(np.where(start != 0, 0, b) - rest))
+        return around_dominant_rows(self.matrix, super().solve, b)
 
 
 def _reduce_together(

@@ -11,6 +11,7 @@ from hssop._runtime import progress
 from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.norms import norm_from_image
 from hssop._runtime.probes import probe_vector
+from hssop._solvers.dominant import around_dominant_rows
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.grid_root import GridRoot
 from hssop._structures.accuracy import (
@@ -62,7 +63,7 @@ class GridTreeFactorization(Factorization[Matrix]):
 
     def solve(self, b: Array) -> Array:
         self.conditioning.require_invertible()
-        return self.factors.solve(b)
+        return around_dominant_rows(self.matrix, self.factors.solve, b)
 
     @property
     def conditioning(self) -> Conditioning:

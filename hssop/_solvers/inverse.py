@@ -12,7 +12,7 @@ from hssop._matrices.tree import HasTree, TreeMatrix, tree_of
 from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.errors import CompressionError
 from hssop._solvers.factorization import FactoredMatrix, Factorization
-from hssop._solvers.factorize import factorize
+from hssop._solvers.factorize import factorize, square_root_of
 from hssop._solvers.tree import TreeFactorization
 from hssop._structures.accuracy import SINGULAR_CONDITION, Accuracy, Conditioning, Determinant
 from hssop._structures.modified_hss import ModifiedHSS
@@ -94,6 +94,9 @@ class _InverseFactorization(Factorization[InverseMatrix]):
 
     def structured_inverse(self) -> Matrix:
         return self.matrix.base
+
+    def square_root(self) -> Matrix:
+        return inverse_of(square_root_of(self.matrix.base).adjoint())
 
 
 class _TreeInverse(InverseMatrix, TreeMatrix):

@@ -6,6 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from hssop._dense.factor import dense_factors
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Declined, Step
 from hssop._hss.arithmetic.align import absorb_modification, on_one_tree, with_same_classes
@@ -89,8 +90,8 @@ def _on_grid(a: Matrix, b: Matrix) -> complex:
     def attempt(step: Step) -> complex:
         if step is Algorithm.SKELETONS:
             return grid_trace(first, b)
-        if step is Algorithm.FULL_PRODUCT:
-            return _by_solves(a, b)
+        if step is Algorithm.DENSE:
+            return complex(dense_factors(a.toarray, a.hermitian).solve(b.toarray()).trace())
         if not (
             isinstance(first, KroneckerFactorization) and isinstance(second, KroneckerFactorization)
         ):
