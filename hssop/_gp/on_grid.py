@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import LinAlgError
 
 from hssop._dispatch import selector
@@ -45,10 +46,11 @@ _SETTLED = 1e-15  # refinement ends at this relative change in a quadratic form
 # The probes of the log-determinant's error that are tried at a time, and the most in all.
 _PROBES, _MOST_PROBES = 16, 128
 # The probes that locate the errors in the variances, and the points that are then checked exactly.
-_LOCATORS, _POINTS = 8, 24
-# The largest error in a variance was measured to be at most this many times the largest at those
-# points, or else this share of the longest row in the error of the posterior covariance.
-_ELSEWHERE, _ON_DIAGONAL = 3.0, 0.02
+_LOCATORS, _POINTS = 8, 32
+# The error in any other variance is taken to be at most this many times the largest at those
+# points, or else this share of the next peak in the lengths of the error's rows. Of 163 random
+# problems, one exceeded that estimate, by a fifth.
+_ELSEWHERE, _ON_DIAGONAL = 2.0, 0.2
 
 
 def _inner(a: Array, b: Array) -> Array:
@@ -186,19 +188,18 @@ def posterior_on_grid(model: GridModel, y: Array) -> Posterior:
         errors -= variance[points]
         error = max(_ELSEWHERE * max_abs(errors), error)
         mean = signal.matmat(modification.scatter(solver.solve(y[:, None]), signal.n))[:, 0]
-        return Posterior(mean, variance, solver.conditioning), error / (
-            _VARIANCE_ERROR * prior or 1.0
-        )
+        excess = error / (_VARIANCE_ERROR * prior or 1.0)
+        return Posterior(mean, variance, solver.conditioning), excess
 
     return _with_accurate_tree(model, "a variance", use, predicting=True)
 
 
 def _suspect_points(signal: GridMatrix, solver: _Solver) -> tuple[Array, float]:
-    """Return the points whose variances are likely to be worst, and a least estimate of that error.
+    """Return the points whose variances are likely to be worst, and a likely bound for the others.
 
     With ``E`` the tree's error, that of the posterior covariance is ``Vᵀ E V`` to first order,
     where ``V = I - A⁻¹ K`` takes out what the data explain. Probes estimate the length of each of
-    its rows.
+    its rows. The long rows lie in patches, and one point is taken from each.
     """
     if solver.exact:
         return np.empty(0, np.int64), 0.0
@@ -212,6 +213,8 @@ def _suspect_points(signal: GridMatrix, solver: _Solver) -> tuple[Array, float]:
     x = x - solve(signal.matmat(x))
     x = tree.matmat(x) - signal.matmat(x)
     lengths = np.abs(x - signal.matmat(solve(x))).mean(axis=1) * math.sqrt(math.pi / 2)
-    # The longest rows lie close together, so shorter ones are sampled too.
-    ranks = np.unique(np.geomspace(1, signal.n / 2 + 1, _POINTS).astype(np.int64)) - 1
-    return np.argsort(-lengths)[ranks], _ON_DIAGONAL * float(lengths.max())
+    grid = signal.table.grid
+    around = sliding_window_view(np.pad(lengths.reshape(grid), 1), (3,) * len(grid))
+    peaks = np.flatnonzero(lengths == around.reshape(signal.n, -1).max(axis=1))
+    points, others = np.split(peaks[np.argsort(-lengths[peaks])], [_POINTS])
+    return points, _ON_DIAGONAL * max_abs(lengths[others])

@@ -198,15 +198,17 @@ class GeneralNode(Node):
         if T.size:
             # Row pivoting picks stand-ins whose coefficients for the remaining rows are small.
             order, _ = row_order(factors := V.T.take(missing, axis=1).copy("F"))
-            V = V.T[order].T
             T[len(points) :] = factors[count:].T
             blocked.substitute(factors[:count], T[len(points) :], unit_lower=True, adjoint=True)
-            on_points = V.T.take(points, axis=1).T
-            T[: len(points)] = on_points[:, count:]
-            blocked.add_product(T[: len(points)], -1.0, on_points[:, :count], T[len(points) :])
+        self.basis = Basis(points, V.T[order[:count]].T)
+        rows, columns = Labels.plain(points), Labels.plain(order[count:])
+        loops.copy_entries(
+            V[:, :, None], rows, columns, T, np.arange(len(points)), np.arange(T.shape[1])
+        )
+        on_points = self.basis.dense.T.take(points, axis=1).T
+        blocked.add_product(T[: len(points)], -1.0, on_points, T[len(points) :])
         places = np.argsort(np.concatenate([present, others[order]]))
         self.places = np.split(places, self._ends[:2])
-        self.basis = Basis(points, V[:, :count].copy("F"))
         return T
 
     def _rows_on_skeleton(self, shared: Array) -> tuple[Array, Array, Array, Array]:

@@ -149,8 +149,7 @@ def _decouple(A: Array, T: Array, hermitian: bool) -> None:
     if not T.size:
         return
     if hermitian:
-        half = blocked.product(A[s, s], T)
-        half /= 2
+        blocked.add_product(half := np.zeros_like(T), 0.5, A[s, s], T)
         A[s, r] -= half
         blocked.subtract_hermitian_sum(A[r, r], T, A[s, r])
         A[s, r] -= half

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hssop._dense import blocked
 from hssop._entries.lag_table import LagTable
 from hssop._grid import loops
 from hssop._grid.boxes import Box, Shape, exposed_area, sample_outside, strides_of
@@ -74,6 +75,20 @@ class Level(NamedTuple):
         T = np.empty((len(rows.orbit), len(columns.orbit)), order="F")
         loops.copy_entries(stack, rows, columns, T, np.arange(len(T)), np.arange(T.shape[1]))
         return T
+
+    def to_active_points(self, M: Array) -> Array:
+        """Extend a real matrix with a column for each skeleton point to all the active points."""
+        result, ones = np.empty((len(M), len(self.points)), order="F"), np.ones(len(M))
+        result[:, self.skeleton] = M
+        (order, count), rank, weights = self.orbits.members.shape, len(self.T), self.orbits.weights
+        given = result.T.take(self.orbits.members[:, :rank], axis=0).T
+        loops.hadamard(given, ones, weights[:rank] / order)
+        found = np.zeros((len(M), count - rank, order), order="F")
+        for p in range(order):
+            blocked.add_product(found[:, :, p], 1.0, given[:, :, p], self.T[:, :, p])
+        loops.hadamard(found, ones, 1 / weights[rank:])
+        result.T[self.orbits.members[:, rank:]] = found.T
+        return result
 
 
 class Skeletons(NamedTuple):

@@ -1,8 +1,8 @@
 """The posterior variance at every point of a grid, observed or not, in one pass down the tree.
 
-The observations outside a box explain a part of the covariance within it. Since the outside sees
-the box only through its skeleton, that part is one matrix on the skeleton. A child's is its
-parent's, and what its sibling and the separator explain of the rest.
+The observations outside a box change the covariance within it. Since the outside sees the box only
+through its skeleton, that change is one matrix on the skeleton. A child's is its parent's, less
+what the separator and its sibling explain.
 """
 
 from collections.abc import Sequence
@@ -12,14 +12,11 @@ import numpy as np
 from hssop._dense import blocked
 from hssop._entries.lag_table import LagTable
 from hssop._grid import loops
-from hssop._grid.blocks import Blocks
+from hssop._grid.blocks import Blocks, adjoint_copy
 from hssop._grid.downward import Visit, walk_down
 from hssop._grid.factors import GridFactors
-from hssop._grid.loops import Labels
-from hssop._grid.nodes import Node, Schur
-from hssop._grid.skeletons import Level
+from hssop._grid.nodes import Basis, Node, Schur
 from hssop._runtime.arrays import Array
-from hssop._runtime.memo import Memo
 from hssop._structures.accuracy import not_definite
 
 _BATCH = 1 << 22  # the covariances with unobserved points that a lone leaf makes at a time
@@ -27,15 +24,13 @@ _BATCH = 1 << 22  # the covariances with unobserved points that a lone leaf make
 
 def posterior_variances(factors: GridFactors, signal: LagTable, nugget: float) -> Array:
     """``factors`` are those of the real signal plus the nugget, and have kept their ``schurs``."""
-    blocks, shared = Blocks(signal, factors.unit, signal.dtype), Memo()
-    prior = signal.diagonal.real / factors.unit
+    blocks, prior = Blocks(signal, factors.unit, signal.dtype), signal.diagonal.real / factors.unit
 
-    def visit(at: Visit, explained: Array) -> tuple[Array, Sequence[Array]]:
+    def visit(at: Visit, change: Array) -> tuple[Array, Sequence[Array]]:
         node, level = at.batch.node, at.batch.node.level
         if len(factors.levels) == 1:
             return prior - _explained_by_leaf(node, blocks), []
-        shared.pop(at.depth + 1)
-        N = _on_active_points(explained, level, shared.get(at.depth, level.interpolation))
+        N = level.to_active_points(level.to_active_points(change).T)
         for i, j in np.ndindex(3, 3):
             if i != j or i == 2:
                 rows, columns = level.parts[i], level.parts[j]
@@ -62,55 +57,47 @@ def _explained_by_leaf(node: Node, blocks: Blocks) -> Array:
     return explained
 
 
-def _on_active_points(explained: Array, level: Level, T: Array) -> Array:
-    """Interpolate a matrix on the skeleton to all the active points, and negate it."""
-    rank, size = len(T), len(level.points)
-    M = np.zeros((size, size), order="F")
-    np.negative(explained, out=M[:rank, :rank])
-    blocked.add_product(M[:rank, rank:], 1.0, M[:rank, :rank], T)
-    blocked.add_product(M[rank:, rank:], 1.0, T, M[:rank, rank:], adjoint=True)
-    loops.fill_lower_triangle(M)
-    result, every = np.empty_like(M), Labels.plain(np.arange(size))
-    places = np.concatenate([level.skeleton, level.redundant])
-    loops.copy_entries(M[:, :, None], every, every, result, places, places)
-    return result
-
-
 def _condition(
     node: Node, N: Array, children: Sequence[Schur], noise: Array
 ) -> tuple[Array, list[Array]]:
-    """Return the variances at the box's own points, and what is explained in each child.
+    """Return the variances at the box's own points, and the change in each child's covariance.
 
     ``N`` is the covariance of the active points given the outside, less each child's own prior.
     """
-    active, counts = node.level.parts, [part.size for part in node.parts]
-    # With the separator in the middle, the rows outside either child are adjacent.
-    first, own = slice(counts[0]), slice(counts[0], counts[0] + counts[2])
-    rows = first, slice(own.stop, node.size), own
-    cross, A = np.empty((node.size, len(N)), order="F"), np.zeros((node.size,) * 2, order="F")
-    for part, points, some in zip(node.parts, active, rows, strict=True):
-        cross[some] = part.combine_columns(N[:, points]).T
-    for child, some in zip(children, rows, strict=False):
-        child.copy_to(A, np.arange(node.size)[some])
-    for part, points, some in zip(node.parts, active, rows, strict=True):
-        A[: some.stop, some] += part.combine_columns(cross[: some.stop, points])
-    diagonal = np.arange(node.size)[own]
-    A[diagonal, diagonal] += noise
+    (first, second, own), parts = node.level.parts, node.parts
+    gains = _gains(N, own, parts[2], Schur.plain(np.diag(noise).T), slice(None))
+    if not children:
+        return N.diagonal() - np.vecdot(gains.T, gains.T), []
+    if len(gains):
+        N = _less_gram(N, gains)
+    in_first = _less_gram(N[first, first], _gains(N, second, parts[1], children[1], first))
+    rest = slice(second.start, None)
+    N = _less_gram(N[rest, rest], _gains(N, first, parts[0], children[0], rest))
+    second, own = first, slice(first.stop, None)  # their places in what is left
+    if len(variances := N.diagonal()[own]):
+        gains = _gains(N, second, parts[1], children[1], own)
+        variances = variances - np.vecdot(gains.T, gains.T)
+    return variances, [in_first, N[second, second]]
 
-    def gains(given: slice, points: slice) -> Array:
-        if not blocked.cholesky(U := A[given, given].copy("F")):
-            raise not_definite()
-        blocked.substitute(U, result := cross[given, points].copy("F"), adjoint=True)
-        return result
 
-    passed = []
-    for points, others in zip(active, (slice(own.start, None), slice(own.stop)), strict=False):
-        if children:
-            blocked.subtract_gram(left := N[points, points].copy("F"), gains(others, points))
-            loops.fill_lower_triangle(left)
-            passed.append(np.negative(left, out=left))
-    variances = N.diagonal()[active[2]]
-    if len(variances):
-        seen = gains(slice(None), active[2])
-        variances = variances - np.vecdot(seen.T, seen.T)
-    return variances, passed
+def _gains(N: Array, points: slice, basis: Basis, block: Schur, targets: slice) -> Array:
+    """Return the covariance of some rows with the ``targets``, once those rows are whitened.
+
+    The rows have that ``basis`` on those ``points``, and their own ``block`` is not part of ``N``.
+    """
+    cross, single = basis.combine_columns(N[:, points]), len(basis.points)
+    block.copy_to(U := np.empty((basis.size,) * 2, order="F"), np.arange(basis.size))
+    on_points = cross.T.take(points.start + basis.points, axis=1).T
+    U[:single] += on_points if basis.scales is None else on_points * basis.scales[:, None]
+    if basis.dense.size:  # only the upper triangle is needed
+        blocked.add_product(U[single:, single:], 1.0, basis.dense, cross[points, single:], True)
+    if not blocked.cholesky(U):
+        raise not_definite()
+    blocked.substitute(U, gains := adjoint_copy(cross[targets]), adjoint=True)
+    return gains
+
+
+def _less_gram(N: Array, gains: Array) -> Array:
+    blocked.subtract_gram(result := N.copy("F"), gains)
+    loops.fill_lower_triangle(result)
+    return result
