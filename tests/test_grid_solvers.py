@@ -19,6 +19,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop import CompressionError, ToeplitzGridOperator, gp, kernels
 from hssop._dispatch.plan import Algorithm, Embedding, Task
+from hssop._gp import on_grid
 from hssop._grid import trees
 from hssop._runtime import machine, progress
 
@@ -438,6 +439,16 @@ def test_draws_have_exactly_the_covariance(kernel, grid, step):
     assert root.shape == (8000, *grid)
     assert found.used(Task.DRAW)[-1] == step
     assert_close(root.reshape(8000, -1).T @ root.reshape(8000, -1), grids.dense(kernel, grid), 1e-9)
+
+
+@pytest.mark.parametrize("looseness", [30, 300])
+def test_a_tree_that_is_too_loose_for_a_few_variances_is_tightened(rng, looseness):
+    grid, kernel = (50, 60), exponential(30)
+    keep, K = grids.cloudy(rng, grid, 0.5).ravel(), grids.dense(kernel, grid)
+    weights = np.linalg.solve(K[keep][:, keep] + 0.01 * np.eye(keep.sum()), K[keep])
+    with grids.deep_trees(100), mock.patch.object(on_grid, "_FOR_VARIANCE", looseness):
+        _, variance = gp.predict(kernel, np.where(keep, 0, np.nan).reshape(grid), noise=0.01)
+    assert np.abs(variance.ravel() - 1 + (weights * K[keep]).sum(axis=0)).max() < 1e-6
 
 
 def test_draws_carry_the_noise_of_each_pixel(rng):

@@ -100,6 +100,12 @@ def copy_entries(
     _copy_entries(flat, height, width, order, *rows, *columns, target, len(out), down, across)
 
 
+def place(block: Array, out: Array, down: Array, across: Array) -> None:
+    """Set ``out[np.ix_(down, across)] = block``."""
+    rows, columns = (Labels.plain(np.arange(length)) for length in block.shape)
+    copy_entries(block[:, :, None], rows, columns, out, down, across)
+
+
 @jit
 def _copy_entries(
     stack: Array, height: int, width: int, order: int, row_orbit: Array, row_element: Array,

@@ -259,9 +259,9 @@ class GeneralNode(Node):
                 continue
             block = self.parts[j].from_needed(blocks.between(lags[i], lags[j]), axis=1)
             block = self.parts[i].from_needed(block, axis=0)
-            _place(block, A, down, across)
+            loops.place(block, A, down, across)
             if hermitian and i != j:
-                _place(adjoint_copy(block), A, across, down)
+                loops.place(adjoint_copy(block), A, across, down)
         A[self.places[2], self.places[2]] += diagonal
         return A[:, :, None]
 
@@ -270,8 +270,3 @@ class GeneralNode(Node):
 
     def transform(self, X: Array, action: Callable[[Eliminated, Array], None]) -> None:
         action(self.eliminated[0], X)
-
-
-def _place(block: Array, out: Array, down: Array, across: Array) -> None:
-    rows, columns = (Labels.plain(np.arange(length)) for length in block.shape)
-    loops.copy_entries(block[:, :, None], rows, columns, out, down, across)

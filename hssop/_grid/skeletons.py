@@ -76,19 +76,17 @@ class Level(NamedTuple):
         loops.copy_entries(stack, rows, columns, T, np.arange(len(T)), np.arange(T.shape[1]))
         return T
 
-    def to_active_points(self, M: Array) -> Array:
-        """Extend a real matrix with a column for each skeleton point to all the active points."""
-        result, ones = np.empty((len(M), len(self.points)), order="F"), np.ones(len(M))
-        result[:, self.skeleton] = M
-        (order, count), rank, weights = self.orbits.members.shape, len(self.T), self.orbits.weights
-        given = result.T.take(self.orbits.members[:, :rank], axis=0).T
-        loops.hadamard(given, ones, weights[:rank] / order)
-        found = np.zeros((len(M), count - rank, order), order="F")
-        for p in range(order):
+    def times_interpolation(self, M: Array) -> Array:
+        """Multiply a real matrix by `interpolation` on the right, one parity at a time."""
+        members, weights, rank = self.orbits.members, self.orbits.weights, len(self.T)
+        given = M.T.take(np.searchsorted(self.skeleton, members[:, :rank]), axis=0).T
+        loops.hadamard(given, ones := np.ones(len(M)), weights[:rank] / len(members))
+        found = np.zeros((len(M), *self.T.shape[1:]), order="F")
+        for p in range(len(members)):
             blocked.add_product(found[:, :, p], 1.0, given[:, :, p], self.T[:, :, p])
         loops.hadamard(found, ones, 1 / weights[rank:])
-        result.T[self.orbits.members[:, rank:]] = found.T
-        return result
+        orbit, element = self.orbits.labels.at(self.redundant)
+        return np.asarray(found.T[element, orbit - rank].T)
 
 
 class Skeletons(NamedTuple):

@@ -16,6 +16,7 @@ from hssop._grid.blocks import Blocks, adjoint_copy
 from hssop._grid.downward import Visit, walk_down
 from hssop._grid.factors import GridFactors
 from hssop._grid.nodes import Basis, Node, Schur
+from hssop._grid.skeletons import Level
 from hssop._runtime.arrays import Array
 from hssop._structures.accuracy import not_definite
 
@@ -30,7 +31,7 @@ def posterior_variances(factors: GridFactors, signal: LagTable, nugget: float) -
         node, level = at.batch.node, at.batch.node.level
         if len(factors.levels) == 1:
             return prior - _explained_by_leaf(node, blocks), []
-        N = level.to_active_points(level.to_active_points(change).T)
+        N = _on_active_points(change, level)
         for i, j in np.ndindex(3, 3):
             if i != j or i == 2:
                 rows, columns = level.parts[i], level.parts[j]
@@ -55,6 +56,17 @@ def _explained_by_leaf(node: Node, blocks: Blocks) -> Array:
         node.transform(gains, lambda done, X: done.left.apply(X))
         explained[first : first + step] = np.vecdot(gains.T, gains.T)
     return explained
+
+
+def _on_active_points(on_skeleton: Array, level: Level) -> Array:
+    """Interpolate a symmetric matrix from the skeleton to all the active points."""
+    N = np.empty((len(level.points),) * 2, order="F")
+    kept, rest = level.skeleton, level.redundant
+    loops.place(on_skeleton, N, kept, kept)
+    loops.place(across := level.times_interpolation(on_skeleton), N, kept, rest)
+    loops.place(down := adjoint_copy(across), N, rest, kept)
+    loops.place(level.times_interpolation(down), N, rest, rest)
+    return N
 
 
 def _condition(
