@@ -353,7 +353,7 @@ def test_scalings_may_vanish_beside_a_diagonal(rng, operands, windows, least):
         "overlapping": (index % 3 > 0, index % 2),
         "one side": (index >= 0, index % 2),
         "smooth": (bell, np.roll(bell, 300)),
-    }[windows])  # fmt: skip
+    }[windows], dtype=float)  # fmt: skip
     diagonal = scipy.sparse.diags_array
     S = diagonal(left) @ operands[0][0] @ diagonal(right) + scipy.sparse.eye_array(N)
     M = left[:, None] * operands[1][0] * right + np.eye(N)

@@ -20,6 +20,7 @@ from hssop._runtime.threads import for_each, limited_to
 
 # About this many entries are transformed in one call, so that they stay in L2.
 _JOB = 1 << 16
+_WHOLE = 3 << 15  # up to this many, cutting an array into slabs and strips costs more than it saves
 # A tile is at least this many times as long as the kernel is wide, and has about this many entries.
 _STRIDE, _TILE = 6, 1 << 16
 
@@ -81,10 +82,8 @@ class Diagonalized:
         self._work_type = np.dtype(complex) if periodic else dtype
         self.sizes, self._shape = tuple(sizes), spectrum.shape
         # The rows of a strip whose width is a power of two would collide in the cache.
-        flat, self._width = (
-            spectrum.reshape(len(spectrum), -1),
-            4 * (_JOB // len(spectrum) // 8 | 1),
-        )
+        self._width = _WHOLE if spectrum.size <= _WHOLE else 4 * (_JOB // len(spectrum) // 8 | 1)
+        flat = spectrum.reshape(len(spectrum), -1)
         firsts = range(0, flat.shape[1], self._width)
         self._strips = [flat[:, first : first + self._width].copy() for first in firsts]
 
@@ -99,36 +98,58 @@ class Diagonalized:
 
         Each has one axis more than the matrix, at the front, for the vectors.
         """
-        sizes, last = self.sizes, len(self.sizes)
-        (forward, back), (first_of_all, last_of_all) = self._inner, self._last
         wanted = [slice(at, at + n) for at, n in zip(starts, out.shape[1:], strict=True)]
+        if len(x) * math.prod(self._shape) <= _WHOLE:
+            rows = self._multiply(self._transform(x).reshape(*x.shape[:2], -1), 0)[:, wanted[0]]
+            out[:] = self._restore(rows.reshape(*rows.shape[:2], *self._shape[1:]), wanted)
+            return
         work = np.empty((len(x), max(x.shape[1], out.shape[1]), *self._shape[1:]), self._work_type)
         flat, step = work.reshape(*work.shape[:2], -1), max(_JOB // work[:, 0].size, 1)
 
         def transform_slab(first: int) -> None:
-            slab = along_axis(first_of_all, x[:, first : first + step], last, sizes[-1])
-            for axis in range(last - 1, 1, -1):
-                slab = along_axis(forward, slab, axis, sizes[axis - 1])
+            slab = self._transform(x[:, first : first + step])
             work[:, first : first + slab.shape[1]] = slab
 
         def multiply_strip(number: int) -> None:
             strip = flat[:, :, number * self._width : (number + 1) * self._width]
-            spectra = along_axis(forward, strip[:, : x.shape[1]], 1, sizes[0], overwrite=True)
-            with np.errstate(all="ignore"):
-                spectra *= self._strips[number]
-            strip[:, : out.shape[1]] = along_axis(back, spectra, 1, overwrite=True)[:, wanted[0]]
+            strip[:, : out.shape[1]] = self._multiply(strip[:, : x.shape[1]], number)[:, wanted[0]]
 
         def restore_slab(first: int) -> None:
-            slab = work[:, first : min(first + step, out.shape[1])]
-            for axis in range(2, last):
-                slab = along_axis(back, slab, axis, overwrite=True)
-                slab = slab[(slice(None),) * axis + (wanted[axis - 1],)]
-            slab = along_axis(last_of_all, slab, last, sizes[-1], overwrite=True)
-            out[:, first : first + step] = slab[..., wanted[-1]]
+            some = slice(first, min(first + step, out.shape[1]))
+            out[:, some] = self._restore(work[:, some], wanted)
 
         for_each(transform_slab, range(0, x.shape[1], step))
         for_each(multiply_strip, range(len(self._strips)))
         for_each(restore_slab, range(0, out.shape[1], step))
+
+    def _transform(self, slab: Array) -> Array:
+        """Transform every axis of the matrix but its first."""
+        slab = along_axis(self._last[0], slab, len(self.sizes), self.sizes[-1])
+        for axis in range(len(self.sizes) - 1, 1, -1):
+            slab = along_axis(self._inner[0], slab, axis, self.sizes[axis - 1])
+        return slab
+
+    def _multiply(self, strip: Array, number: int) -> Array:
+        """Transform the first axis, multiply by a strip of the spectrum, and transform back."""
+        spectra = along_axis(self._inner[0], strip, 1, self.sizes[0], overwrite=True)
+        with np.errstate(all="ignore"):
+            spectra *= self._strips[number]
+        return along_axis(self._inner[1], spectra, 1, overwrite=True)
+
+    def _restore(self, slab: Array, wanted: Sequence[slice]) -> Array:
+        """Undo `_transform`, and keep the ``wanted`` part of each of those axes."""
+        for axis in range(2, last := len(self.sizes)):
+            slab = along_axis(self._inner[1], slab, axis, overwrite=True)
+            slab = slab[(slice(None),) * axis + (wanted[axis - 1],)]
+        slab = along_axis(self._last[1], slab, last, self.sizes[-1], overwrite=True)
+        return slab[..., wanted[-1]]
+
+
+def _tile_size(side: int, reach: int, shortest: float) -> int:
+    """Return the length, up to twice the ``shortest``, whose tiles take the least work in all."""
+    first = math.ceil(shortest / 16)  # lengths with a large power of two are the quickest
+    sizes = [16 * size for size in fast_sizes(range(first, 2 * first), real=True)]
+    return min(sizes, key=lambda size: -(-side // (size - 2 * reach)) * size * math.log(size))
 
 
 class GridConvolution:
@@ -139,9 +160,8 @@ class GridConvolution:
         sizes, self._tiles = [], []
         for side, width in zip(grid, values.shape, strict=True):
             reach, shortest = width // 2, max(_STRIDE * width, _TILE ** (1 / len(grid)))
-            size = step = 1 << math.ceil(math.log2(shortest))
-            if 2 * size <= side:
-                step -= 2 * reach
+            if 2 * (size := _tile_size(side, reach, shortest)) <= side:
+                step = size - 2 * reach
             else:
                 (size,), step = fast_sizes([side + reach], self.dtype.kind != "c"), side
             sizes.append(size)
