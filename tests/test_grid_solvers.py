@@ -51,10 +51,8 @@ def test_a_well_conditioned_matrix_needs_no_tree(rng, name, grid):
 
 
 def test_a_differential_operator_needs_none_either(rng):
-    A, b = (
-        ToeplitzGridOperator([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], (300, 200)),
-        rng.random(60_000),
-    )
+    A = ToeplitzGridOperator([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], (400, 300))
+    b = rng.random(120_000)
     with decisions() as found:
         x = A.solve(b)
     assert found.algorithms(Task.SOLVE) == [Algorithm.FAST_TRANSFORM]

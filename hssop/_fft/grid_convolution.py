@@ -104,7 +104,8 @@ class Diagonalized:
             out[:] = self._restore(rows.reshape(*rows.shape[:2], *self._shape[1:]), wanted)
             return
         work = np.empty((len(x), max(x.shape[1], out.shape[1]), *self._shape[1:]), self._work_type)
-        flat, step = work.reshape(*work.shape[:2], -1), max(_JOB // work[:, 0].size, 1)
+        flat, slabs = work.reshape(*work.shape[:2], -1), max(-(-work.size // _JOB), 2)
+        step = -(-work.shape[1] // slabs)
 
         def transform_slab(first: int) -> None:
             slab = self._transform(x[:, first : first + step])

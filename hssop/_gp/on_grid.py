@@ -24,7 +24,6 @@ from hssop._grid.skeletons import Tolerance
 from hssop._grid.variances import posterior_variances
 from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
-from hssop._runtime import progress
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import AccuracyWarning, log, warn
 from hssop._runtime.norms import max_abs
@@ -176,9 +175,7 @@ def posterior_on_grid(model: GridModel, y: Array) -> Posterior:
     prior, rows = model.prior, modification.in_base(np.arange(len(y)))
 
     def use(solver: _Solver) -> tuple[Posterior, float]:
-        work = signal.trees.require_room_to_walk(solver.factors, "hssop.gp")
-        with progress.shown("the variances", work):
-            variance = posterior_variances(solver.factors, signal.table, nugget)
+        variance = posterior_variances(solver.factors, signal.table, nugget)
         solver.factors.schurs.clear()
         points, error = _suspect_points(signal, solver)
         cross = signal.entries(Selection(rows, rows.shape), points)

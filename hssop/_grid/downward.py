@@ -22,6 +22,12 @@ class Visit(NamedTuple):
     points: Array  # the flat indices of its own points, gaps included
 
 
+def mirrors(factors: GridFactors) -> Array:
+    """Return the reflections that leave the whole matrix unchanged, with the identity first."""
+    group = factors.skeletons.group
+    return group if isinstance(factors.levels[-1][0].node, SymmetricNode) else group[:1]
+
+
 def walk_down(
     factors: GridFactors, at_root: T, visit: Callable[[Visit, T], tuple[Array, Sequence[T]]]
 ) -> Array:
@@ -31,11 +37,10 @@ def walk_down(
     and what to pass to each child. If the matrix has the kernel's symmetries, the values must too,
     and boxes that are only mirror images are left out.
     """
-    grid, group = factors.skeletons.grid, factors.skeletons.group
+    grid = factors.skeletons.grid
     index = np.arange(int(np.prod(grid))).reshape(grid)
-    mirrored = group if isinstance(factors.levels[-1][0].node, SymmetricNode) else group[:1]
     first = np.minimum.reduce(
-        [np.flip(index, tuple(np.flatnonzero(g).tolist())).ravel() for g in mirrored]
+        [np.flip(index, tuple(np.flatnonzero(g).tolist())).ravel() for g in mirrors(factors)]
     )
     own, wanted = own_indices([level.box for level in factors.skeletons.levels]), list[Array]()
     for points in own:

@@ -13,10 +13,11 @@ from hssop._dense import blocked
 from hssop._entries.lag_table import LagTable
 from hssop._grid import loops
 from hssop._grid.blocks import Blocks, adjoint_copy
-from hssop._grid.downward import Visit, walk_down
+from hssop._grid.downward import Visit, mirrors, walk_down
 from hssop._grid.factors import GridFactors
 from hssop._grid.nodes import Basis, Node, Schur
 from hssop._grid.skeletons import Level
+from hssop._runtime import progress
 from hssop._runtime.arrays import Array
 from hssop._structures.accuracy import not_definite
 
@@ -41,7 +42,15 @@ def posterior_variances(factors: GridFactors, signal: LagTable, nugget: float) -
         children = [factors.schurs[at.depth - 1][i] for i in at.batch.children]
         return _condition(node, N, children, noise)
 
-    return np.asarray(walk_down(factors, np.empty((0, 0), order="F"), visit) * factors.unit)
+    with progress.shown("the variances", _work(factors)):
+        return np.asarray(walk_down(factors, np.empty((0, 0), order="F"), visit) * factors.unit)
+
+
+def _work(factors: GridFactors) -> float:
+    """Estimate the multiply-adds in the pass."""
+    nodes = [(batch.node, len(batch.boxes)) for level in factors.levels for batch in level]
+    total = sum(count * len(node.level.points) * node.size**2 / 2 for node, count in nodes)
+    return total / len(mirrors(factors))
 
 
 def _explained_by_leaf(node: Node, blocks: Blocks) -> Array:
