@@ -18,8 +18,8 @@ from hssop._fft.transform import along_axis
 from hssop._runtime.arrays import Array, by_rows
 from hssop._runtime.threads import for_each, limited_to
 
-# About this many entries are transformed in one call, so that they stay in L2.
-_JOB = 1 << 16
+# About this many entries are transformed in one call, so that they stay in the cache.
+_JOB = 1 << 17
 _WHOLE = 3 << 15  # up to this many, cutting an array into slabs and strips costs more than it saves
 # A tile is at least this many times as long as the kernel is wide, and has about this many entries.
 _STRIDE, _TILE = 6, 1 << 16
@@ -197,7 +197,7 @@ class GridConvolution:
         return self.matmat(x[::-1].conj())[::-1].conj()
 
     def _apply(self, x: Array, y: Array) -> None:
-        batch = max(_JOB // math.prod(self.circulant.sizes), 1)
+        batch = max(_WHOLE // math.prod(self.circulant.sizes), 1)
         vectors = [(slice(first, first + batch),) * 2 for first in range(0, len(x), batch)]
         jobs = list(itertools.product(vectors, *self._tiles))
 
