@@ -93,6 +93,12 @@ def test_eigenpairs_of_any_small_operator(method, data):
     assert_close(vectors.conj().T @ vectors, np.eye(hi + 1 - lo), 1e-12)
 
 
+def test_dense_eigenvectors_are_orthonormal_to_rounding(rng, monkeypatch):
+    only(monkeypatch, Algorithm.DENSE)
+    _, vectors = ToeplitzHSSOperator(rng.standard_normal(400)).eigh((0, 399))
+    assert_close(vectors.T @ vectors, np.eye(400), 2e-14)
+
+
 N, LAGS = 600, np.arange(600)
 MEASURED = sample_autocovariance(N)
 CLUSTERED = {

@@ -69,7 +69,10 @@ def _eigenvalues(diagonal: Array, below: Array, lo: int, hi: int) -> Array:
 
 
 def _eigenvectors(diagonal: Array, below: Array, values: Array, lo: int) -> Array:
-    """Find them in groups that split no cluster, and then make the groups orthogonal."""
+    """Find them in groups that split no cluster, and then make them orthogonal.
+
+    Even within a group, ``stemr`` may leave inner products of over ten thousand roundings.
+    """
     n, starts = len(diagonal), [0]
     for index in 1 + np.flatnonzero(np.diff(values) > _APART * n):  # the norm is at most n
         if (index - starts[-1]) * n >= _MOST_ENTRIES:
@@ -82,8 +85,6 @@ def _eigenvectors(diagonal: Array, below: Array, values: Array, lo: int) -> Arra
             V[:, first:stop] = solve(*problem, lapack_driver="stemr")[1]
         except scipy.linalg.LinAlgError:  # as in syevr, inverse iteration takes over
             V[:, first:stop] = solve(*problem, lapack_driver="stebz")[1]
-    if len(starts) > 1:
-        gram = np.zeros((len(values),) * 2, order="F")
-        blocked.subtract_gram(gram, np.asfortranarray(V))
-        V = DenseCholesky(-gram).substitute(V.T, adjoint=True).T
-    return V
+    gram = np.zeros((len(values),) * 2, order="F")
+    blocked.subtract_gram(gram, np.asfortranarray(V))
+    return DenseCholesky(-gram).substitute(V.T, adjoint=True).T
