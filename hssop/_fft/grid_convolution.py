@@ -81,9 +81,9 @@ class Diagonalized:
         self._last = ("rfft", "irfft") if periodic and dtype.kind != "c" else self._inner
         self._work_type = np.dtype(complex) if periodic else dtype
         self.sizes, self._shape = tuple(sizes), spectrum.shape
-        # The rows of a strip whose width is a power of two would collide in the cache.
-        self._width = _WHOLE if spectrum.size <= _WHOLE else 4 * (_JOB // len(spectrum) // 8 | 1)
         flat = spectrum.reshape(len(spectrum), -1)
+        # The rows of a strip whose width is a power of two would collide in the cache.
+        self._width = flat.shape[1] if flat.size <= _WHOLE else 4 * (_JOB // len(flat) // 8 | 1)
         firsts = range(0, flat.shape[1], self._width)
         self._strips = [flat[:, first : first + self._width].copy() for first in firsts]
 

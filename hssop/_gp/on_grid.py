@@ -46,9 +46,10 @@ _SETTLED = 1e-15  # refinement ends at this relative change in a quadratic form
 _PROBES, _MOST_PROBES = 16, 128
 # The probes that locate the errors in the variances, and the points that are then checked exactly.
 _LOCATORS, _POINTS = 8, 32
-# The error in any other variance is taken to be at most this many times the largest at those
-# points, or else this share of the next peak in the lengths of the error's rows. Of 163 random
-# problems, one exceeded that estimate, by a fifth.
+# The largest error in a variance is estimated as the greater of two figures: this multiple of the
+# largest error at those points, and this share of the largest row norm of the covariance's error at
+# a peak that was not checked. They were fitted to 163 random problems, and understate the error of
+# one of those, by a fifth.
 _ELSEWHERE, _ON_DIAGONAL = 2.0, 0.2
 
 

@@ -22,7 +22,7 @@ class Visit(NamedTuple):
     points: Array  # the flat indices of its own points, gaps included
 
 
-def mirrors(factors: GridFactors) -> Array:
+def symmetries(factors: GridFactors) -> Array:
     """Return the reflections that leave the whole matrix unchanged, with the identity first."""
     group = factors.skeletons.group
     return group if isinstance(factors.levels[-1][0].node, SymmetricNode) else group[:1]
@@ -40,7 +40,7 @@ def walk_down(
     grid = factors.skeletons.grid
     index = np.arange(int(np.prod(grid))).reshape(grid)
     first = np.minimum.reduce(
-        [np.flip(index, tuple(np.flatnonzero(g).tolist())).ravel() for g in mirrors(factors)]
+        [np.flip(index, tuple(np.flatnonzero(g).tolist())).ravel() for g in symmetries(factors)]
     )
     own, wanted = own_indices([level.box for level in factors.skeletons.levels]), list[Array]()
     for points in own:

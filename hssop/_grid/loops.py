@@ -100,12 +100,6 @@ def copy_entries(
     _copy_entries(flat, height, width, order, *rows, *columns, target, len(out), down, across)
 
 
-def place(block: Array, out: Array, down: Array, across: Array) -> None:
-    """Set ``out[np.ix_(down, across)] = block``."""
-    rows, columns = (Labels.plain(np.arange(length)) for length in block.shape)
-    copy_entries(block[:, :, None], rows, columns, out, down, across)
-
-
 @jit
 def _copy_entries(
     stack: Array, height: int, width: int, order: int, row_orbit: Array, row_element: Array,
@@ -116,6 +110,12 @@ def _copy_entries(
         for i in range(len(down)):
             item = ((row_element[i] ^ element) & (order - 1)) * height * width
             out[np.uint64(target + down[i])] = stack[np.uint64(item + source + row_orbit[i])]
+
+
+def place(block: Array, out: Array, down: Array, across: Array) -> None:
+    """Set ``out[np.ix_(down, across)] = block``."""
+    rows, columns = (Labels.plain(np.arange(length)) for length in block.shape)
+    copy_entries(block[:, :, None], rows, columns, out, down, across)
 
 
 def hadamard(stack: Array, row_factors: Array, column_factors: Array) -> None:

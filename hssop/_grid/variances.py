@@ -13,7 +13,7 @@ from hssop._dense import blocked
 from hssop._entries.lag_table import LagTable
 from hssop._grid import loops
 from hssop._grid.blocks import Blocks, adjoint_copy
-from hssop._grid.downward import Visit, mirrors, walk_down
+from hssop._grid.downward import Visit, symmetries, walk_down
 from hssop._grid.factors import GridFactors
 from hssop._grid.nodes import Basis, Node, Schur
 from hssop._grid.skeletons import Level
@@ -50,7 +50,7 @@ def _work(factors: GridFactors) -> float:
     """Estimate the multiply-adds in the pass."""
     nodes = [(batch.node, len(batch.boxes)) for level in factors.levels for batch in level]
     total = sum(count * len(node.level.points) * node.size**2 / 2 for node, count in nodes)
-    return total / len(mirrors(factors))
+    return total / len(symmetries(factors))
 
 
 def _explained_by_leaf(node: Node, blocks: Blocks) -> Array:
@@ -60,10 +60,10 @@ def _explained_by_leaf(node: Node, blocks: Blocks) -> Array:
     explained, step = np.empty(len(lags)), max(_BATCH // len(observed), 256)
     for first in range(0, len(lags), step):
         block = own.from_needed(blocks.between(observed, lags[first : first + step]), axis=0)
-        gains = np.empty_like(block)
-        gains[places] = block
-        node.transform(gains, lambda done, X: done.left.apply(X))
-        explained[first : first + step] = np.vecdot(gains.T, gains.T)
+        W = np.empty_like(block)
+        W[places] = block
+        node.transform(W, lambda done, X: done.left.apply(X))
+        explained[first : first + step] = np.vecdot(W.T, W.T)
     return explained
 
 
@@ -86,23 +86,29 @@ def _condition(
     ``N`` is the covariance of the active points given the outside, less each child's own prior.
     """
     (first, second, own), parts = node.level.parts, node.parts
-    gains = _gains(N, own, parts[2], Schur.plain(np.diag(noise).T), slice(None))
+    W = _whitened_cross_covariance(N, own, parts[2], Schur.plain(np.diag(noise).T), slice(None))
     if not children:
-        return N.diagonal() - np.vecdot(gains.T, gains.T), []
-    if len(gains):
-        N = _less_gram(N, gains)
-    in_first = _less_gram(N[first, first], _gains(N, second, parts[1], children[1], first))
-    rest = slice(second.start, None)
-    N = _less_gram(N[rest, rest], _gains(N, first, parts[0], children[0], rest))
-    second, own = first, slice(first.stop, None)  # their places in what is left
-    if len(variances := N.diagonal()[own]):
-        gains = _gains(N, second, parts[1], children[1], own)
-        variances = variances - np.vecdot(gains.T, gains.T)
-    return variances, [in_first, N[second, second]]
+        return N.diagonal() - np.vecdot(W.T, W.T), []
+    if len(W):
+        N = _schur_complement(N, W)
+
+    # Each child is conditioned on its sibling. The separator's points go with the second child.
+    W = _whitened_cross_covariance(N, second, parts[1], children[1], first)
+    given_second, rest = _schur_complement(N[first, first], W), slice(second.start, None)
+    W = _whitened_cross_covariance(N, first, parts[0], children[0], rest)
+    given_first = _schur_complement(N[rest, rest], W)
+
+    child, separator = slice(0, node.level.inherited), slice(node.level.inherited, None)
+    if len(variances := given_first.diagonal()[separator]):
+        W = _whitened_cross_covariance(given_first, child, parts[1], children[1], separator)
+        variances = variances - np.vecdot(W.T, W.T)
+    return variances, [given_second, np.asfortranarray(given_first[child, child])]
 
 
-def _gains(N: Array, points: slice, basis: Basis, block: Schur, targets: slice) -> Array:
-    """Return the covariance of some rows with the ``targets``, once those rows are whitened.
+def _whitened_cross_covariance(
+    N: Array, points: slice, basis: Basis, block: Schur, targets: slice
+) -> Array:
+    """Return ``U⁻ᵀ C``, where some rows have the covariance ``Uᵀ U``, and ``C`` with ``targets``.
 
     The rows have that ``basis`` on those ``points``, and their own ``block`` is not part of ``N``.
     """
@@ -110,15 +116,16 @@ def _gains(N: Array, points: slice, basis: Basis, block: Schur, targets: slice) 
     block.copy_to(U := np.empty((basis.size,) * 2, order="F"), np.arange(basis.size))
     on_points = cross.T.take(points.start + basis.points, axis=1).T
     U[:single] += on_points if basis.scales is None else on_points * basis.scales[:, None]
-    if basis.dense.size:  # only the upper triangle is needed
+    if basis.dense.size:  # unlike `Basis.combine_rows`, this skips the lower left block
         blocked.add_product(U[single:, single:], 1.0, basis.dense, cross[points, single:], True)
     if not blocked.cholesky(U):
         raise not_definite()
-    blocked.substitute(U, gains := adjoint_copy(cross[targets]), adjoint=True)
-    return gains
+    blocked.substitute(U, W := adjoint_copy(cross[targets]), adjoint=True)
+    return W
 
 
-def _less_gram(N: Array, gains: Array) -> Array:
-    blocked.subtract_gram(result := N.copy("F"), gains)
+def _schur_complement(N: Array, W: Array) -> Array:
+    """Return ``N - Wᵀ W``, with both triangles."""
+    blocked.subtract_gram(result := N.copy("F"), W)
     loops.fill_lower_triangle(result)
     return result
