@@ -25,6 +25,7 @@ __all__ = [
     "fgn",
     "fractional_laplacian",
     "gaussian",
+    "generalized_gauss_markov",
     "grunwald",
     "logarithmic",
     "matern",
@@ -131,6 +132,21 @@ def arfima(d: float) -> Kernel:
     return Formula(_named("arfima", d=d), formulas.symbol_power, (d,))
 
 
+def generalized_gauss_markov(d: float, phi: float) -> Kernel:
+    """The autocovariance of ``(1 - phi B)**d x = e`` with unit innovation variance.
+
+    ``B`` is the backshift, ``0 < d <= 2`` and ``0 < phi < 1``. The spectrum is a power law of
+    exponent ``-2 d`` that levels off at periods past ``1 / (1 - phi)``. So with ``phi`` near 1 it
+    extends `arfima` to flicker noise, at ``d = 1/2``, and to a random walk, at ``d = 1``.
+
+    >>> generalized_gauss_markov(1, 0.5)([0, 1]).round(4)
+    array([1.3333, 0.6667])
+    """
+    d, phi = _up_to(d, "d", 2), checks.as_between(phi, "phi", 0, 1)
+    label = _named("generalized_gauss_markov", d=d, phi=phi)
+    return Formula(label, formulas.gauss_markov, (d, phi))
+
+
 def fractional_laplacian(alpha: float) -> Kernel:
     """The centred difference with symbol ``|2 sin(θ/2)| ** alpha``, for ``0 < alpha <= 4``.
 
@@ -139,7 +155,7 @@ def fractional_laplacian(alpha: float) -> Kernel:
     >>> fractional_laplacian(2.0)([0, 1, 2]).round(12) + 0
     array([ 2., -1.,  0.])
     """
-    alpha = _order(alpha)
+    alpha = _up_to(alpha, "alpha", 4)
     label = _named("fractional_laplacian", alpha=alpha)
     return Formula(label, formulas.symbol_power, (-alpha / 2,))
 
@@ -154,7 +170,7 @@ def grunwald(alpha: float) -> tuple[Kernel, Kernel]:
     >>> c([0, 1]), r([1, 2])
     (array([-1.5  ,  0.375]), array([1., 0.]))
     """
-    alpha = _order(alpha)
+    alpha = _up_to(alpha, "alpha", 4)
     return _pair(_named("grunwald", alpha=alpha), formulas.grunwald, alpha)
 
 
@@ -229,8 +245,8 @@ def _pair(label: str, formula: Callable[..., Array], *parameters: float) -> tupl
     return column, Formula(f"{label}[1]", formula, (*parameters, -1.0))
 
 
-def _order(alpha: float) -> float:
-    alpha = checks.as_between(alpha, "alpha", 0)
-    if alpha > 4:
-        raise ValueError(f"alpha must be at most 4, not {alpha}")
-    return alpha
+def _up_to(value: float, name: str, most: int) -> float:
+    value = checks.as_between(value, name, 0)
+    if value > most:
+        raise ValueError(f"{name} must be at most {most}, not {value}")
+    return value

@@ -6,7 +6,7 @@ import pickle
 import mpmath as mp
 import numpy as np
 import pytest
-from oracles import assert_close, dense
+from oracles import FFTMatrix, assert_close, dense
 
 from hssop import ToeplitzHSSOperator, kernels
 
@@ -102,6 +102,58 @@ def test_against_mpmath(formula, parameters):
     assert (np.abs(column(lags) - exact) <= roundings * 2.2e-16 * np.abs(exact) + floor).all()
     assert np.array_equal(row(-lags), column(lags))
     assert eval(repr(column), vars(kernels)) == column
+
+
+def gauss_markov(k, d, phi):
+    """Far out, mpmath's series would not converge, and Euler's integral takes its place."""
+    if k < 200:
+        return phi**k * mp.rf(d, k) / mp.gamma(k + 1) * mp.hyp2f1(d, d + k, k + 1, phi**2)
+
+    def integrand(v):
+        t = -mp.expm1(-(x := v ** (1 / d)) / k)
+        base = k * t / x * (1 + phi**2 * t / (1 - phi**2))
+        return mp.exp(-x * (k + 1 - d) / k) * base ** (d - 1) / d
+
+    integral = mp.quad(integrand, [0, *(mp.mpf(10) ** (e * d) for e in range(-8, 4))])
+    return phi**k * mp.gammaprod([k + d], [k + 1 - d, d, d]) * integral / (k - k * phi**2) ** d
+
+
+@pytest.mark.parametrize("phi", [1e-5, 0.5, 0.999, 1 - 1e-7])
+@pytest.mark.parametrize("d", [1e-3, 0.5, 0.73, 1, 1.5, 2])
+def test_gauss_markov_against_mpmath(d, phi):
+    lags = np.array([0, 0.3, 1, 1.7, 2, 3, 4, 31, 33.5, 150, 123_456, 1e7 + 1, 3e9])
+    lags = lags[phi**lags > 1e-290]
+    with mp.workdps(25):
+        exact = [float(gauss_markov(*map(mp.mpf, (k, d, phi)))) for k in lags]
+    kernel = pickle.loads(pickle.dumps(kernels.generalized_gauss_markov(d, phi)))
+    assert_close(kernel(-lags) / exact, np.ones(len(lags)), 1e-13)
+    assert kernel([2**50, math.inf]).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("d", [0.2, 0.5, 1.3])
+def test_gauss_markov_is_the_autocovariance_of_its_filter(d):
+    phi, j = 0.99, np.arange(6000)
+    response = np.cumprod(np.append(1, phi * (j + d) / (j + 1)))
+    expected = np.correlate(response, response, "full")[len(j) :][:1000]
+    assert_close(
+        kernels.generalized_gauss_markov(d, phi)(j[:1000]) / expected, np.ones(1000), 1e-12
+    )
+
+
+@pytest.mark.parametrize("d", [0.1, 0.5, 0.9, 2])
+def test_gauss_markov_gets_a_tree(d, rng):
+    kernel, x = kernels.generalized_gauss_markov(d, 1 - 1e-7), rng.standard_normal(100_000)
+    T, exact = ToeplitzHSSOperator(kernel, len(x)), FFTMatrix(kernel, len(x))
+    assert T.method == "hss"
+    assert exact.norm(minus=T) <= 1e-12 * exact.norm()
+
+
+@pytest.mark.parametrize(
+    ("d", "phi", "name"), [(0, 0.5, "d"), (2.1, 0.5, "d"), (1, 0, "phi"), (1, 1, "phi")]
+)
+def test_gauss_markov_out_of_range(d, phi, name):
+    with pytest.raises(ValueError, match=f"^{name} must be"):
+        kernels.generalized_gauss_markov(d, phi)
 
 
 def test_fractional_lags_are_not_truncated():

@@ -14,6 +14,9 @@ from hssop._runtime.arrays import Array
 
 # Lags below this come from recurrences or long series, and the rest from short expansions.
 _NEAR = 32
+# An interpolant at this many Chebyshev points is exact to rounding on an octave of lags, for a
+# function with no singularity at a positive lag. That many octaves are tabulated together.
+_CHEBYSHEV_POINTS, _OCTAVES = 22, 16
 
 
 def white(k: Array) -> Array:
@@ -169,3 +172,55 @@ def grunwald(k: Array, alpha: float, sign: float) -> Array:
     values, weights = np.where(index % 1 == 0, 0.0, np.nan), index >= 0
     values[weights] = _gamma_ratio(index[weights], 1.0, -alpha, 1.0)
     return values
+
+
+def gauss_markov(k: Array, d: float, phi: float) -> Array:
+    """Return ``phi**k Γ(k + d) / (Γ(d) k!) ₂F₁(d, k + d; k + 1; phi²)``.
+
+    That series takes ``1 / (1 - phi)`` terms. So all but the first factor is interpolated on each
+    octave of lags from 2 on. The lags below 2 follow from a three-term recurrence, run backward.
+    """
+    decay = phi ** (k := np.abs(k))
+    k = np.where(decay > 0, k, 2.0)
+    near = np.flatnonzero(k < 2)
+    start = k[near]
+    mantissa, exponent = np.frexp(np.concatenate([np.maximum(k, 2), start + 2, start + 3]))
+    groups = range((int(exponent.max(initial=2)) - 2) // _OCTAVES + 1)
+    table = np.hstack([_gauss_markov_interpolants(d, phi, group) for group in groups])
+    x, octave, values, before = 8 * mantissa - 6, exponent.astype(np.intp) - 2, 0.0, 0.0
+    for row in table[:0:-1]:  # Clenshaw's recurrence
+        values, before = row.take(octave) + x * values - before, values
+    found = table[0].take(octave) + x / 2 * values - before
+    rest, here, after = np.split(found, [len(k), len(k) + len(near)])
+    for lag in start + 1, start:
+        below = (lag + 1) * (1 + phi**2) * here - phi**2 * (lag + 2 - d) * after
+        here, after = below / (lag + d), here
+    rest[near] = here
+    return np.asarray(rest * decay)
+
+
+@functools.lru_cache(16)
+def _gauss_markov_interpolants(d: float, phi: float, group: int) -> Array:
+    """Return the Chebyshev coefficients for a group of octaves, with a column for each.
+
+    With ``w = 1 - phi²`` and ``t = 1 - exp(-s)``, Pfaff's transformation and Euler's integral give
+    the kernel over ``phi**k`` as::
+
+        Γ(k + d) / (Γ(d)² Γ(k + 1 - d) w**d)  ∫ exp(-(k + 1 - d) s) (t + t² phi² / w)**(d - 1) ds
+
+    The integrand is positive, and the trapezoid rule in ``log s`` converges geometrically. Below
+    the first node the integrand is ``s**(d - 1)`` to rounding, so those terms have a closed sum.
+    """
+    x = np.polynomial.chebyshev.chebpts1(_CHEBYSHEV_POINTS)
+    k = np.ldexp((x[:, None] + 3) / 4, 2 + _OCTAVES * group + np.arange(_OCTAVES)).ravel()
+    w, step = (1 - phi) * (1 + phi), math.log(2) / 3
+    powers = np.arange(-56 - int(math.log2(max(k.max(), 1 / w))), 7 - int(math.log2(k.min() - 1)))
+    s = np.ldexp(2 ** (np.arange(3) / 3), powers[:, None]).ravel()
+    t = -np.expm1(-s)
+    base = t + t * t * (phi**2 / w)
+    weights = d * step * base**d * (s / base)
+    integral = (np.exp(np.maximum(np.outer(d - 1 - k, s), -700)) * weights).sum(axis=1)
+    integral += s[0] ** d / scipy.special.exprel(d * step)
+    first = d * math.gamma(2 + d) / (math.gamma(3 - d) * math.gamma(1 + d) ** 2 * w**d)
+    values = (_gamma_ratio(k - 2, first, d + 2, 3 - d) * integral).reshape(len(x), _OCTAVES)
+    return np.linalg.solve(np.polynomial.chebyshev.chebvander(x, len(x) - 1), values)
