@@ -1,4 +1,7 @@
-"""Gaussian processes on a regular grid, with a mean of zero: likelihoods, forecasts and draws.
+"""Gaussian processes on a regular grid: fits, likelihoods, forecasts and draws.
+
+`fit` estimates a kernel's parameters and a regression for the mean. The other functions take the
+kernel as known, and the mean as zero.
 
 A ``kernel`` is a first column as `hssop.ToeplitzHSSOperator` takes it: a callable on lags, or an
 array with a value for every point. In ``y``, NaN or a mask marks a missing value. ``noise`` is a
@@ -12,30 +15,100 @@ of the prior. If the tree for that would not fit in memory, `MemoryError` says s
 
 import math
 import operator
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, LinAlgWarning
+from scipy.linalg import LinAlgError
 
 from hssop._entries.entries import MAX_N
 from hssop._entries.grid_entries import as_grid
+from hssop._fit.estimate import estimate
+from hssop._fit.result import FitResult
 from hssop._gp import likelihood
-from hssop._gp.arguments import observe, read_noise, read_signal, values_past_grid
+from hssop._gp.arguments import observe, read_ahead, read_noise, read_signal, values_past_grid
 from hssop._gp.draws import root_for_draws
 from hssop._gp.grid_draws import draw_on_grid
-from hssop._gp.posterior import find_posterior
+from hssop._gp.model import require_in_range, warn_if_ill_conditioned
+from hssop._gp.posterior import condition_draws, find_posterior
 from hssop._matrices.grid import GridMatrix
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
-from hssop._runtime.errors import warn
-from hssop._structures.accuracy import Conditioning
 
-__all__ = ["log_likelihood", "predict", "sample"]
+__all__ = ["FitResult", "fit", "log_likelihood", "predict", "sample", "sample_posterior"]
 
-# The floats that a prediction takes for each point, and a draw for each of its values, as measured.
-# Factors that differ from node to node are counted apart, when they are made.
-_PREDICTION_FLOATS, _DRAW_FLOATS = 32, 4
+# The floats that each value of a draw takes, from the prior and from the posterior, as measured.
+_DRAW_FLOATS, _POSTERIOR_DRAW_FLOATS = 4, 10
+
+
+def fit(
+    model: Callable[..., Any],
+    y: Any,
+    start: Mapping[str, float],
+    *,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    regressors: Any = None,
+    reml: bool = False,
+    progress: bool | None = None,
+) -> FitResult:
+    """Estimate a covariance's parameters, and a regression for the mean, by maximum likelihood.
+
+    It finds the local maximum that ``start`` leads to, by average information and then Newton's
+    method. For three parameters that takes about as long as 30 calls of `log_likelihood`.
+
+    Parameters
+    ----------
+    model : callable
+        It is called with the parameters as keywords, and returns a kernel, or a tuple
+        ``(kernel, noise)``. Any error that it raises is passed on.
+    y : array_like, shape (n,), or a grid of 2 or 3 axes
+    start : dict
+        The parameters' first values. If it is empty, the fit is generalized least squares.
+    bounds : dict of (low, high), optional
+        A parameter that has none is positive. None stands for an infinite bound. ``model`` is
+        called only strictly between the two, unless they are equal, which holds the parameter.
+    regressors : array_like of shape y.shape + (p,), or DataFrame, optional
+        The design matrix of the mean, which is otherwise zero. Rows where ``y`` is missing may be
+        NaN. A DataFrame has a row for each entry of ``y``, in C order.
+    reml : bool, default False
+        Whether to maximize the restricted likelihood.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long fit has one, in a terminal or notebook.
+
+    Returns
+    -------
+    FitResult
+
+    Raises
+    ------
+    ValueError
+        If the regressors are collinear, a parameter has no effect on the covariance, or a first
+        value is outside its bounds.
+    LinAlgError, CompressionError
+        As for `log_likelihood`, at ``start``. Any later step that fails so is shortened.
+
+    Warns
+    -----
+    scipy.optimize.OptimizeWarning
+        If it does not converge, or if the data do not determine some parameter.
+
+    References
+    ----------
+    Gilmour, Thompson and Cullis, "Average Information REML", Biometrics, 1995.
+
+    Examples
+    --------
+    >>> from hssop import gp, kernels
+    >>> y = 5 + gp.sample(2 * kernels.fgn(0.8), 300, rng=0)
+    >>> found = gp.fit(
+    ...     lambda variance, hurst: variance * kernels.fgn(hurst), y, {"variance": 1, "hurst": 0.5},
+    ...     bounds={"hurst": (0, 1)}, regressors=np.ones((300, 1)),
+    ... )
+    >>> bool(abs(found.params["hurst"] - 0.8) < 3 * found.stderr["hurst"] < 0.15)
+    True
+    """
+    return estimate(model, y, start, bounds, regressors, bool(reml), progress)
 
 
 def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
@@ -70,14 +143,15 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     >>> print(gp.log_likelihood(kernels.matern(1.5, 3), [0.2, np.nan, 0.5], noise=0.1).round(4))
     -1.8156
     """
-    model, values, _ = observe(kernel, y, noise, 0)
+    data = observe(y)
+    model, values = data.model(kernel, noise), data.values
     if not len(values):
         return np.float64(0)
     solved = likelihood.solve(model, values[:, None])
-    _warn_if_ill_conditioned(solved.conditioning, "the likelihood")
+    warn_if_ill_conditioned(solved.conditioning, "the likelihood")
     with np.errstate(all="ignore"):
         value = np.float64(solved.log_densities(values[:, None])[0])
-    _require_in_range(value)
+    require_in_range(value)
     return value
 
 
@@ -112,17 +186,13 @@ def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[A
     >>> gp.predict(lambda k: 0.5**k, [1.0, np.nan, 1.0], ahead=2)
     (array([1.  , 0.8 , 1.  , 0.5 , 0.25]), array([0.    , 0.6   , 0.    , 0.75  , 0.9375]))
     """
-    ahead = checks.as_integer(ahead, "ahead", 0, MAX_N // 2)
-    points = ahead + operator.length_hint(y)
-    checks.require_memory(_PREDICTION_FLOATS * points, float, "the forecast")
-    model, values, shape = observe(kernel, y, noise, ahead)
+    ahead, data = read_ahead(ahead, operator.length_hint(y)), observe(y)
+    model, values, shape = data.model(kernel, noise, ahead), data.values, data.shape_with(ahead)
     if model.prior < 0:
         raise LinAlgError(f"the kernel is not a covariance: at lag 0 it is {model.prior}")
     if not len(values):
         return np.zeros(shape), np.full(shape, model.prior)
-    mean, variance, conditioning = find_posterior(model, values)
-    _warn_if_ill_conditioned(conditioning, "the prediction")
-    _require_in_range(mean)
+    mean, variance = find_posterior(model, values[:, None])
     return mean.reshape(shape), variance.reshape(shape)
 
 
@@ -163,8 +233,7 @@ def sample(
     count, n = 1 if size is None else checks.as_integer(size, "size", 0, MAX_N), math.prod(shape)
     checks.require_memory(_DRAW_FLOATS * count * n, float, "the draws")
     signal, noise = read_signal(kernel, shape, "n"), read_noise(noise, shape, None, "n")
-    if not isinstance(rng, np.random.RandomState):
-        rng = np.random.default_rng(rng)
+    rng = _generator(rng)
     draws, least = np.zeros((count, n)), float(np.min(noise))
     if draws.size and isinstance(signal, GridMatrix):
         draws = draw_on_grid(signal, partial(values_past_grid, kernel, shape), least, count, rng)
@@ -176,15 +245,54 @@ def sample(
     return draws[0] if size is None else draws
 
 
-def _warn_if_ill_conditioned(conditioning: Conditioning | None, what: str) -> None:
-    if conditioning is not None and conditioning.ill_conditioned:
-        warn(
-            f"the covariance is ill-conditioned (condition number {conditioning.condition:.0e}), "
-            f"so no digit of {what} is assured; pass a larger noise",
-            LinAlgWarning,
-        )
+def sample_posterior(
+    kernel: Any,
+    y: Any,
+    *,
+    noise: Any = 0.0,
+    ahead: int = 0,
+    size: int | None = None,
+    rng: Any = None,
+) -> Array:
+    """Exact draws of the noise-free signal, given the observed values.
+
+    They have the mean and the variance that `predict` gives, and the correlations that it leaves
+    out. The cost is that of `sample` and of `log_likelihood`, and a solve for each draw.
+
+    Parameters
+    ----------
+    kernel, y, noise, ahead
+        As for `predict`.
+    size, rng
+        As for `sample`.
+
+    Returns
+    -------
+    ndarray, shape (n + ahead,) or (size, n + ahead), with a grid's shape in place of ``n + ahead``
+
+    Raises
+    ------
+    LinAlgError, CompressionError
+        As for `log_likelihood`; or if the kernel alone is not positive semidefinite.
+
+    Examples
+    --------
+    >>> from hssop import gp, kernels
+    >>> paths = gp.sample_posterior(kernels.fgn(0.8), [1.0, np.nan, 2.0], ahead=2, size=4, rng=0)
+    >>> paths.shape, paths[:, 2]
+    ((4, 5), array([2., 2., 2., 2.]))
+    """
+    ahead, data = read_ahead(ahead, operator.length_hint(y)), observe(y)
+    model, shape, rng = data.model(kernel, noise, ahead), data.shape_with(ahead), _generator(rng)
+    count = 1 if size is None else checks.as_integer(size, "size", 0, MAX_N)
+    checks.require_memory(_POSTERIOR_DRAW_FLOATS * count * model.n, float, "the draws")
+    draws = sample(kernel, shape, size=count, rng=rng)
+    if count and len(data.values):
+        normals = rng.standard_normal((count, len(data.values))).T
+        draws = condition_draws(model, data.values, draws.reshape(count, -1).T, normals).T
+    draws = draws.reshape(count, *shape)
+    return draws[0] if size is None else draws
 
 
-def _require_in_range(result: Array | np.float64) -> None:
-    if not math.isfinite(np.abs(result).max()):
-        raise OverflowError("the result overflows float64; scale y down, or the kernel up")
+def _generator(rng: Any) -> Any:
+    return rng if isinstance(rng, np.random.RandomState) else np.random.default_rng(rng)

@@ -145,6 +145,11 @@ _MAY_BE_ROUGH = 1.4
 # the kernel's values is tried first.
 _EXACT_IS_QUICK = 5e9
 
+# The search for a fit on a grid uses trees that are looser than a likelihood's, by the number of
+# values over this, and by at most that factor. It saves a third of the time on a large grid, and
+# moves the estimates by about a hundredth of a standard error.
+_EXACT_SEARCH, _MOST_SLACK = 10_000, 10.0
+
 # One-shot functions.
 
 # Where Levinson's recursion has failed, the Schur algorithm will too, and the superfast solvers
@@ -1001,6 +1006,21 @@ def covariance(
         not small and tree and Algorithm.LOW_RANK_TREE,
         not small and complete and Algorithm.FFT,
     )
+
+
+def likelihoods_together(n: int, observed: int, toeplitz: bool, threads: int) -> int:
+    """Return how many of a fit's likelihoods of a series to find at once, each on its own thread.
+
+    That pays where the time goes on a compiled elimination that uses one thread, which is where
+    there are gaps or uneven noise. Any of them may turn out to need a dense matrix.
+    """
+    pays = not toeplitz and observed > _DENSE_LIKELIHOOD and n <= _ANY_ORDER
+    return threads if pays and _dense_fits(observed * math.ceil(threads**0.5), float) else 1
+
+
+def search_slack(observed: int) -> float:
+    """Return how many times a likelihood's error is allowed in the search for a fit on a grid."""
+    return min(max(observed / _EXACT_SEARCH, 1.0), _MOST_SLACK)
 
 
 def band_beats_tree(pattern: Pattern, prediction: Prediction | None, rank: int | None) -> bool:

@@ -11,6 +11,7 @@ from hssop._entries.evaluate import evaluate_on_grid, needs_radial
 from hssop._entries.kernel import is_even
 from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.errors import OutOfRangeError
 
 _SLAB = 1 << 18  # the lags that a kernel is called on at a time
 _COPIES = 6  # of the table of lags, that a product or a solve needs room for
@@ -78,7 +79,7 @@ class GridKernel:
         if (index := checks.first_not_finite(values)) is not None:
             lag = tuple(int(i) for i in np.subtract(index, middle))
             remedy = "" if any(lag) else "; give the diagonal as t0"
-            raise ValueError(
+            raise OutOfRangeError(
                 f"the kernel must be finite, but is {values[index]} at lag {lag}{remedy}"
             )
         return values

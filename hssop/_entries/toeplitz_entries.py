@@ -11,6 +11,7 @@ from hssop._entries.pair import split_column_and_row
 from hssop._fft.convolution import Convolution
 from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array, last_nonzero
+from hssop._runtime.errors import OutOfRangeError
 from hssop._structures.exact_columns import ExactColumns
 
 # Few lags of a known smooth kernel are ever read, so its table need only cover the largest leaf.
@@ -153,7 +154,7 @@ class ToeplitzEntries(Entries):
             middle = (good + bad) // 2
             finite = np.isfinite(self._evaluate(name, np.array([middle, middle]))).all()
             good, bad = (middle, bad) if finite else (good, middle)
-        raise ValueError(f"{name} must be finite, but is not at lag {bad}")
+        raise OutOfRangeError(f"{name} must be finite, but is not at lag {bad}")
 
     def _read(self, values: Any, name: str) -> Array:
         array = checks.as_array(values, name)
@@ -172,7 +173,7 @@ def _require_finite(values: Array, first: int, name: str) -> None:
     if (index := checks.first_not_finite(values)) is not None:
         lag = first + index[0]
         hint = "; pass the diagonal value as t0" if lag == 0 else ""
-        raise ValueError(f"{name} must be finite, but is {values[index]} at lag {lag}{hint}")
+        raise OutOfRangeError(f"{name} must be finite, but is {values[index]} at lag {lag}{hint}")
 
 
 def _order(n: Any, arrays: dict[str, Array]) -> int:

@@ -2,10 +2,11 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hssop._entries.entries import MAX_N
 from hssop._entries.grid_entries import GridKernel, column_and_row, squeezed
 from hssop._entries.lag_table import LagTable
 from hssop._entries.toeplitz_entries import ToeplitzEntries
@@ -15,52 +16,83 @@ from hssop._hss.build.options import RTOL
 from hssop._matrices.grid import GridMatrix
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
+from hssop._runtime.errors import OutOfRangeError
 from hssop._structures.modification import Modification
 
+# The floats that a prediction takes for each point, as measured. Factors that differ from node to
+# node are counted apart, when they are made.
+_PREDICTION_FLOATS = 32
 
-def observe(kernel: Any, y: Any, noise: Any, ahead: int) -> tuple[Model | GridModel, Array, Shape]:
-    """Return the model, the values that are not missing, and the shape of a prediction."""
-    given, keep = _with_gaps(y, "y"), None
+
+class Observations(NamedTuple):
+    """The values of ``y`` that are not missing, which may be the caller's own array."""
+
+    values: Array
+    keep: Array | None  # their flat indices, or None if they are all of them
+    shape: Shape  # of y
+
+    def model(self, kernel: Any, noise: Any, ahead: int = 0) -> Model | GridModel:
+        """Return the model of these values, and of some points ``ahead`` of them."""
+        keep, (length, *sides) = self.keep, self.shape
+        if ahead and sides:
+            raise ValueError("ahead must be 0 on a grid; to predict past an edge, pad y with NaN")
+        if ahead and keep is None:
+            keep = np.arange(length)
+        signal = read_signal(
+            kernel, self.shape_with(ahead), "len(y) + ahead" if ahead else "len(y)"
+        )
+        noise = read_noise(noise, self.shape, keep, "y" if sides else "len(y)")
+        largest = noise if isinstance(noise, float) else float(noise.max())
+        size = signal.norm if isinstance(signal, GridMatrix) else signal.largest * signal.scale
+        if not size + largest < np.inf:
+            raise OutOfRangeError("the kernel plus the noise overflows float64")
+        nugget, modification = (
+            (noise, Modification(keep))
+            if isinstance(noise, float)
+            else (0.0, Modification(keep, noise))
+        )
+        if isinstance(signal, GridMatrix):
+            return GridModel(signal, nugget, modification)
+        return Model(signal, nugget, modification)
+
+    def shape_with(self, ahead: int) -> Shape:
+        """Return the shape of a prediction."""
+        return (self.shape[0] + ahead, *self.shape[1:])
+
+
+def observe(y: Any) -> Observations:
+    given, keep = with_gaps(y, "y"), None
     if not 1 <= given.ndim <= 3:
         raise ValueError(f"y must be 1-D, or a grid of 2 or 3 axes, not of shape {given.shape}")
-    if ahead and given.ndim > 1:
-        raise ValueError("ahead must be 0 on a grid; to predict past an edge, pad y with NaN")
     values = given.ravel() if given.ndim > 1 else given
-    if ahead or checks.first_not_finite(values) is not None:
+    if checks.first_not_finite(values) is not None:
         if (infinite := np.isinf(values)).any():
             raise ValueError(
                 f"y must be finite, or NaN where it is missing, but is infinite at index "
-                f"{_index(infinite.argmax(), given.shape)}"
+                f"{index_in(infinite.argmax(), given.shape)}"
             )
         values = values[keep := np.flatnonzero(~np.isnan(values))]
-    shape = (len(given) + ahead, *given.shape[1:])
-    signal = read_signal(kernel, shape, "len(y) + ahead" if ahead else "len(y)")
-    noise = read_noise(noise, given.shape, keep, "len(y)" if given.ndim == 1 else "y")
-    largest = noise if isinstance(noise, float) else float(noise.max())
-    size = signal.norm if isinstance(signal, GridMatrix) else signal.largest * signal.scale
-    if not size + largest < np.inf:
-        raise ValueError("the kernel plus the noise overflows float64")
-    nugget, modification = (
-        (noise, Modification(keep))
-        if isinstance(noise, float)
-        else (0.0, Modification(keep, noise))
-    )
-    if isinstance(signal, GridMatrix):
-        return GridModel(signal, nugget, modification), values, shape
-    return Model(signal, nugget, modification), values, shape
+    return Observations(values, keep, given.shape)
 
 
-def _index(flat: Any, shape: Shape) -> int | Shape:
+def read_ahead(ahead: Any, points: int) -> int:
+    """Check the horizon of a forecast from that many points, before any array is made."""
+    ahead = checks.as_integer(ahead, "ahead", 0, MAX_N // 2)
+    checks.require_memory(_PREDICTION_FLOATS * (points + ahead), float, "the forecast")
+    return int(ahead)
+
+
+def index_in(flat: Any, shape: Shape) -> int | Shape:
     return int(flat) if len(shape) == 1 else tuple(map(int, np.unravel_index(flat, shape)))
 
 
-def _with_gaps(given: Any, name: str) -> Array:
+def with_gaps(given: Any, name: str) -> Array:
     """Return real numbers, with NaN for whatever marks a missing one.
 
     They may be the caller's own.
     """
     if isinstance(given, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(given), np.nan, _with_gaps(given.data, name))
+        return np.where(np.ma.getmaskarray(given), np.nan, with_gaps(given.data, name))
     if hasattr(given, "isna"):  # pandas, whose own masks mark what is missing
         given = np.asarray(given)
     array = checks.as_array(given, name)
@@ -125,21 +157,21 @@ def read_noise(given: Any, shape: Shape, keep: Array | None, source: str) -> Arr
     """
     if type(given) is float and 0 <= given < np.inf:  # the usual case, in a short call
         return given
-    noise = _with_gaps(given, "noise")
+    noise = with_gaps(given, "noise")
     if noise.shape not in ((), shape):
         raise ValueError(
             f"noise must be a number or have shape {shape}, for {source}, not {noise.shape}"
         )
     if (negative := noise < 0).any():
-        location = f" at index {_index(negative.argmax(), shape)}" if noise.ndim else ""
-        raise ValueError(
+        location = f" at index {index_in(negative.argmax(), shape)}" if noise.ndim else ""
+        raise OutOfRangeError(
             f"noise is a variance and cannot be negative, but is {noise[negative][0]}{location}"
         )
     if noise.ndim and keep is not None:
         used = noise.ravel()[keep]
         if (index := checks.first_not_finite(used)) is not None:
-            where = _index(keep[index], shape)
-            raise ValueError(f"noise must be finite, but is {used[index]} at index {where}")
+            where = index_in(keep[index], shape)
+            raise OutOfRangeError(f"noise must be finite, but is {used[index]} at index {where}")
         noise = used
     checks.require_finite(noise, "noise")
     first = float(noise.flat[0]) if noise.size else 0.0

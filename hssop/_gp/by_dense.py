@@ -68,18 +68,18 @@ class DenseSolver(CovarianceSolver):
         weights = self._weights[:, None]
         with np.errstate(all="ignore"):
             x = weights * self._factor.solve(weights * b)
-        return Solution(x, self._logdet, self._conditioning)
+        return Solution(x, self._logdet, self._model.signal_times, self._conditioning)
 
     def posterior(self, y: Array, noise: Array) -> Posterior:
         n, step = self._model.entries.n, max(_FEWEST, _BATCH // self._model.size)
-        mean, variance = np.empty(n), np.empty(n)
+        mean, variance = np.empty((n, y.shape[1])), np.empty(n)
         with self._threads(), np.errstate(all="ignore"):
-            innovations = self._factor.substitute((self._weights * y)[:, None], adjoint=True)[:, 0]
+            innovations = self._factor.substitute(self._weights[:, None] * y, adjoint=True)
             for first in range(0, n, step):
                 some = np.arange(first, min(first + step, n))
                 gains = self._with(some, np.ones(len(some)))
                 gains = self._factor.substitute(gains, adjoint=True)
-                mean[some] = np.einsum("i,ij", innovations, gains)
+                mean[some] = np.einsum("ik,ij->jk", innovations, gains)
                 variance[some] = self._model.prior - np.einsum("ij,ij->j", gains, gains)
         return Posterior(mean, variance, self._conditioning)
 

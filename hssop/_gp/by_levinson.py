@@ -20,4 +20,4 @@ class LevinsonSolver(CovarianceSolver):
         pivots = levinson.solve(np.concatenate([column[:0:-1], column])[None], rows, x, failed)
         if failed[0] or not pivots.min() > np.abs(column / _MILD).sum():
             raise Declined("the covariance is too ill-conditioned for it")
-        return Solution(x[0].T, float(np.log(pivots).sum()))
+        return Solution(x[0].T, float(np.log(pivots).sum()), model.signal_times)

@@ -46,13 +46,12 @@ class _MatrixSolver(CovarianceSolver):
 
     def solve(self, b: Array) -> Solution:
         factorization = self._factorization
-        return Solution(
-            factorization.solve(b), factorization.determinant().logdet, self.conditioning
-        )
+        weights, logdet = factorization.solve(b), factorization.determinant().logdet
+        return Solution(weights, logdet, self._signal.matmat, self.conditioning)
 
     def _mean(self, y: Array) -> Array:
-        weights = self._factorization.solve(y[:, None])
-        return self._signal.matmat(self._model.scatter(weights, 0.0))[:, 0]
+        weights = self._factorization.solve(y)
+        return self._signal.matmat(self._model.scatter(weights, 0.0))
 
 
 class TreeSolver(_MatrixSolver):

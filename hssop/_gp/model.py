@@ -1,18 +1,21 @@
-"""The model of a Gaussian process's observations, and the error for one that is not a
-covariance.
-"""
+"""The model of a Gaussian process's observations, and the errors and warnings about one."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop._dispatch.selector import Pattern, Prediction
 from hssop._entries.toeplitz_entries import ToeplitzEntries
+from hssop._hss.build.options import TreeOptions
 from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
+from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._runtime.arrays import Array
+from hssop._runtime.errors import warn
 from hssop._solvers.pattern import pattern_of
+from hssop._structures.accuracy import Conditioning
 from hssop._structures.modification import UNMODIFIED, Modification
 
 
@@ -49,6 +52,15 @@ class Model(NamedTuple):
     def covariance(self, signal: Matrix) -> Matrix:
         """Return the covariance of the observed values, given that of the signal."""
         return signal.modified(self.modification, self.nugget)
+
+    def signal_times(self, x: Array) -> Array:
+        """Multiply by the signal's covariance, for a solver that has no matrix of its own."""
+        return ToeplitzMatrix.build(self.entries, TreeOptions()).matmat(x)
+
+    @property
+    def n(self) -> int:
+        """The number of points, observed or not."""
+        return self.entries.n
 
     @property
     def size(self) -> int:
@@ -95,6 +107,15 @@ class GridModel(NamedTuple):
     modification: Modification
 
     @property
+    def n(self) -> int:
+        return self.signal.n
+
+    @property
+    def noise(self) -> Array | float:
+        diagonal = self.modification.diagonal
+        return self.nugget if diagonal is None else diagonal
+
+    @property
     def prior(self) -> float:
         return self.signal.table.diagonal.real
 
@@ -104,3 +125,17 @@ def no_covariance(what: str = "the covariance of the observed values") -> LinAlg
         f"{what} is not positive definite to working precision. If the kernel is a valid "
         "covariance, it is too smooth for so little noise: pass a larger noise"
     )
+
+
+def warn_if_ill_conditioned(conditioning: Conditioning | None, what: str) -> None:
+    if conditioning is not None and conditioning.ill_conditioned:
+        warn(
+            f"the covariance is ill-conditioned (condition number {conditioning.condition:.0e}), "
+            f"so no digit of {what} is assured; pass a larger noise",
+            LinAlgWarning,
+        )
+
+
+def require_in_range(result: Array | np.float64) -> None:
+    if not math.isfinite(np.abs(result).max()):
+        raise OverflowError("the result overflows float64; scale y down, or the kernel up")

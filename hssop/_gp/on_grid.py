@@ -7,7 +7,7 @@ the variances.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -15,12 +15,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import LinAlgError
 
 from hssop._dispatch import selector
+from hssop._entries.lag_table import LagTable
 from hssop._gp.model import GridModel, no_covariance
 from hssop._gp.solver import Posterior, Solution
 from hssop._grid.factors import GridFactors
 from hssop._grid.pivots import Goal
 from hssop._grid.preconditioner import TransformPreconditioner
-from hssop._grid.skeletons import Tolerance
+from hssop._grid.skeletons import Skeletons, Tolerance, common_group
+from hssop._grid.trees import GridTrees
 from hssop._grid.variances import posterior_variances
 from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
@@ -36,7 +38,7 @@ from hssop._structures.selection import Selection
 T = TypeVar("T")
 
 # What is promised: for a log-density, for each observed point; and for a variance, of the prior.
-_DENSITY_ERROR, _VARIANCE_ERROR = 1e-7, 1e-6
+DENSITY_ERROR, _VARIANCE_ERROR = 1e-7, 1e-6
 # The tolerances that are likely to keep those promises, as measured. The first is a factor of the
 # least eigenvalue, of the log-density's allowed error, and of one over the root of the grid's
 # cross-section. The second is a factor of the variance's allowed error.
@@ -77,6 +79,11 @@ class _Solver:
                     break
         return x
 
+    def logdet_excess(self, slack: float) -> float:
+        """Return `logdet_error` as a multiple of ``slack`` times what is promised."""
+        allowed = 2 * slack * DENSITY_ERROR * self.factors.n
+        return self.logdet_error(allowed) / allowed
+
     def logdet_error(self, allowed: float) -> float:
         """Return a likely bound on the error of the tree's log-determinant.
 
@@ -106,29 +113,39 @@ class _Solver:
         return found
 
 
-def _with_accurate_tree(
-    model: GridModel, what: str, use: Callable[[_Solver], tuple[T, float]], predicting: bool
-) -> T:
-    """Return the first result of ``use`` whose error, relative to the promise, is at most 1."""
-    signal, nugget, modification = model
-    covariance = signal.modified(modification, nugget)
+def _covariance_and_base(model: GridModel) -> tuple[Matrix, GridMatrix]:
+    """Return the covariance of the observed values, and the matrix that it is a modification of."""
+    covariance = model.signal.modified(model.modification, model.nugget)
     base = covariance.unmodified()[0]
     assert isinstance(base, GridMatrix)
     if not covariance.diagonal().min() > 0:
         raise no_covariance()
+    return covariance, base
+
+
+def _with_accurate_tree(
+    model: GridModel, what: str, use: Callable[[_Solver], tuple[T, float]], predicting: bool,
+    others: Sequence[LagTable] = (), slack: float = 1.0,
+) -> T:  # fmt: skip
+    """Return the first result of ``use`` whose error, relative to the promise, is at most 1.
+
+    ``others`` and ``slack`` are as for `solve_on_grid`.
+    """
+    (covariance, base), modification = _covariance_and_base(model), model.modification
+    trees = GridTrees(base.table, *others)
     residual = 0.0
     if selector.estimates_skeletons(covariance.n):
         least = TransformPreconditioner(base.table, modification).least
         section = base.n / max(base.table.grid)
-        residual = _FOR_DENSITY * least * _DENSITY_ERROR * covariance.n / section**0.5
+        residual = _FOR_DENSITY * least * slack * DENSITY_ERROR * covariance.n / section**0.5
         if predicting:
             residual = min(_FOR_VARIANCE * _VARIANCE_ERROR * model.prior, least / 10)
     tolerance = Tolerance(max(min(residual / (base.norm or 1), 1e-4), selector.TIGHTEST), False)
     while True:
-        skeletons = base.trees.unchecked(modification, tolerance, "hssop.gp")
+        skeletons = trees.unchecked(modification, tolerance, "hssop.gp")
         last = len(skeletons.levels) == 1 or tolerance.residual <= selector.TIGHTEST
         try:
-            factors = base.trees.factor(
+            factors = trees.factor(
                 skeletons, modification, Goal.CHOLESKY, 0.0, "hssop.gp", predicting
             )
             result, excess = use(_Solver(covariance, factors))
@@ -153,25 +170,56 @@ def _with_accurate_tree(
     return result
 
 
-def solve_on_grid(model: GridModel, b: Array) -> Solution:
-    """Solve with the covariance of the observed values, of which there must be at least one."""
+def solve_on_grid(
+    model: GridModel, b: Array, others: Sequence[LagTable] = (), slack: float = 1.0
+) -> Solution:
+    """Solve with the covariance of the observed values, of which there must be at least one.
+
+    The solution's skeletons also serve the ``others``, and so any kernel between those and its own.
+    The log-determinant may be off by ``slack`` times what is promised.
+    """
     signal, nugget, modification = model
     by_axes = factorize(signal) if modification.is_empty and not nugget else None
     if isinstance(by_axes, KroneckerFactorization):
         if not by_axes.is_definite() or by_axes.conditioning.singular:
             raise no_covariance()
-        return Solution(by_axes.solve(b), by_axes.determinant().logdet, by_axes.conditioning)
+        logdet = by_axes.determinant().logdet
+        return Solution(by_axes.solve(b), logdet, signal.matmat, by_axes.conditioning)
 
     def use(solver: _Solver) -> tuple[Solution, float]:
-        allowed = 2 * _DENSITY_ERROR * solver.factors.n
-        excess, logdet = solver.logdet_error(allowed) / allowed, solver.factors.determinant.logdet
-        return Solution(solver.solve(b), logdet, solver.conditioning), excess
+        excess, logdet = solver.logdet_excess(slack), solver.factors.determinant.logdet
+        weights, skeletons = solver.solve(b), solver.factors.skeletons
+        return Solution(weights, logdet, signal.matmat, solver.conditioning, skeletons), excess
 
-    return _with_accurate_tree(model, "the likelihood", use, predicting=False)
+    return _with_accurate_tree(model, "the likelihood", use, False, others, slack)
+
+
+def solve_with_skeletons(
+    model: GridModel, b: Array, skeletons: Skeletons, slack: float | None
+) -> Solution | None:
+    """Do as `solve_on_grid` with the skeletons of a nearby kernel, or return None if they fail.
+
+    The tree's error is then a smooth function of the kernel, and so it cancels in differences. With
+    no ``slack`` the kernel must be so near that the tree needs no check.
+    """
+    covariance, base = _covariance_and_base(model)
+    if not {*map(bytes, skeletons.group)} <= {*map(bytes, common_group([base.table]))}:
+        return None  # this kernel lacks a symmetry that they rely on
+    try:
+        factors = base.trees.factor(skeletons, model.modification, Goal.CHOLESKY, 0.0, "hssop.gp")
+    except LinAlgError:
+        return None
+    solver, conditioning = _Solver(covariance, factors), None
+    if slack is not None:
+        if solver.logdet_excess(slack) > 1:
+            return None
+        conditioning = solver.conditioning
+    logdet = factors.determinant.logdet
+    return Solution(solver.solve(b), logdet, model.signal.matmat, conditioning, skeletons)
 
 
 def posterior_on_grid(model: GridModel, y: Array) -> Posterior:
-    """Condition the signal on the observed values ``y``, of which there must be at least one."""
+    """Condition the signal on each column of observed values, of which there must be some."""
     signal, nugget, modification = model
     prior, rows = model.prior, modification.in_base(np.arange(len(y)))
 
@@ -185,7 +233,7 @@ def posterior_on_grid(model: GridModel, y: Array) -> Posterior:
         errors = prior - _inner(weights, 2 * cross - solver.covariance.matmat(weights))
         errors -= variance[points]
         error = max(_ELSEWHERE * max_abs(errors), error)
-        mean = signal.matmat(modification.scatter(solver.solve(y[:, None]), signal.n))[:, 0]
+        mean = signal.matmat(modification.scatter(solver.solve(y), signal.n))
         excess = error / (_VARIANCE_ERROR * prior or 1.0)
         return Posterior(mean, variance, solver.conditioning), excess
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from hssop._dispatch.plan import Declined
 from hssop._gp.model import Model
-from hssop._runtime.arrays import Array
+from hssop._grid.skeletons import Skeletons
+from hssop._runtime.arrays import Array, LinearMap
 from hssop._structures.accuracy import Conditioning
 
 
@@ -17,7 +18,9 @@ class Solution(NamedTuple):
 
     weights: Array  # the solutions, in columns
     logdet: float
+    signal: LinearMap  # the product with the signal's covariance, on all the points
     conditioning: Conditioning | None = None  # None if it is proved to be good
+    skeletons: Skeletons | None = None  # of the tree, on a grid
 
     def log_densities(self, y: Array) -> Array:
         """Return the log-density of each column of ``y``, which the first weights solve for."""
@@ -26,7 +29,7 @@ class Solution(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The signal's mean and variance at every point."""
+    """The signal's variance at every point, and its mean given each column of the data."""
 
     mean: Array
     variance: Array
@@ -47,7 +50,8 @@ class CovarianceSolver(ABC):
     def solve(self, b: Array) -> Solution: ...
 
     def posterior(self, y: Array, noise: Array) -> Posterior:
-        """Condition on ``y``. ``noise`` has a value for every point, infinite if it is
-        unobserved.
+        """Condition on each column of ``y``.
+
+        ``noise`` has a value for every point, which is infinite if the point is unobserved.
         """
         raise Declined("it finds no variances")

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from hssop._runtime import machine
 from hssop._runtime.arrays import Array
+from hssop._runtime.errors import OutOfRangeError
 
 _SHORT = 1 << 16  # entries for which a temporary mask costs less than a sum
 
@@ -76,7 +77,7 @@ def require_finite(array: Array, name: str, first_row: int = 0) -> None:
     if index is not None:
         where = (index[0] + first_row, *index[1:]) if index else ()
         location = f" at index {where[0] if len(where) == 1 else where}" if where else ""
-        raise ValueError(f"{name} must be finite, but is {array[index]}{location}")
+        raise OutOfRangeError(f"{name} must be finite, but is {array[index]}{location}")
 
 
 def require_rows(shape: tuple[int, ...], n: int, name: str) -> None:

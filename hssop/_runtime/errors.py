@@ -1,15 +1,19 @@
 """The package's exceptions, warnings and logger."""
 
+import contextlib
+import contextvars
 import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 log = logging.getLogger("hssop")
+_muted = contextvars.ContextVar("muted", default=False)
 
 
 class AccuracyWarning(UserWarning):
@@ -24,7 +28,11 @@ class SolutionOverflowError(OverflowError, np.linalg.LinAlgError):
     """A solution is too large for float64, whether for its right-hand side or for its matrix."""
 
 
-class NormOverflowError(ValueError):
+class OutOfRangeError(ValueError):
+    """A kernel or a noise has a value that no matrix or no variance can have."""
+
+
+class NormOverflowError(OutOfRangeError):
     """The entries of a matrix are finite, but its norm is not."""
 
 
@@ -32,8 +40,20 @@ class OperandError(TypeError, ValueError):
     """An operand or a kernel does not suit an operator, whether for its type or for its shape."""
 
 
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Drop our warnings for a block. `warnings.catch_warnings` would affect all threads."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first frame outside this package."""
+    if _muted.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -9,7 +9,7 @@ import contextlib
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 # Work that ends within this many seconds gets no bar, and does not import tqdm.
@@ -23,9 +23,13 @@ class AbandonedError(Exception):
 
 
 class Meter:
-    """The share of some work that is done. ``total`` is an estimate, and may be passed."""
+    """The share of some work that is done. ``total`` is an estimate, and may be passed.
 
-    def __init__(self, what: str, total: float) -> None:
+    A meter that is ``hidden`` shows no bar, and nor do those that are opened under it.
+    """
+
+    def __init__(self, what: str, total: float, hidden: bool = False) -> None:
+        self.hidden = hidden
         self._what, self._total, self._done = what, total or 1.0, 0.0
         self._due, self._lock, self._closed = time.monotonic() + DELAY, threading.Lock(), False
         self._bar: Any = None
@@ -39,7 +43,7 @@ class Meter:
             percent = min(100 * self._done, 99.0)
             if self._bar is not None:
                 self._bar.update(percent - self._bar.n)
-            elif time.monotonic() >= self._due:
+            elif time.monotonic() >= self._due and not self.hidden:
                 from tqdm.auto import tqdm
 
                 self._bar = tqdm(
@@ -73,8 +77,32 @@ def shown(what: str, total: float = math.inf) -> Iterator[None]:
 
     With no total, only its calls to `reach` count.
     """
-    with contextlib.closing(Meter(what, total)) as meter, reporting_to(meter):
+    hidden = (outer := current()) is not None and outer.hidden
+    with contextlib.closing(Meter(what, total, hidden)) as meter, reporting_to(meter):
         yield
+
+
+@contextlib.contextmanager
+def counted(what: str, unit: str, show: bool | None) -> Iterator[Callable[[str], None]]:
+    """Show a count of steps whose number is not known. Yield what counts one, given a remark.
+
+    With ``show`` true the bar appears at once and anywhere. With it false the block has no bar of
+    any kind.
+    """
+    if show is False:
+        with reporting_to(Meter(what, math.inf, hidden=True)):
+            yield lambda remark: None
+        return
+    from tqdm.auto import tqdm
+
+    options: Any = {} if show else {"disable": None, "delay": DELAY, "leave": False}
+    with tqdm(desc=f"hssop: {what}", unit=f" {unit}", **options) as bar:
+
+        def count(remark: str) -> None:
+            bar.set_postfix_str(remark, refresh=False)
+            bar.update()
+
+        yield count
 
 
 def advance(amount: float) -> None:

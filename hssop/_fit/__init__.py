@@ -1,0 +1,1 @@
+"""Maximum likelihood for `hssop.gp.fit`. `estimate` is the entry, and `search` the optimizer."""

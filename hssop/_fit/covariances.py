@@ -1,0 +1,168 @@
+"""A caller's model as a function of the coordinates, and what its values alone can show.
+
+Nothing here factors a matrix. Two covariances are compared by their tabulated lags and their noise.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from hssop._fit.parameters import Parameters
+from hssop._gp.arguments import Observations
+from hssop._gp.model import GridModel, Model
+from hssop._runtime.arrays import Array
+from hssop._runtime.errors import OutOfRangeError
+from hssop._runtime.norms import max_abs, norm2
+
+# The steps along a coordinate that look for a parameter's effect. After the first two they go by
+# decades.
+PROBES = 0.25, 1.0, *(math.log(10) * np.arange(1, 21)).tolist()
+_ROUNDING = 1e-14  # the relative difference of two covariances that are equal
+
+
+class Covariance(NamedTuple):
+    """What the caller's model returns for some parameters, as given and as checked."""
+
+    params: dict[str, float]
+    kernel: Any
+    noise: Any
+    model: Model | GridModel
+
+
+def values_of(*covariances: Covariance) -> list[tuple[Array, Array]]:
+    """Return the kernel and the noise of each, as flat arrays that match from one to the next."""
+    models = [each.model for each in covariances]
+    tables = [each.signal.table for each in models if isinstance(each, GridModel)]
+    if tables:
+        reach = np.max([table.reach for table in tables], axis=0)
+        kernels = [table.padded(reach).ravel() for table in tables]
+    else:
+        entries = [each.entries for each in models if isinstance(each, Model)]
+        kernels = [e.table[0, : min(e.tabulated for e in entries)] * e.scale for e in entries]
+    noises = np.broadcast_arrays(*(np.atleast_1d(each.noise) for each in models))
+    return list(zip(kernels, noises, strict=True))
+
+
+def distance(a: Covariance, b: Covariance) -> float:
+    """Return the largest difference in the kernel or in the noise."""
+    return max(max_abs(x - y) for x, y in zip(*values_of(a, b), strict=True))
+
+
+def is_multiple(a: Covariance, factor: float, b: Covariance) -> bool:
+    """Return whether ``a`` is ``factor`` times ``b``, to rounding."""
+    allowed = _ROUNDING * (1 + abs(math.log(factor)))
+    pairs = zip(*values_of(a, b), strict=True)
+    return all(max_abs(x - factor * y) <= allowed * max_abs(x) for x, y in pairs)
+
+
+class Covariances:
+    """The covariances that the caller's model can give."""
+
+    def __init__(self, model: Callable[..., Any], parameters: Parameters, data: Observations):
+        if not callable(model):
+            raise TypeError(
+                "model must be a function of the parameters that returns a kernel, not "
+                + type(model).__name__
+            )
+        self._model, self.parameters, self._data = model, parameters, data
+        self.origin = np.zeros(len(parameters.free))
+        self.start = self.checked_at(self.origin)
+
+    def _call(self, coordinates: Array) -> tuple[dict[str, float], Any]:
+        params = self.parameters.at(coordinates)
+        return params, self._model(**params)
+
+    def _checked(self, params: dict[str, float], given: Any) -> Covariance:
+        paired = isinstance(given, tuple) and not all(map(np.isscalar, given))
+        if given is None or (paired and len(given) != 2):
+            found = f"a tuple of {len(given)}" if paired else "None"
+            raise TypeError(f"model must return a kernel, or a tuple (kernel, noise), not {found}")
+        kernel, noise = given if paired else (given, 0.0)
+        return Covariance(params, kernel, noise, self._data.model(kernel, noise))
+
+    def checked_at(self, coordinates: Array) -> Covariance:
+        return self._checked(*self._call(coordinates))
+
+    def at(self, coordinates: Array) -> Covariance | None:
+        """Return None if the kernel or the noise is not finite there, or the noise is negative."""
+        params, given = self._call(coordinates)
+        try:
+            return self._checked(params, given)
+        except OutOfRangeError:
+            return None
+
+    def probe(self, coordinates: Array) -> Covariance | None:
+        """Do as `at` for a point far from the search, where the model need not be defined."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.at(coordinates)
+        except (ValueError, ArithmeticError):
+            return None
+
+    def require_effects(self) -> None:
+        """Raise if no value of some parameter changes the covariance."""
+        # At the start itself one parameter may hide another, as a zero amplitude does its length.
+        nearby = self.origin + 1e-3
+        if (base := self.at(nearby)) is None:
+            return
+        for parameter, axis in zip(self.parameters.free, np.eye(len(nearby)), strict=True):
+            steps = itertools.product(PROBES, (-1, 1))
+            probes = (self.probe(nearby + sign * step * axis) for step, sign in steps)
+            if not any(each is not None and distance(each, base) for each in probes):
+                raise ValueError(
+                    f"the parameter {parameter.name!r} has no effect on the kernel or the noise; "
+                    "use it in the model, or drop it from start"
+                )
+
+    def scale_exponents(self) -> Array:
+        """Return ``e`` such that multiplying each parameter by ``c**e`` scales the covariance by
+        about ``c``.
+
+        It is 1 for a variance and 1/2 for an amplitude, and 0 for the other parameters. Any term
+        of the covariance that no parameter scales is left as it is.
+        """
+        found = {i: term for i in range(len(self.origin)) if (term := self._power_law(i))}
+        exponents = np.zeros(len(self.origin))
+        if found:
+            powers, changed = zip(*found.values(), strict=True)
+            whole, *others = map(_balanced(self.start), values_of(self.start, *changed))
+            terms = np.array([whole - other for other in others])
+            lengths = np.array([norm2(term) for term in terms])
+            # One parameter may scale a term of what another scales. The whole is then the other's.
+            weights = scipy.optimize.nnls((terms / lengths[:, None]).T, whole)[0] / lengths
+            for i, (power, share), weight in zip(found, powers, weights, strict=True):
+                exponents[i] = (weight * share > 0.5) / power
+        return exponents
+
+    def _power_law(self, index: int) -> tuple[tuple[float, float], Covariance] | None:
+        """Find whether the covariance is a constant plus a term that goes as a parameter's power.
+
+        Return that power, the share of the term that a small step removes, and the covariance
+        after that step.
+        """
+        parameter, axis = self.parameters.free[index], np.eye(len(self.origin))[index]
+        if parameter.low < 0:
+            return None
+        ratio = max(0.9, (parameter.low / parameter.start) ** 0.25)
+        once, twice = (
+            self.probe(axis * parameter.coordinate(parameter.start * ratio**i)) for i in (1, 2)
+        )
+        if once is None or twice is None:
+            return None
+        first, second = np.diff(
+            [*map(_balanced(self.start), values_of(self.start, once, twice))], axis=0
+        )
+        for power in 1, 2, -1, -2:
+            if max_abs(second - ratio**power * first) < 1e-3 * (1 - ratio) * max_abs(first):
+                return (power, 1 - ratio**power), once
+        return None
+
+
+def _balanced(like: Covariance) -> Callable[[tuple[Array, Array]], Array]:
+    """Return what joins a kernel and a noise, each relative to its size in one covariance."""
+    sizes = [max_abs(part) or 1.0 for part in values_of(like)[0]]
+    return lambda parts: np.concatenate([a / size for a, size in zip(parts, sizes, strict=True)])
