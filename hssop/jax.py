@@ -78,29 +78,47 @@ def slogdet_toeplitz(c_or_cr: Any) -> SlogdetResult:
     return SlogdetResult(*_slogdet(c, r))
 
 
-def log_likelihood(c: Any, y: Any) -> jax.Array:
+def log_likelihood(c: Any, y: Any, *, noise: Any = 0.0, observed: Any = None) -> jax.Array:
     """The log-density of ``y`` under a zero mean and the covariance with first column ``c``.
 
     It takes O(n log² n), or O(n log n) for a smooth column, and less than as much for a gradient.
+    With gaps or uneven noise it costs what `hssop.gp.log_likelihood` does, and a gradient a few
+    times that. It is differentiable in ``c``, ``y`` and ``noise``.
 
     Parameters
     ----------
     c, y : array_like, shape (..., n)
-        Add any noise to ``c[..., 0]``.
+    noise : float or array_like of shape (..., n), default 0
+        The variance of added white noise. A batch with one for each series has shape (..., 1).
+    observed : array_like of bool, shape (..., n), optional
+        Where it is false, or ``y`` is a masked array that is masked, neither ``y`` nor ``noise`` is
+        read, and their gradients are zero.
 
     Returns
     -------
     jax.Array, shape (...)
-        NaN if the covariance is not positive definite, or if ``y`` has a NaN.
+        NaN if the covariance is not positive definite, or if an observed value is NaN.
 
     Examples
     --------
     >>> print("{:.3f} {}".format(*log_likelihood([[1.0, 0.5], [1.0, 2.0]], [0.0, 0.0])))
     -1.694 nan
     """
-    c, y = _arrays(c=c, y=y)
+    mask = jnp.ones(1, bool) if observed is None else jnp.asarray(observed)
+    if mask.dtype != bool:
+        raise TypeError(f"observed must be a boolean mask, not {mask.dtype}")
+    hidden = None
+    if np.ma.is_masked(y):
+        y, hidden = y.data, np.ma.getmaskarray(y)
+    noise = noise.astype(float).filled(np.nan) if np.ma.is_masked(noise) else noise
+    noise = jnp.atleast_1d(jnp.asarray(noise))
+    c, y, noise, mask = _arrays(c=c, y=y, noise=noise, observed=mask)
     _require_order(c, y=y.shape[-1])
-    value: jax.Array = _log_likelihood(c, y)
+    if noise.shape[-1] != 1:
+        _require_order(c, noise=noise.shape[-1])
+    if observed is not None:
+        _require_order(c, observed=mask.shape[-1])
+    value: jax.Array = _log_likelihood(c, y, noise, mask if hidden is None else mask * ~hidden)
     return value
 
 
@@ -116,7 +134,7 @@ def _arrays(**given: Any) -> list[jax.Array]:
         if callable(value):
             raise TypeError(f"{name} must be an array: evaluate the kernel at jnp.arange(n)")
         if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries; for data with gaps, use hssop.gp")
+            raise ValueError(f"{name} has masked entries; only a likelihood takes gaps")
         arrays.append(array := jnp.asarray(value))
         if jnp.iscomplexobj(array):
             raise TypeError(f"{name} must be real, not {array.dtype}")
@@ -177,16 +195,20 @@ def _slogdet_back(gradients: Any, weights: Any) -> Any:
     return _scalar_back(gradients, weights[1])
 
 
-def _likelihood_alone(c: jax.Array, y: jax.Array) -> Any:
-    return call_back(partial(jax_callbacks.log_likelihood, gradient=False), [()], c, y)[0]
+def _likelihood_alone(*arrays: jax.Array) -> Any:
+    return call_back(partial(jax_callbacks.log_likelihood, gradient=False), [()], *arrays)[0]
 
 
-def _likelihood_forward(c: jax.Array, y: jax.Array) -> Any:
-    shapes = [(), c.shape, y.shape]
+def _likelihood_forward(*arrays: jax.Array) -> Any:
+    shapes = [(), *(each.shape for each in arrays[:3])]
     value, *gradients = call_back(
-        partial(jax_callbacks.log_likelihood, gradient=True), shapes, c, y
+        partial(jax_callbacks.log_likelihood, gradient=True), shapes, *arrays
     )
     return value, gradients
+
+
+def _likelihood_back(gradients: Any, weight: jax.Array) -> Any:
+    return *_scalar_back(gradients, weight), None  # the mask has no gradient
 
 
 def _scalar_back(gradients: Any, weight: jax.Array) -> Any:
@@ -199,5 +221,5 @@ def _scalar_back(gradients: Any, weight: jax.Array) -> Any:
 _solve = _differentiable("(n),(n),(n,k)->(n,k)", _solve_alone, _solve_forward, _solve_back)
 _slogdet = _differentiable("(n),(n)->(),()", _slogdet_alone, _slogdet_forward, _slogdet_back)
 _log_likelihood = _differentiable(
-    "(n),(n)->()", _likelihood_alone, _likelihood_forward, _scalar_back
+    "(n),(n),(p),(q)->()", _likelihood_alone, _likelihood_forward, _likelihood_back
 )

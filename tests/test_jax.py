@@ -322,7 +322,11 @@ def test_pmap_shard_map_and_parallel_chains():
         (lambda: hj.slogdet_toeplitz((2, 1)), ValueError, "must be a pair"),
         (lambda: hj.slogdet_toeplitz([2, 1j]), TypeError, "c must be real"),
         (lambda: hj.log_likelihood(kernels.white(), [1]), TypeError, "c must be an array"),
-        (lambda: hj.log_likelihood([1], np.ma.masked_all(1)), ValueError, "hssop.gp"),
+        (lambda: hj.solve_toeplitz([1], np.ma.masked_all(1)), ValueError, "b has masked"),
+        (lambda: hj.log_likelihood([2, 1], [1, 1], noise=[1] * 3), ValueError, "noise has 3"),
+        (lambda: hj.log_likelihood([2, 1], [1, 1], noise=1j), TypeError, "noise must be real"),
+        (lambda: hj.log_likelihood([2, 1], [1, 1], observed=[True]), ValueError, "observed has 1"),
+        (lambda: hj.log_likelihood([2, 1], [1, 1], observed=[0, 1]), TypeError, "boolean mask"),
     ],
 )
 def test_bad_input_is_named(call, error, message):

@@ -1,6 +1,6 @@
 """Dense LU and Cholesky factorizations, in O(n³). Every dense solve and determinant comes here."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -116,12 +116,25 @@ class DenseCholesky:
 
         return by_rows(solve_rows, b, self._factor.dtype)
 
-    def inverse_diagonal(self) -> Array:
+    def _lower_inverse(self) -> Iterator[tuple[int, Array]]:
+        """Yield blocks of columns of ``inv(Uᴴ)`` from the diagonal down, with their first index."""
         n = len(self._factor)
-        values = np.empty(n)
         for first in range(0, n, _COLUMNS):
             columns = np.eye(n - first, min(_COLUMNS, n - first), 0, self._factor.dtype, "F")
             blocked.substitute(self._factor[first:, first:], columns, adjoint=True)
+            yield first, columns
+
+    def inverse(self) -> Array:
+        inverse = np.empty_like(self._factor)
+        for first, columns in self._lower_inverse():
+            blocked.substitute(self._factor[first:, first:], columns)
+            some = slice(first, first + _COLUMNS)
+            inverse[some, first:], inverse[first:, some] = columns.conj().T, columns
+        return inverse
+
+    def inverse_diagonal(self) -> Array:
+        values = np.empty(len(self._factor))
+        for first, columns in self._lower_inverse():
             values[first : first + _COLUMNS] = np.einsum("ij,ij->j", columns, columns.conj()).real
         return values
 

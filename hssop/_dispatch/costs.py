@@ -248,6 +248,35 @@ def gap_weights(n: int, gaps: int) -> Cost:
     return Cost(set_up, 0.0, 2.2 * gaps**2 + 4600 * gaps + 12 * n)
 
 
+# The sums along the diagonals of an inverse
+
+
+def gap_group_length(n: int, gaps: int) -> int:
+    """Return the span of the groups of gaps that makes `capacitance_sums` cheapest."""
+    return 1 + int(math.sqrt(n * inverse_product(n, 1) / 2 / (gaps * (gaps * 4 / _FLOPS + 30))))
+
+
+def capacitance_sums(n: int, gaps: int, runs: int) -> Cost:
+    """With the inverse of the whole matrix, and the capacitance matrix and its inverse."""
+    groups, inverse = min(1 + n // gap_group_length(n, gaps), gaps), dense_inverse(gaps)
+    forming = schur(n, 1) + capacitance(n, gaps, runs, 1, True).set_up
+    set_up = forming + inverse.set_up + (3 + groups) * inverse_product(n, 1)
+    return Cost(set_up, 0.0, inverse.floats + 200 * n)
+
+
+def dense_inverse(n: int) -> Cost:
+    """Cholesky, the inverse, and its sums."""
+    set_up, _, floats = dense(n, 1, True)
+    return Cost(3 * set_up, 0.0, 2 * floats)
+
+
+def tree_sums(n: int, rank: int, distinct: int) -> Cost:
+    """Factoring a tree as in `tree_factors`, and transforming its bases."""
+    set_up, _, floats = tree_factors(n, rank, distinct, 1)
+    levels = min(math.log2(2 + n / (rank + 32)), 2 + math.log2(1 + distinct))
+    return Cost(set_up + levels * rank * transform(2 * n, 1), 0.0, floats + 4 * rank * n)
+
+
 # Eigenvalues
 
 

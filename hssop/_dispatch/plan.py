@@ -40,6 +40,7 @@ class Task(enum.Enum):
     COVARIANCE = "factor the covariance of the observed values"
     VARIANCES = "find the posterior variances"
     ADDED_VARIANCES = "find what the gaps add to the variances"
+    INVERSE_SUMS = "sum the diagonals of a covariance's inverse"
 
 
 class Algorithm(enum.Enum):

@@ -1123,3 +1123,26 @@ def rough_covariance(pattern: Pattern, prediction: Prediction | None) -> Plan:
         *direct,
         Algorithm.DENSE not in direct and Algorithm.ANY_TREE,
     )
+
+
+def inverse_sums(pattern: Pattern, rank: int | None, by_point: bool) -> Plan:
+    """Plan the gradient of a covariance's log-determinant, if it has gaps or uneven noise.
+
+    The signal has a tree of that ``rank``, if one is known. A band's inverse has no band, so it too
+    needs a tree. The inverse's own diagonal is wanted ``by_point``.
+    """
+    n, order, runs, points, *_ = pattern
+    candidates = {Algorithm.DENSE: _patient(costs.dense_inverse(n), n <= _ANY_ORDER)}
+    if not pattern.has_diagonal:
+        cost = costs.capacitance_sums(order, pattern.gaps, runs)
+        solves = by_point * pattern.gaps * costs.inverse_product(order, 1)
+        candidates[Algorithm.CAPACITANCE] = cost._replace(set_up=cost.set_up + solves)
+    if rank is not None:
+        candidates[Algorithm.TREE_TRAVERSAL] = costs.tree_sums(points, rank, pattern.distinct)
+    direct = _by_cost(candidates)
+    tree = rank is None and _tree_within(
+        _SET_UP_SHARE * _least(direct).set_up,
+        lambda rank: costs.tree_sums(points, rank, pattern.distinct),
+        1,
+    )
+    return _plan(Task.INVERSE_SUMS, n, tree, *direct, Algorithm.ANY_TREE)

@@ -70,6 +70,13 @@ class DenseSolver(CovarianceSolver):
             x = weights * self._factor.solve(weights * b)
         return Solution(x, self._logdet, self._model.signal_times, self._conditioning)
 
+    def inverse(self) -> Array:
+        with self._threads():
+            inverse = self._factor.inverse()
+        inverse *= self._weights
+        inverse *= self._weights[:, None]
+        return inverse
+
     def posterior(self, y: Array, noise: Array) -> Posterior:
         n, step = self._model.entries.n, max(_FEWEST, _BATCH // self._model.size)
         mean, variance = np.empty((n, y.shape[1])), np.empty(n)

@@ -59,6 +59,10 @@ class TreeSolver(_MatrixSolver):
 
     _signal: TreeMatrix
 
+    def __init__(self, model: Model, signal: TreeMatrix) -> None:
+        super().__init__(model, signal)
+        self.tree = signal
+
     def posterior(self, y: Array, noise: Array) -> Posterior:
         model, mean, conditioning = self._model, self._mean(y), self.conditioning
         del self._factorization  # the variances need none of its memory

@@ -9,6 +9,7 @@ import numpy as np
 from hssop._dispatch.plan import Declined
 from hssop._gp.model import Model
 from hssop._grid.skeletons import Skeletons
+from hssop._matrices.tree import TreeMatrix
 from hssop._runtime.arrays import Array, LinearMap
 from hssop._structures.accuracy import Conditioning
 
@@ -23,8 +24,8 @@ class Solution(NamedTuple):
     skeletons: Skeletons | None = None  # of the tree, on a grid
 
     def log_densities(self, y: Array) -> Array:
-        """Return the log-density of each column of ``y``, which the first weights solve for."""
-        squares = np.einsum("ij,ij->j", y, self.weights[:, : y.shape[1]])
+        """Return the log-density of each column of ``y``, which the weights solve for."""
+        squares = np.einsum("ij,ij->j", y, self.weights)
         return np.asarray(-(squares + self.logdet + len(y) * math.log(2 * math.pi)) / 2)
 
 
@@ -42,6 +43,8 @@ class CovarianceSolver(ABC):
     A solver is made for one call. It raises `no_covariance` if the covariance is not positive
     definite, or `Declined` if it cannot tell or cannot do what is asked.
     """
+
+    tree: TreeMatrix | None = None  # the signal's, if that is what it solves with
 
     def __init__(self, model: Model) -> None:
         self._model = model

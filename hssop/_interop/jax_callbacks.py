@@ -1,7 +1,7 @@
 """What `hssop.jax` calls back: NumPy functions on batches, in which a failure gives NaN.
 
-They never warn, and raise only for a fault in hssop itself. Each takes arrays whose leading axes
-broadcast, and returns float64 arrays.
+They raise only for a fault in hssop itself, and warn only if a column is approximated. Each takes
+arrays whose leading axes broadcast, and returns float64 arrays.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from hssop._dispatch.plan import Algorithm, Declined, Step, Task
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._fft.transform import FourierTransform
 from hssop._gp import likelihood
+from hssop._gp.gradient import find_gradient
 from hssop._gp.model import Model
 from hssop._hss.build.options import TreeOptions
 from hssop._matrices.matrix import Matrix
@@ -25,7 +26,7 @@ from hssop._one_shot.broadcast import BroadcastSystems
 from hssop._one_shot.solve import solve_systems
 from hssop._runtime.arrays import Array
 from hssop._runtime.checks import first_not_finite
-from hssop._runtime.errors import NormOverflowError, log
+from hssop._runtime.errors import CompressionError, NormOverflowError, log
 from hssop._runtime.threads import in_background
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.factorize import factorize
@@ -33,18 +34,19 @@ from hssop._solvers.representation import low_rank_trees
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.trace import logdet_gradient
 from hssop._solvers.triangular import TriangularFactorization
+from hssop._structures.modification import Modification
 
 
 @contextlib.contextmanager
 def _leaving_nan() -> Iterator[None]:
-    """Swallow a failure on the values, which is routine for a sampler, and a lack of memory."""
+    """Swallow a failure on the values, which is routine for a sampler, and a problem too large."""
     try:
         with np.errstate(all="ignore"):
             yield
+    except (MemoryError, CompressionError) as error:
+        log.error("hssop.jax gives NaN: %r", error)
     except (LinAlgError, NormOverflowError) as error:
         log.debug("hssop.jax gives NaN: %s", error)
-    except MemoryError as error:
-        log.error("hssop.jax gives NaN: %r", error)
 
 
 def _entries(*given: Array) -> ToeplitzEntries:
@@ -125,29 +127,59 @@ def _factorization(entries: ToeplitzEntries) -> Factorization[Matrix]:
     return selector.temporary_matrix(Task.GRADIENT, entries.n).run(attempt)
 
 
-def log_likelihood(c: Array, y: Array, gradient: bool) -> tuple[Array, ...]:
-    """Return the log-likelihood, and with ``gradient`` its gradients in ``c`` and in ``y`` too."""
-    n, shape = c.shape[-1], np.broadcast_shapes(c.shape, y.shape)
-    c, y = c.reshape((1,) * (len(shape) - c.ndim) + c.shape), np.broadcast_to(y, shape)
-    values, gradients = np.full((*shape[:-1], 1), np.nan), np.full((2 * gradient, *shape), np.nan)
-    # A column that is broadcast is factored once, for all the series that it meets.
-    axes: list[Any] = [[slice(None)] if own == 1 else range(own) for own in c.shape[:-1]]
+def log_likelihood(
+    c: Array, y: Array, noise: Array, observed: Array, gradient: bool
+) -> tuple[Array, ...]:
+    """Return the log-likelihood, and with ``gradient`` its gradients in ``c``, ``y`` and ``noise``.
+
+    ``noise`` and the mask ``observed`` have a value for each point, or one for all.
+    """
+    n, shape = c.shape[-1], np.broadcast_shapes(c.shape, y.shape, noise.shape, observed.shape)
+    shared = np.broadcast_shapes(*(each.shape[:-1] for each in (c, noise, observed)))
+    shared = (1,) * (len(shape) - 1 - len(shared)) + shared
+    c, noise, observed = (np.broadcast_to(a, (*shared, a.shape[-1])) for a in (c, noise, observed))
+    y, lengths = np.broadcast_to(y, shape), (1, n, n, noise.shape[-1]) if gradient else (1,)
+    results = [np.full((*shape[:-1], length), np.nan) for length in lengths]
+    # A covariance that is broadcast is factored once, for all the series that it meets.
+    axes: list[Any] = [[slice(None)] if own == 1 else range(own) for own in shared]
     for i in itertools.product(*axes):
-        series = y[i].reshape(-1, n).T
         with _leaving_nan():
-            finite = np.isfinite(series).all(axis=0)
-            b = np.where(finite, series, 0)
-            solved = likelihood.solve(
-                Model(_entries(c[i].ravel())),
-                np.hstack([b, np.eye(n, int(gradient))]),
+            keep = (
+                None
+                if observed[i].all()
+                else np.flatnonzero(np.broadcast_to(observed[i].ravel(), n))
             )
-            if solved.conditioning is not None and solved.conditioning.ill_conditioned:
-                continue
-            densities = np.where(finite, solved.log_densities(b), np.nan)
-            values[i] = densities.reshape(values[i].shape)
-            if gradient:
-                weights = np.where(finite, solved.weights[:, :-1], np.nan).T
-                in_c = likelihood.gradient_in_column(weights, solved.weights[:, -1])
-                gradients[0][i] = in_c.reshape(y[i].shape)
-                gradients[1][i] = -weights.reshape(y[i].shape)
-    return values[..., 0], *gradients
+            found = _densities(
+                c[i].ravel(), y[i].reshape(-1, n).T, noise[i].ravel(), keep, gradient
+            )
+            for result, rows in zip(results, found, strict=False):
+                result[i] = rows.reshape(result[i].shape)
+    return results[0][..., 0], *results[1:]
+
+
+def _densities(c: Array, y: Array, noise: Array, keep: Array | None, gradient: bool) -> list[Array]:
+    """Do that for one covariance and the columns of ``y``. Each result has a row for each."""
+    gaps, by_point = Modification(keep), len(noise) > 1
+    if keep is not None and not len(keep):
+        return [np.zeros((y.shape[1], length)) for length in (1, len(c), len(c), len(noise))]
+    y, noise = gaps.gather(y), gaps.gather(noise) if by_point else noise
+    if first_not_finite(noise) is not None:
+        raise LinAlgError("the noise is not finite")
+    if (noise != noise[0]).any():
+        model = Model(_entries(c), 0.0, Modification(keep, noise.copy()))
+    else:
+        model = Model(_entries(c), float(noise[0]), gaps)
+    finite = np.asarray(np.isfinite(y).all(axis=0))
+    y, gradients = np.where(finite, y, 0), []
+    if gradient:
+        solved, in_c, in_noise = find_gradient(model, y, by_point)
+        in_noise = gaps.scatter(in_noise.T, len(c)).T if by_point else in_noise
+        gradients = [in_c, gaps.scatter(-solved.weights, len(c)).T, in_noise]
+    else:
+        solved = likelihood.solve(model, y)
+    if solved.conditioning is not None and solved.conditioning.ill_conditioned:
+        raise LinAlgError("the covariance is ill-conditioned")
+    results = [solved.log_densities(y)[:, None], *gradients]
+    return (
+        results if finite.all() else [np.where(finite[:, None], each, np.nan) for each in results]
+    )

@@ -47,6 +47,13 @@ class GohbergSemencul:
         return GohbergSemencul(np.append(first / pivot, 0), np.append(0, last))
 
     @staticmethod
+    def of_definite(first: Array) -> "GohbergSemencul":
+        """Make the inverse of a positive definite matrix from that inverse's first column."""
+        return GohbergSemencul(
+            np.append(first, 0), np.append(0, first[::-1].conj() / first[0].real)
+        )
+
+    @staticmethod
     def from_solver(solve: LinearMap, row: Array, definite: bool = False) -> "GohbergSemencul":
         """Find the generators by solving with the matrix, which has this first row.
 
@@ -55,8 +62,7 @@ class GohbergSemencul:
         """
         n = len(row)
         if definite:
-            u = solve(np.eye(n, 1, dtype=row.dtype))[:, 0]
-            return GohbergSemencul(np.append(u, 0), np.append(0, u[::-1].conj() / u[0].real))
+            return GohbergSemencul.of_definite(solve(np.eye(n, 1, dtype=row.dtype))[:, 0])
         start, beyond = np.eye(n, 1, dtype=row.dtype), np.append(0, -row[:0:-1])[:, None]
         u, v = solve(np.hstack([start, beyond])).T
         # The formula cancels whatever of v lies along u, and its digits with it.
