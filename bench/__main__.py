@@ -9,6 +9,7 @@ from pathlib import Path
 from bench import (
     algebra,
     cluster,
+    fitting,
     footprint,
     forecasts,
     functions,
@@ -47,6 +48,7 @@ PARTS = {
     "likelihoods": gaussian.likelihoods,
     "short-likelihoods": forecasts.short_likelihoods,
     "forecasts": forecasts.forecasts,
+    "fitting": fitting.fits,
     "grid-gp": grids.gaussian_processes,
     "grid-solves": grids.solves,
     "grid-determinants": grids.determinants,
@@ -63,6 +65,7 @@ PARTS = {
     "scaling": solves.scaling,
     "paper": paper.tables,
     "jax": gradients.gradients,
+    "jax-gaps": gradients.with_gaps,
 }
 PACKAGES = (
     "hssop",

@@ -57,3 +57,44 @@ def gradients(report):
         errors = [error(*(np.concatenate(slopes) for _, slopes in results))]
         work = f"{name}, fgn, n = {power(len(c))}"
         report.compare(work, times[0], "dense JAX", times[1], faster=100, errors=errors)
+
+
+def with_gaps(report):
+    import jax
+    import jax.numpy as jnp
+
+    import hssop.jax
+
+    jax.config.update("jax_enable_x64", True)
+    n = 512 if report.quick else 10_000
+    observed = np.random.default_rng(0).random(n) > 0.1
+    seen = np.flatnonzero(observed)
+
+    def ours(c, y, variance):
+        return hssop.jax.log_likelihood(c, y, noise=variance, observed=observed)
+
+    def dense(c, y, variance, seen):
+        """Its gradient is written out, which is far quicker than JAX's through Cholesky."""
+        lags = abs(seen[:, None] - seen)
+        factor = jax.scipy.linalg.cho_factor(c[lags] + variance * jnp.eye(len(seen)))
+        inverse = jax.scipy.linalg.cho_solve(factor, jnp.eye(len(seen)))
+        weights = inverse @ y[seen]
+        in_c = jnp.zeros(n).at[lags].add((jnp.outer(weights, weights) - inverse) / 2)
+        value = -y[seen] @ weights / 2 - jnp.log(factor[0].diagonal() * (2 * np.pi) ** 0.5).sum()
+        return value, (in_c, jnp.zeros(n).at[seen].set(-weights), in_c[0])
+
+    def call(function, *arguments):
+        compiled = jax.jit(function).lower(*arguments).compile()
+        return lambda: jax.block_until_ready(compiled(*arguments))
+
+    report.table("A likelihood with 10% scattered gaps, and its gradient, in JAX")
+    columns = {"fgn": peers.FGN, "low rank": peers.low_rank(n)}
+    columns = {name: peers.column(kernel, n) for name, kernel in columns.items()}
+    for family, c in (columns | {"measured": measured(n)}).items():
+        arguments = jnp.asarray(c), jnp.asarray(noise(n)), 0.1
+        both, value = call(jax.value_and_grad(ours, (0, 1, 2)), *arguments), call(ours, *arguments)
+        times, (found, alone, expected) = report.race(both, value, call(dense, *arguments, seen))
+        work, slopes = f"{family}, n = {power(n)}", (np.hstack(r[1]) for r in (found, expected))
+        errors = [error(alone, expected[0])]
+        report.compare(work, times[0], "the value", times[1], within=8, errors=errors)
+        report.compare(work, times[0], "dense JAX", times[2], faster=100, errors=[error(*slopes)])

@@ -17,6 +17,7 @@ from hssop._entries.grid_kernels import Radial, Separable
 from hssop._entries.kernel import Formula, Kernel, White, as_kernel
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
+from hssop._runtime.errors import ParameterError
 
 __all__ = [
     "Kernel",
@@ -94,7 +95,7 @@ def matern(nu: float, length: float) -> Kernel:
         return gaussian(length)
     nu = checks.as_between(nu, "nu", 0)
     if nu > 1000:
-        raise ValueError(f"nu must be at most 1000, or infinite, not {nu}")
+        raise ParameterError(f"nu must be at most 1000, or infinite, not {nu}")
     length = checks.as_between(length, "length", 0)
     return Formula(_named("matern", nu=nu, length=length), formulas.matern, (nu, length))
 
@@ -248,5 +249,5 @@ def _pair(label: str, formula: Callable[..., Array], *parameters: float) -> tupl
 def _up_to(value: float, name: str, most: int) -> float:
     value = checks.as_between(value, name, 0)
     if value > most:
-        raise ValueError(f"{name} must be at most {most}, not {value}")
+        raise ParameterError(f"{name} must be at most {most}, not {value}")
     return value

@@ -48,6 +48,7 @@ def test_links_lead_somewhere(page):
         ("deconvolution", "the error falls"),
         ("co2", "filled 59 weeks; in ten years, 38"),
         ("hurst", "drawn with 0.8"),
+        ("velocity", "power law: the velocity is 1."),
         ("long_memory 400 80", "d = 0."),
         ("raster", "within two standard deviations"),
         ("lens", "steps with a loose tree"),
@@ -60,5 +61,5 @@ def test_an_example_runs(command, expected, tmp_path, monkeypatch, capsys):
     name = sys.argv[0]
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out
-    draws = name in ("co2", "deconvolution", "hurst", "lens", "raster")
+    draws = name in ("co2", "deconvolution", "hurst", "lens", "raster", "velocity")
     assert (tmp_path / f"{name}.png").exists() == draws

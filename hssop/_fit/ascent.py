@@ -18,6 +18,9 @@ from hssop._runtime.norms import max_abs
 # scale on which any kernel is nearly linear, so it fails only for a wrong curvature.
 _LEAST_RADIUS, _FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 2.0, 6.0
 _BACKTRACKS = 12
+# The coordinates' own curvature adds about the gradient to the Hessian. This share of that keeps
+# the gradient's error from driving a step along a flat direction.
+_DAMPING = 0.1
 # A step of up to this many standard errors shows the curvature at its end, and that many are kept.
 _LOCAL, _MEMORY = 1.0, 3
 _FIRST_GUESS = 25.0  # at the information in each coordinate, which sets the first differences
@@ -57,7 +60,8 @@ def ascend(
             secants.append((point.coordinates - before[0], before[1] - gradient))
         else:
             secants.clear()
-        curvature = functools.reduce(_updated, secants, information + negligible / 4 * identity)
+        damping = np.diag(negligible / 4 + _DAMPING * np.abs(gradient))
+        curvature = functools.reduce(_updated, secants, information + damping)
         path, model = (
             _Path(objective, point, information, negligible),
             Quadratic(gradient, curvature),
@@ -124,7 +128,7 @@ def _extended(
     objective: Objective, point: Point, trial: Point, step: Array, path: "_Path"
 ) -> Point:
     """Double a long step that has gained more than was expected, for as long as that gains more."""
-    while _LEAST_RADIUS < max_abs(step := 2 * step) <= _LARGEST_RADIUS and path.allows(step):
+    while max_abs(step := 2 * step) > _LEAST_RADIUS and path.allows(step):
         further = objective.at(point.coordinates + step, trial)
         if further is None or not _gain(objective, point, further) > _gain(objective, point, trial):
             break
@@ -160,13 +164,17 @@ class _Path:
         self._bend = np.where(sides, (distance + 1e-100) / (1 + distance), 1.0)
         self._room = np.where(sides, np.log(np.maximum(2 * distance / negligible**0.5, 1)), np.inf)
 
+        # A parameter with no bound may be a logarithm, which a long step would overflow.
+        self._longest = np.where(sides, _LARGEST_RADIUS, 1.0)
+
     def allows(self, step: Array) -> bool:
-        return bool((-self._signs * step <= self._room).all())
+        return bool(((-self._signs * step <= self._room) & (np.abs(step) <= self._longest)).all())
 
     def box(self, radius: float) -> tuple[Array, Array]:
         """Return the limits on the tangent that keep a step within a radius."""
-        inward = np.log1p(self._bend * np.expm1(-self._room.clip(0, radius))) / self._bend
-        ends = self._signs * inward, self._signs * radius
+        outward = np.minimum(radius, self._longest)
+        inward = np.log1p(self._bend * np.expm1(-np.minimum(outward, self._room))) / self._bend
+        ends = self._signs * inward, self._signs * outward
         return np.minimum(*ends), np.maximum(*ends)
 
     def step(self, tangent: Array) -> Array:

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from hssop._entries.kernel import Kernel
 from hssop._fit.parameters import Parameters
 from hssop._gp.arguments import Observations
 from hssop._gp.model import GridModel, Model
 from hssop._runtime.arrays import Array
-from hssop._runtime.errors import OutOfRangeError
+from hssop._runtime.errors import OutOfRangeError, ParameterError
 from hssop._runtime.norms import max_abs, norm2
 
 # The steps along a coordinate that look for a parameter's effect. After the first two they go by
@@ -63,20 +64,17 @@ class Covariances:
     """The covariances that the caller's model can give."""
 
     def __init__(self, model: Callable[..., Any], parameters: Parameters, data: Observations):
-        if not callable(model):
+        if not callable(model) or isinstance(model, Kernel):
             raise TypeError(
                 "model must be a function of the parameters that returns a kernel, not "
-                + type(model).__name__
+                + ("a kernel itself" if callable(model) else type(model).__name__)
             )
         self._model, self.parameters, self._data = model, parameters, data
         self.origin = np.zeros(len(parameters.free))
         self.start = self.checked_at(self.origin)
 
-    def _call(self, coordinates: Array) -> tuple[dict[str, float], Any]:
-        params = self.parameters.at(coordinates)
-        return params, self._model(**params)
-
-    def _checked(self, params: dict[str, float], given: Any) -> Covariance:
+    def checked_at(self, coordinates: Array) -> Covariance:
+        given = self._model(**(params := self.parameters.at(coordinates)))
         paired = isinstance(given, tuple) and not all(map(np.isscalar, given))
         if given is None or (paired and len(given) != 2):
             found = f"a tuple of {len(given)}" if paired else "None"
@@ -84,23 +82,19 @@ class Covariances:
         kernel, noise = given if paired else (given, 0.0)
         return Covariance(params, kernel, noise, self._data.model(kernel, noise))
 
-    def checked_at(self, coordinates: Array) -> Covariance:
-        return self._checked(*self._call(coordinates))
-
     def at(self, coordinates: Array) -> Covariance | None:
         """Return None if the kernel or the noise is not finite there, or the noise is negative."""
-        params, given = self._call(coordinates)
         try:
-            return self._checked(params, given)
+            with np.errstate(all="ignore"):
+                return self.checked_at(coordinates)
         except OutOfRangeError:
             return None
 
     def probe(self, coordinates: Array) -> Covariance | None:
-        """Do as `at` for a point far from the search, where the model need not be defined."""
+        """Do as `at` for a point that the search has no need of, which a factory may refuse."""
         try:
-            with np.errstate(all="ignore"):
-                return self.at(coordinates)
-        except (ValueError, ArithmeticError):
+            return self.at(coordinates)
+        except ParameterError:
             return None
 
     def require_effects(self) -> None:

@@ -5,6 +5,7 @@ with a higher likelihood further on. Or the data may not determine it. No deriva
 apart, so the likelihood is tried at ever longer steps each way.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ class Walk(NamedTuple):
 
     best: Point
     trend: int
+    end: Point  # where it fell, or else the best
 
 
 def explore(
@@ -46,6 +48,7 @@ def explore(
     """
     identity = np.eye(len(point.coordinates))
     found = Plateau({}, [], [], np.zeros(len(identity)))
+    insides: list[Point] = []
     rest = directions.copy()
     rest[axes] = 0
     vectors, lengths, _ = np.linalg.svd(rest, full_matrices=False)
@@ -62,9 +65,16 @@ def explore(
         elif min(down.trend, up.trend) == -1 < max(down.trend, up.trend):
             side = up.trend - down.trend
             found.at_bounds[first] = 1 if side > 0 else -1
-            found.last_step[:] += (up if side > 0 else down).best.coordinates - point.coordinates
+            outward, inward = (up, down) if side > 0 else (down, up)
+            found.last_step[:] += outward.best.coordinates - point.coordinates
+            insides.append(inward.end)
         else:
             found.idle.append(first)
+    # A variance may have vanished only because its term's length was hopeless, and is now idle.
+    for inside, axis, sign in itertools.product(insides, found.idle, (-1, 1)):
+        best = _walk(objective, inside, sign * identity[axis], negligible).best
+        if best.value > point.value + _clear(negligible) + objective.uncertainty(point, best):
+            return best
     return found
 
 
@@ -94,5 +104,5 @@ def _walk(objective: Objective, point: Point, line: Array, negligible: float) ->
         elif best is not point:
             break
         elif gain < -_clear(negligible) - uncertainty:
-            return Walk(point, -1)
-    return Walk(best, int(best is not point))
+            return Walk(point, -1, trial)
+    return Walk(best, int(best is not point), best)

@@ -3,9 +3,6 @@
 An ascent by average information comes close. Any flat direction is then explored. Last, central
 differences give the observed information and a Newton step. If that step is not tiny, the three
 are repeated. So they are, with longer differences, if the likelihood has proved to be noisy.
-
-SciPy's minimizers would need several times as many factorizations, since they cannot use the
-average information without also taking bounds as values that a model must accept.
 """
 
 import math

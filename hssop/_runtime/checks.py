@@ -10,7 +10,7 @@ import scipy.sparse
 
 from hssop._runtime import machine
 from hssop._runtime.arrays import Array
-from hssop._runtime.errors import OutOfRangeError
+from hssop._runtime.errors import OutOfRangeError, ParameterError
 
 _SHORT = 1 << 16  # entries for which a temporary mask costs less than a sum
 
@@ -118,7 +118,7 @@ def as_between(value: Any, name: str, low: float, high: float = math.inf) -> flo
     number = as_real(value, name)
     if not low < number < high:
         bounds = f"above {low}" if high == math.inf else f"strictly between {low} and {high}"
-        raise ValueError(f"{name} must be {bounds}, not {number}")
+        raise ParameterError(f"{name} must be {bounds}, not {number}")
     return number
 
 

@@ -32,6 +32,10 @@ class OutOfRangeError(ValueError):
     """A kernel or a noise has a value that no matrix or no variance can have."""
 
 
+class ParameterError(ValueError):
+    """A number is outside the range that a function takes."""
+
+
 class NormOverflowError(OutOfRangeError):
     """The entries of a matrix are finite, but its norm is not."""
 
