@@ -50,7 +50,7 @@ def matern(k: Array, nu: float, length: float) -> Array:
     """Use the recurrence ``m[v + 1] = m[v] + x² m[v - 1] / (4 v (v - 1))``, which cannot
     overflow.
     """
-    x = np.minimum(math.sqrt(2 * nu) / length * np.abs(k), 1e5)
+    x = np.minimum(min(math.sqrt(2 * nu) / length, 1e308) * np.abs(k), 1e5)
     if nu in (0.5, 1.5):
         return np.asarray(_scaled_matern(x, nu) * np.exp(-x))
     order = nu - math.ceil(nu) + 1

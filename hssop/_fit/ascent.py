@@ -28,7 +28,7 @@ _FIRST_GUESS = 25.0  # at the information in each coordinate, which sets the fir
 
 class Step(NamedTuple):
     point: Point | None  # None if no step gains
-    expected: float  # the gain that was predicted for the first that was tried
+    gain: float  # the lesser of that expected and that found
     radius: float  # for the next
 
 
@@ -62,25 +62,22 @@ def ascend(
             secants.clear()
         damping = np.diag(negligible / 4 + _DAMPING * np.abs(gradient))
         curvature = functools.reduce(_updated, secants, information + damping)
-        path, model = (
-            _Path(objective, point, information, negligible),
-            Quadratic(gradient, curvature),
-        )
-        found, expected, radius = _step(objective, point, model, path, radius, negligible / 10)
-        before = point.coordinates, gradient
+        path = _Path(objective, point, information, negligible)
+        model, before = Quadratic(gradient, curvature), (point.coordinates, gradient)
+        found, gain, radius = _step(objective, point, model, path, radius, negligible / 10)
         point = point if found is None else objective.rescaled(found)
         yield point, information
-        if known is not None and (found is None or expected < resolution**2):
+        if known is not None and gain < resolution**2:
             return
         known, step = information, point.coordinates - before[0]
         length = math.sqrt(abs(step @ information @ step))
 
 
 def _updated(curvature: Array, secant: tuple[Array, Array]) -> Array:
-    """Return the BFGS update, unless the step has met a curvature far from the present one."""
+    """Return the BFGS update, unless the step has met a curvature far below the present one."""
     step, change = secant
     image = curvature @ step
-    if not 0.1 * (step @ image) < step @ change < 10 * (step @ image):
+    if not 0.1 * (step @ image) < step @ change:
         return curvature
     return np.asarray(
         curvature
@@ -96,26 +93,28 @@ def _step(
 
     A step that is expected to gain no more than ``least`` is not tried.
     """
-    damping, first = 1.0, None
+    damping = 1.0
     for attempt in range(_BACKTRACKS):
         damped = Quadratic(damping * model.gradient, model.information)
         tangent = _maximize(damped, *path.box(radius))
         slope = float(tangent @ model.gradient)
         expected = slope - float(tangent @ model.information @ tangent) / 2
-        first, step = expected if first is None else first, path.step(tangent)
+        step = path.step(tangent)
         if not expected > least * (100 if attempt else 1):
             break
-        trial = objective.at(point.coordinates + step, point)
+        trial = objective.after(point, step)
         gain = -math.inf if trial is None else _gain(objective, point, trial)
         if trial is not None and gain > 0:
             if gain > 1.2 * expected and not attempt:
                 trial = _extended(objective, point, trial, step, path)
             radius = max(radius, 2 * max_abs(step)) if gain > expected / 4 else radius / 2
-            return Step(trial, first, min(max(radius, _LEAST_RADIUS), _LARGEST_RADIUS))
+            return Step(
+                trial, min(gain, expected), min(max(radius, _LEAST_RADIUS), _LARGEST_RADIUS)
+            )
         share = max(slope / (slope - gain) / 2, 0.2)  # the peak of a parabola along the step
         damping *= share if attempt or max_abs(step) <= _LEAST_RADIUS else 1
         radius = share * max_abs(step)
-    return Step(None, first or 0.0, _LEAST_RADIUS)
+    return Step(None, 0.0, _LEAST_RADIUS)
 
 
 def _gain(objective: Objective, point: Point, trial: Point) -> float:
@@ -129,7 +128,7 @@ def _extended(
 ) -> Point:
     """Double a long step that has gained more than was expected, for as long as that gains more."""
     while max_abs(step := 2 * step) > _LEAST_RADIUS and path.allows(step):
-        further = objective.at(point.coordinates + step, trial)
+        further = objective.after(point, step)
         if further is None or not _gain(objective, point, further) > _gain(objective, point, trial):
             break
         trial = further
@@ -149,9 +148,10 @@ class _Path:
     """The curves that steps follow, which leave a point along any given tangent.
 
     Well inside its bounds, a parameter moves in its own coordinate. Within about a standard error
-    of one, it moves in proportion to the tangent instead, as a variance should. So it nears the
-    bound in a few steps, and the other parameters move to suit where it really goes. It stops
-    once its information is ``negligible``, since many a kernel degenerates at a bound.
+    of one, it moves in proportion to the tangent instead, as a variance should, and as a signed
+    parameter always does. So it nears the bound in a few steps, and the other parameters move to
+    suit where it really goes. It stops once its information is ``negligible``, since many a kernel
+    degenerates at a bound.
     """
 
     def __init__(
@@ -160,23 +160,25 @@ class _Path:
         pairs = zip(objective.parameters, point.coordinates.tolist(), strict=True)
         sides = np.array([parameter.nearer_bound(u) for parameter, u in pairs])
         distance = np.sqrt(np.abs(information.diagonal()))  # from the bound, in standard errors
-        self._signs = np.where(sides, -sides, 1)
-        self._bend = np.where(sides, (distance + 1e-100) / (1 + distance), 1.0)
+        self._signed = np.array([parameter.signed for parameter in objective.parameters])
+        self._signs = np.where(sides, -sides, 1)  # of a step away from the nearer bound
+        self._bend = (distance * ~self._signed + 1e-100) / (1 + distance)
         self._room = np.where(sides, np.log(np.maximum(2 * distance / negligible**0.5, 1)), np.inf)
 
-        # A parameter with no bound may be a logarithm, which a long step would overflow.
-        self._longest = np.where(sides, _LARGEST_RADIUS, 1.0)
-
-    def allows(self, step: Array) -> bool:
-        return bool(((-self._signs * step <= self._room) & (np.abs(step) <= self._longest)).all())
-
     def box(self, radius: float) -> tuple[Array, Array]:
-        """Return the limits on the tangent that keep a step within a radius."""
-        outward = np.minimum(radius, self._longest)
-        inward = np.log1p(self._bend * np.expm1(-np.minimum(outward, self._room))) / self._bend
-        ends = self._signs * inward, self._signs * outward
+        """Return the limits on the tangent that keep a step within a radius.
+
+        A signed parameter may be a logarithm, which a longer step would overflow.
+        """
+        toward = np.log1p(self._bend * np.expm1(-np.minimum(radius, self._room))) / self._bend
+        away = np.where(self._signed, -math.expm1(-radius), radius)
+        ends = self._signs * toward, self._signs * away
         return np.minimum(*ends), np.maximum(*ends)
 
     def step(self, tangent: Array) -> Array:
         change = np.expm1(self._bend * self._signs * tangent) / self._bend
-        return np.asarray(self._signs * np.log1p(change))
+        return np.where(self._signed, tangent, self._signs * np.log1p(change))
+
+    def allows(self, step: Array) -> bool:
+        within = np.abs(step) <= np.where(self._signed, 1.0, _LARGEST_RADIUS)
+        return bool((within & (-self._signs * step <= self._room)).all())

@@ -3,6 +3,7 @@
 Nothing here factors a matrix. Two covariances are compared by their tabulated lags and their noise.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
@@ -49,8 +50,10 @@ def values_of(*covariances: Covariance) -> list[tuple[Array, Array]]:
 
 
 def distance(a: Covariance, b: Covariance) -> float:
-    """Return the largest difference in the kernel or in the noise."""
-    return max(max_abs(x - y) for x, y in zip(*values_of(a, b), strict=True))
+    """Return the largest difference in the kernel or the noise, relative to their largest value."""
+    pairs = list(zip(*values_of(a, b), strict=True))
+    size = max(max_abs(each) for pair in pairs for each in pair) or 1.0
+    return max(max_abs(x / size - y / size) for x, y in pairs)
 
 
 def is_multiple(a: Covariance, factor: float, b: Covariance) -> bool:
@@ -75,11 +78,17 @@ class Covariances:
 
     def checked_at(self, coordinates: Array) -> Covariance:
         given = self._model(**(params := self.parameters.at(coordinates)))
+        if isinstance(given, list) and given and callable(given[0]):
+            given = tuple(given)
         paired = isinstance(given, tuple) and not all(map(np.isscalar, given))
         if given is None or (paired and len(given) != 2):
             found = f"a tuple of {len(given)}" if paired else "None"
             raise TypeError(f"model must return a kernel, or a tuple (kernel, noise), not {found}")
         kernel, noise = given if paired else (given, 0.0)
+        # An array may be a buffer that the model, or its caller, goes on to change.
+        kernel, noise = (
+            each if callable(each) else copy.deepcopy(each) for each in (kernel, noise)
+        )
         return Covariance(params, kernel, noise, self._data.model(kernel, noise))
 
     def at(self, coordinates: Array) -> Covariance | None:

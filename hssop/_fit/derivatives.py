@@ -14,9 +14,9 @@ import numpy as np
 from hssop._fit.objective import Objective, Point
 from hssop._runtime.arrays import Array
 
-# No direction is longer than this many times the resolution, however little information it has.
-_LONGEST = 2.0
-_ATTEMPTS = 8  # at directions that are short enough
+# However little information it has, no direction is longer than so many times the resolution.
+FORWARD_REACH, CENTRAL_REACH = 2.0, 0.25
+_ATTEMPTS = 16  # at directions that are short enough
 
 
 class NoDerivativeError(Exception):
@@ -37,13 +37,15 @@ def root_of(matrix: Array) -> Array:
     return np.asarray(np.sqrt(np.abs(values).clip(1e-14))[:, None] * vectors.T * scales)
 
 
-def directions_for(information: Array, resolution: float, first: Array | None) -> Array:
+def directions_for(
+    information: Array, resolution: float, reach: float, first: Array | None
+) -> Array:
     """Return conjugate directions, as columns from the shortest to the longest.
 
     They follow any that must be ``first``.
     """
     count = len(information)
-    root = root_of(information + np.eye(count) / _LONGEST**2) / resolution
+    root = root_of(information + np.eye(count) / reach**2) / resolution
     if first is None:
         rest, leading = np.linalg.inv(root), np.empty((count, 0))
     else:
@@ -65,7 +67,7 @@ def average_information(
     # Where the covariance is far too small, all information is inflated.
     inflation = max(point.terms.squares / point.terms.freedom, 1.0)
     for _ in range(_ATTEMPTS):
-        directions = directions_for(guess / inflation, resolution, objective.scaling)
+        directions = directions_for(guess / inflation, resolution, FORWARD_REACH, objective.scaling)
         try:
             gains, changes = _forward_differences(objective, point, directions)
         except NoDerivativeError:
@@ -74,12 +76,10 @@ def average_information(
         information = np.einsum("ij,ik->jk", changes, point.multiply(changes))
         information = (information + information.T) / 4
         inverse = np.linalg.inv(directions)
-        gradient, guess = (
-            (gains + information.diagonal() / 2) @ inverse,
-            inverse.T @ information @ inverse,
-        )
+        measured = inverse.T @ information @ inverse
         if information.diagonal().max() <= inflation * max(0.1, 10 * resolution**2):
-            return Quadratic(gradient, guess)
+            return Quadratic((gains + information.diagonal() / 2) @ inverse, measured)
+        guess = guess + measured
     raise NoDerivativeError
 
 
@@ -107,17 +107,28 @@ def _along(direction: Array, scaling: Array | None) -> float:
     return 0.0 if scaling is None else float(direction @ scaling / (scaling @ scaling))
 
 
-def observed_information(
-    objective: Objective, point: Point, directions: Array, harmless: float
-) -> tuple[Quadratic, float]:
-    """Return the derivatives along some directions by central differences, and the values' noise.
+class Observed(NamedTuple):
+    """The derivatives along some directions, and what limits their accuracy."""
 
-    With `Objective.scaling` the first direction must be along that, and costs nothing. For ``p``
-    others it takes ``p (p + 1) + 1`` factorizations, and one more unless the noise is plainly
-    ``harmless``.
+    gradient: Array
+    information: Array
+    noise: float  # of a value, or a bound on it that is harmless
+    too_long: bool  # whether the likelihood is far from quadratic over the directions
+
+
+def harmless_noise(information: Array) -> float:
+    """Return the noise that would cost the least of some second differences about 1%."""
+    return float(np.abs(np.linalg.eigvalsh(information)).min(initial=1.0)) / 400
+
+
+def observed_information(objective: Objective, point: Point, directions: Array) -> Observed:
+    """Take central differences along some directions.
+
+    With `Objective.scaling` the first must be along that, and costs nothing. For ``p`` others it
+    takes ``p (p + 1) + 1`` factorizations, and up to five more to measure any noise.
     """
     count, free = directions.shape[1], int(objective.scaling is not None)
-    axes, known = np.eye(count, dtype=int), {(0,) * (count - free): point.terms}
+    axes, known = np.eye(count), {(0.0,) * (count - free): point.terms}
     unit = _along(directions[:, 0], objective.scaling) if free else 0.0
 
     def evaluate(*steps: Array) -> None:
@@ -134,6 +145,11 @@ def observed_information(
     def curvature(steps: Array) -> float:
         return -gain(steps) - gain(-steps)
 
+    def fourth_difference(step: Array) -> float:
+        """It is divided by the root of 70, so that noise gives it its own size."""
+        evaluate(step, -step, 2 * step, -2 * step)
+        return abs(curvature(2 * step) - 4 * curvature(step)) / math.sqrt(70)
+
     pairs = list(itertools.combinations(range(count), 2))
     steps = [*axes, *(axes[i] + axes[j] for i, j in pairs)]
     evaluate(*steps, *np.negative(steps), *(2 * axes[free : free + 1]))
@@ -142,12 +158,14 @@ def observed_information(
     for i, j in pairs:
         both = curvature(axes[i] + axes[j]) - information[i, i] - information[j, j]
         information[i, j] = information[j, i] = both / 2
-    noise = 0.0
-    if count > free:
-        # A third difference has 20 times the variance of the noise, and a fourth 70 times.
-        twice, bent = 2 * axes[free], 2 * information[free, free]
-        noise = abs(gain(twice) - 2 * gradient[free] + bent) / math.sqrt(20)
-        if noise > harmless / 10:
-            evaluate(-twice)
-            noise = abs(curvature(twice) - 2 * bent) / math.sqrt(70)
-    return Quadratic(gradient, information), noise
+    if count == free:
+        return Observed(gradient, information, 0.0, False)
+
+    # High differences leave only noise and high derivatives. Over a shorter step, the latter go.
+    axis, own, harmless = axes[free], information[free, free], harmless_noise(information)
+    noise = abs(gain(2 * axis) - 2 * gradient[free] + 2 * own) / math.sqrt(20)
+    if noise > harmless / 10:
+        noise = fourth_difference(axis)
+    if noise > harmless and (less := fourth_difference(axis / 4)) < noise / 50:
+        return Observed(gradient, information, less, noise > abs(own) / 200)
+    return Observed(gradient, information, noise, False)

@@ -16,7 +16,7 @@ from hssop._fit.regression import Regression, read_regressors
 from hssop._fit.result import FitResult, Forecaster
 from hssop._fit.search import Maximum, maximize
 from hssop._gp import likelihood
-from hssop._gp.arguments import observe, with_gaps
+from hssop._gp.arguments import observe
 from hssop._gp.model import warn_if_ill_conditioned
 from hssop._runtime import progress
 from hssop._runtime.errors import warn
@@ -61,16 +61,13 @@ def estimate(
         found.factor @ regression.triangle, np.eye(regression.count)
     )
     coef = regression.coefficients(found.coefficients)
-    # An array may be a buffer that the caller goes on to change.
-    kernel = best.kernel if callable(best.kernel) else np.array(best.kernel)
-    noise = with_gaps(best.noise, "noise").copy() if np.ndim(best.noise) else float(best.noise)
     data = data._replace(values=data.values.copy())
     return FitResult(
         params=best.params, stderr=stderr, coef=coef, coef_cov=root @ root.T,
         log_likelihood=found.terms.value,
         aic=2 * (len(free) + regression.count - found.terms.value),
-        success=maximum.failure is None, message=message, kernel=kernel, noise=noise, reml=reml,
-        _forecaster=Forecaster(data, regressors, root),
+        success=maximum.failure is None, message=message, kernel=best.kernel, noise=best.noise,
+        reml=reml, _forecaster=Forecaster(data, regressors, root),
     )  # fmt: skip
 
 

@@ -152,26 +152,27 @@ class Objective:
         self.count(point.value if point else -math.inf)
         return point
 
-    def around(self, point: Point, offsets: Sequence[Array]) -> Iterator[Point | None]:
-        """Do as `at` for each of the points of a difference formula.
+    def after(self, point: Point, step: Array) -> Point | None:
+        """Do as `at` for a step from a point."""
+        return self.at(self.covariances.parameters.moved(point.coordinates, step), point)
+
+    def around(self, point: Point, steps: Sequence[Array]) -> Iterator[Point | None]:
+        """Do as `after` for each of the steps of a difference formula.
 
         Those of a short series are shared among the threads. Only this one calls the model.
         """
-        model, found = point.covariance.model, dict[int, Point | None]()
-        together = 1
+        model, found, together = point.covariance.model, dict[int, Point | None](), 1
         if not isinstance(model, GridModel):
-            together = selector.likelihoods_together(
-                model.n, model.size, model.is_toeplitz, thread_limit()
-            )
+            facts = model.n, model.size, model.is_toeplitz
+            together = selector.likelihoods_together(*facts, thread_limit())
+        places = [self.covariances.parameters.moved(point.coordinates, step) for step in steps]
 
         def evaluate(task: tuple[int, Covariance | None]) -> None:
-            found[task[0]] = self._tried(point.coordinates + offsets[task[0]], task[1], point, True)
+            found[task[0]] = self._tried(places[task[0]], task[1], point, close=True)
 
-        for first in range(0, len(offsets), together):
-            some = range(len(offsets))[first : first + together]
-            for_each(
-                evaluate, [(i, self.covariances.at(point.coordinates + offsets[i])) for i in some]
-            )
+        for first in range(0, len(places), together):
+            some = range(len(places))[first : first + together]
+            for_each(evaluate, [(i, self.covariances.at(places[i])) for i in some])
             for near in map(found.pop, some):
                 self.count(near.value if near else -math.inf)
                 yield near

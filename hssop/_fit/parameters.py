@@ -3,11 +3,17 @@
 A parameter's coordinate is the logarithm of its distance from its one bound, or the logit between
 its two, or an inverse hyperbolic sine if it has none. So a step of 1 changes any parameter by about
 its own size, whatever its unit. Each coordinate is 0 at the start.
+
+Variances and lengths trade off by power laws, which are straight lines in those coordinates. But a
+*signed* parameter, such as a slope, trades off linearly. So a step from a point moves it in
+proportion to the step, along the tangent to its coordinate.
 """
 
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
@@ -21,6 +27,21 @@ class Parameter(NamedTuple):
     start: float
     low: float
     high: float
+
+    @property
+    def signed(self) -> bool:
+        return self.low < 0 < self.high
+
+    def moved(self, coordinate: float, step: float) -> float:
+        """Return the coordinate after a step, which stops short of any bound."""
+        if not (self.signed and step):
+            return coordinate + step
+        value = self.at(coordinate)
+        lowest, highest = (0.999 * (bound - value) for bound in (self.low, self.high))
+        change = min(max(step * self.slope(coordinate), lowest), highest)
+        return (
+            self.coordinate(value + change) if self.low < value + change < self.high else coordinate
+        )
 
     def at(self, coordinate: float) -> float:
         """Return the value, which is strictly between the bounds."""
@@ -50,17 +71,24 @@ class Parameter(NamedTuple):
         return 1 / (1 / (value - self.low) + 1 / (self.high - value))
 
     def coordinate(self, value: float) -> float:
-        """Invert `at`, for a parameter with a lower bound."""
-        u = math.log(value - self.low) - math.log(self.start - self.low)
-        if self.high < math.inf:
-            u += math.log(self.high - self.start) - math.log(self.high - value)
-        return u
+        """Invert `at`."""
+        _, start, low, high = self
+        if -low == high == math.inf:
+            return math.asinh(value / (abs(start) or 1.0)) - math.asinh(start / (abs(start) or 1.0))
+        return _log_ratio(value, start, low) - _log_ratio(value, start, high)
 
     def nearer_bound(self, coordinate: float) -> int:
         """Return -1 for the lower bound, 1 for the upper, or 0 if there is none."""
         value = self.at(coordinate)
         below, above = value - self.low, self.high - value
         return (above < below) - (below < above or below == above < math.inf)
+
+
+def _log_ratio(a: float, b: float, origin: float) -> float:
+    """Return the logarithm of the ratio of two distances, which is 0 from an infinite origin."""
+    if abs(change := (a - b) / (b - origin)) < 0.5:
+        return math.log1p(change)
+    return math.log(abs(a - origin)) - math.log(abs(b - origin))
 
 
 def _distance(offset_and_origin: tuple[float, float]) -> float:
@@ -79,6 +107,10 @@ class Parameters:
             raise ValueError(f"bounds has {unknown[0]!r}, which is not in start: {list(start)}")
         self.all = [_read(name, value, bounds.get(name)) for name, value in start.items()]
         self.free = [each for each in self.all if each.low < each.high]
+
+    def moved(self, coordinates: Array, step: Array) -> Array:
+        triples = zip(self.free, coordinates.tolist(), step.tolist(), strict=True)
+        return np.array([parameter.moved(u, own) for parameter, u, own in triples])
 
     def at(self, coordinates: Array) -> dict[str, float]:
         pairs = zip(self.free, coordinates.tolist(), strict=True)

@@ -7,13 +7,16 @@ apart, so the likelihood is tried at ever longer steps each way.
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from hssop._fit.covariances import PROBES, distance
+from hssop._fit.derivatives import NoDerivativeError
 from hssop._fit.objective import Objective, Point
 from hssop._runtime.arrays import Array
+from hssop._runtime.norms import max_abs
 
 _INVOLVED = 0.05  # the least share of a flat direction that a parameter must have to be named
 
@@ -37,6 +40,7 @@ class Walk(NamedTuple):
     best: Point
     trend: int
     end: Point  # where it fell, or else the best
+    refused: bool = False  # whether it came to a covariance that has no likelihood
 
 
 def explore(
@@ -60,6 +64,8 @@ def explore(
             if walk.best.value > point.value + _clear(negligible):
                 return walk.best
         down, up = walks
+        if _is_cut_off(point, down, up) or _is_cut_off(point, up, down):
+            raise NoDerivativeError
         if others:
             found.confounded.extend(i for i in involved if i not in found.confounded)
         elif min(down.trend, up.trend) == -1 < max(down.trend, up.trend):
@@ -71,11 +77,29 @@ def explore(
         else:
             found.idle.append(first)
     # A variance may have vanished only because its term's length was hopeless, and is now idle.
-    for inside, axis, sign in itertools.product(insides, found.idle, (-1, 1)):
-        best = _walk(objective, inside, sign * identity[axis], negligible).best
-        if best.value > point.value + _clear(negligible) + objective.uncertainty(point, best):
-            return best
+    for inside in insides:
+        if higher := higher_along_axes(objective, inside, found.idle, negligible, point):
+            return higher
     return found
+
+
+def higher_along_axes(
+    objective: Objective, start: Point, axes: Iterable[int], negligible: float,
+    than: Point | None = None,
+) -> Point | None:  # fmt: skip
+    """Walk each way along some axes, for a point clearly higher ``than`` one, or than the start."""
+    identity, than = np.eye(len(start.coordinates)), than or start
+    for axis, sign in itertools.product(axes, (-1, 1)):
+        best = _walk(objective, start, sign * identity[axis], negligible).best
+        if best.value > than.value + _clear(negligible) + objective.uncertainty(than, best):
+            return best
+    return None
+
+
+def _is_cut_off(point: Point, ahead: Walk, behind: Walk) -> bool:
+    """Return whether the likelihood is in fact rising steeply, up to where it cannot be found."""
+    at_once = max_abs(behind.end.coordinates - point.coordinates) < PROBES[3] / 1.5
+    return ahead.refused and not ahead.trend and at_once and behind.end.value < point.value - 5
 
 
 def _clear(negligible: float) -> float:
@@ -92,12 +116,12 @@ def _walk(objective: Objective, point: Point, line: Array, negligible: float) ->
         if (covariance := objective.covariances.probe(coordinates)) is None:
             break
         before, change, last = change, distance(covariance, last), covariance
-        if change < before and best is point and step > PROBES[2]:
+        if change < before / 2 and best is point and step > PROBES[2]:
             break
         if not change:
             continue
         if (trial := objective.at(coordinates, point, covariance)) is None:
-            break
+            return Walk(best, int(best is not point), best, refused=True)
         uncertainty, gain = objective.uncertainty(point, trial), trial.value - best.value
         if negligible / 100 + uncertainty < gain < (rise if settling else math.inf):
             best, rise, settling = trial, gain, gain < rise / 2

@@ -16,7 +16,7 @@ from hssop._hss.build.options import RTOL
 from hssop._matrices.grid import GridMatrix
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
-from hssop._runtime.errors import OutOfRangeError
+from hssop._runtime.errors import OperandError, OutOfRangeError
 from hssop._structures.modification import Modification
 
 # The floats that a prediction takes for each point, as measured. Factors that differ from node to
@@ -115,7 +115,14 @@ def read_signal(kernel: Any, shape: Shape, length: str) -> ToeplitzEntries | Gri
     if len(shape) == 1:
         return read_kernel(kernel, shape[0], length)
     grid = [max(side, 1) for side in shape]
-    values = values_past_grid(kernel, grid, [side - 1 for side in grid if side > 1])
+    try:
+        values = values_past_grid(kernel, grid, [side - 1 for side in grid if side > 1])
+    except OperandError as error:
+        if 1 in shape:
+            raise OperandError(
+                f"{error}. For a series, pass a 1-D y, not one of shape {shape}"
+            ) from None
+        raise
     table = LagTable(values, sides := [side for side in grid if side > 1] or [1])
     if not table.hermitian:
         raise ValueError(

@@ -163,8 +163,8 @@ def _densities(c: Array, y: Array, noise: Array, keep: Array | None, gradient: b
     if keep is not None and not len(keep):
         return [np.zeros((y.shape[1], length)) for length in (1, len(c), len(c), len(noise))]
     y, noise = gaps.gather(y), gaps.gather(noise) if by_point else noise
-    if first_not_finite(noise) is not None:
-        raise LinAlgError("the noise is not finite")
+    if not 0 <= noise.min() <= noise.max() < np.inf:
+        raise LinAlgError("the noise is negative, or not finite")
     if (noise != noise[0]).any():
         model = Model(_entries(c), 0.0, Modification(keep, noise.copy()))
     else:
