@@ -1,5 +1,7 @@
 """`gp.fit` against dense maximum likelihood, statsmodels and closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -54,7 +56,7 @@ MEASURED = sample_autocovariance(2000) / 10
 # The model, the truth, the bounds, and the number of points.
 CASES = {
     "short": (matern, {"variance": 2, "length": 5, "noise": 0.3}, None, 150),
-    "tree": (power_law, {"s2": 1, "d": 0.42, "white": 2}, {"d": (0, 0.5)}, 900),
+    "tree": (power_law, {"s2": 1.5, "d": 0.33, "white": 2}, {"d": (0, 0.5)}, 900),
     "negative": (ar1, {"s2": 3, "phi": -0.7}, {"phi": (-1, 1)}, 200),
     "rough": (
         lambda a, noise: (lambda k: a * MEASURED[k.astype(int)], noise),
@@ -356,3 +358,78 @@ def test_a_model_that_is_not_a_function_of_its_parameters_warns(series, rng):
 def test_a_start_that_is_not_a_covariance_raises():
     with pytest.raises(LinAlgError, match="not positive definite"):
         gp.fit(lambda rho: [1, rho, 0], [1.0, 2, 3], {"rho": 0.9})
+
+
+def test_the_only_parameter_is_at_its_bound():
+    y = simulate(kernels.fgn, {"hurst": 0.9}, 200)
+    fit = gp.fit(kernels.fgn, y, {"hurst": 0.5}, bounds={"hurst": (0.1, 0.6)})
+    assert fit.success
+    assert fit.params["hurst"] == pytest.approx(0.6)
+    assert np.isnan(fit.stderr["hurst"])
+
+
+@pytest.mark.parametrize("logarithms", [False, True])
+def test_white_noise_leaves_a_ridge_that_is_flat_and_bends(logarithms):
+    def model(**params):
+        return matern(*(np.exp([*params.values()]) if logarithms else params.values()))
+
+    warnings.filterwarnings("ignore", "The fit has converged")
+    start = dict.fromkeys("abc", 0 if logarithms else 1)
+    bounds = dict.fromkeys(start, (None, None)) if logarithms else None
+    for seed in 3, 5, 13, 27, 46:
+        y = np.random.default_rng(seed).standard_normal(200)
+        fit = gp.fit(model, y, start, bounds=bounds)
+        assert fit.success
+        assert fit.log_likelihood > -100 * (np.log(2 * np.pi * np.mean(y**2)) + 1) - 1e-3
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 10])
+def test_a_maximum_where_the_average_information_vanishes(seed):
+    """An MA(1) process has the same covariances for ``a`` as for ``1 / a``."""
+
+    def model(s2, a):
+        return s2 * np.pad([1 + a * a, a], (0, 197))
+
+    warnings.filterwarnings("ignore", "The fit has converged")
+    y = np.diff(np.random.default_rng(seed).standard_normal(200))
+    free, invertible = (
+        gp.fit(model, y, {"s2": 1, "a": 0.1}, bounds={"a": each})
+        for each in ((None, None), (-1, 1))
+    )
+    assert free.success
+    assert free.log_likelihood == pytest.approx(invertible.log_likelihood, abs=1e-4)
+
+
+def test_signed_parameters_on_a_narrow_ridge(series):
+    def model(variance, length, a, q, first_year=1990):
+        return matern(variance, length, np.exp(a + q * (first_year + np.arange(400) / 12)))
+
+    (y, X, _), start = series, {"variance": 1, "length": 5, "a": 0, "q": 0}
+    options = {"bounds": dict.fromkeys("aq", (None, None)), "regressors": X}
+    fit = gp.fit(model, y, start, **options)
+    centred = gp.fit(lambda **params: model(**params, first_year=-17), y, start, **options)
+    assert fit.params["q"] == pytest.approx(centred.params["q"], abs=1e-2 * centred.stderr["q"])
+    assert fit.stderr["q"] == pytest.approx(centred.stderr["q"], 1e-2)
+
+
+def test_a_model_may_reject_a_point_with_nan():
+    def model(s2, phi):
+        return s2 / (1 - phi**2) * phi ** np.arange(300) if abs(phi) < 1 else np.full(300, np.nan)
+
+    y = simulate(ar1, {"s2": 1, "phi": 0.97}, 300)
+    fit = gp.fit(model, y, {"s2": 1, "phi": 0.8}, bounds={"phi": (None, None)})
+    Dense(model, y, np.empty((300, 0))).check(fit)
+
+
+def test_a_likelihood_that_rises_into_singularity_warns():
+    with pytest.warns(OptimizeWarning, match="has not converged"):
+        assert not gp.fit(matern, np.ones(50), {"variance": 1, "length": 5, "noise": 1}).success
+
+
+def test_a_fixed_jitter_is_not_scaled_with_the_variances(series):
+    def model(variance, length, noise):
+        return variance * kernels.matern(1.5, length) + 1e-14 * kernels.white(), noise
+
+    y, X, expected = series
+    fit = gp.fit(model, 5e-7 * y, dict.fromkeys(expected.params, 1), regressors=X)
+    assert fit.params["noise"] + 1e-14 == pytest.approx(25e-14 * expected.params["noise"], 1e-3, 0)

@@ -108,6 +108,16 @@ def test_the_callers_arrays_and_the_fit_stay_apart():
         fit.predict(5, X[N:])
 
 
+def test_a_model_may_reuse_its_buffer_of_noise_and_return_a_list():
+    buffer, uneven = np.empty(N), np.linspace(0.5, 2, N)
+
+    def model(variance, length, noise):
+        return [matern(variance, length, 0)[0], np.multiply(noise, uneven, out=buffer)]
+
+    fresh = gp.fit(lambda noise, **rest: matern(noise=noise * uneven, **rest), Y, START)
+    assert gp.fit(model, Y, START).params == fresh.params
+
+
 def test_the_model_is_called_strictly_within_the_bounds():
     def model(**params):
         assert 2 < params["length"] < 4
@@ -171,6 +181,7 @@ def with_column(name, values):
         ({"y": [np.nan]}, ValueError, "y has 0 observed values"),
         ({"y": np.zeros(9)}, ValueError, "y is all zero"),
         ({"y": X[:, 1] * 3, "regressors": X}, ValueError, "fit y exactly"),
+        ({"y": pd.DataFrame(Y)}, ValueError, r"pass a 1-D y, not one of shape \(120, 1\)"),
         ({"y": np.ones((2, 2, 2, 2))}, ValueError, "y must be 1-D"),
         (
             {"start": START | {"length": -1}},

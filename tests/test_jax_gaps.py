@@ -177,7 +177,7 @@ def test_data_as_users_hold_it():
 
 def test_failures_give_nan_for_their_own_series():
     c, y, seen = jnp.array([1.0, 0.5, 0.2]), jnp.ones(3), jnp.array([True, False, True])
-    noises = jnp.array([[0.1, np.nan, 0.2], [0.1, 0.1, np.nan], [-5, 0.1, 0.2]])
+    noises = jnp.array([[0.1, np.nan, 0.2], [0.1, 0.1, np.nan], [-0.01, 0.1, 0.2]])
     assert np.isnan(ours(c, y, noises, seen)).tolist() == [False, True, True]
     assert np.isnan(ours(c, y.at[0].set(np.nan), 0.1, seen))
 

@@ -156,6 +156,10 @@ def test_gauss_markov_out_of_range(d, phi, name):
         kernels.generalized_gauss_markov(d, phi)
 
 
+def test_a_subnormal_length_gives_white_noise():
+    assert kernels.matern(1.5, 1e-310)([0, 1]).tolist() == [1, 0]
+
+
 def test_fractional_lags_are_not_truncated():
     assert_close(kernels.fgn(0.8)([0.5, 1.5]), [0.7916, 0.4179], 1e-4)
 

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from hssop._entries.kernel import Kernel
 from hssop._fit.parameters import Parameters
@@ -18,12 +17,11 @@ from hssop._gp.arguments import Observations
 from hssop._gp.model import GridModel, Model
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import OutOfRangeError, ParameterError
-from hssop._runtime.norms import max_abs, norm2
+from hssop._runtime.norms import max_abs
 
 # The steps along a coordinate that look for a parameter's effect. After the first two they go by
 # decades.
 PROBES = 0.25, 1.0, *(math.log(10) * np.arange(1, 21)).tolist()
-_ROUNDING = 1e-14  # the relative difference of two covariances that are equal
 
 
 class Covariance(NamedTuple):
@@ -56,13 +54,6 @@ def distance(a: Covariance, b: Covariance) -> float:
     return max(max_abs(x / size - y / size) for x, y in pairs)
 
 
-def is_multiple(a: Covariance, factor: float, b: Covariance) -> bool:
-    """Return whether ``a`` is ``factor`` times ``b``, to rounding."""
-    allowed = _ROUNDING * (1 + abs(math.log(factor)))
-    pairs = zip(*values_of(a, b), strict=True)
-    return all(max_abs(x - factor * y) <= allowed * max_abs(x) for x, y in pairs)
-
-
 class Covariances:
     """The covariances that the caller's model can give."""
 
@@ -84,11 +75,9 @@ class Covariances:
         if given is None or (paired and len(given) != 2):
             found = f"a tuple of {len(given)}" if paired else "None"
             raise TypeError(f"model must return a kernel, or a tuple (kernel, noise), not {found}")
-        kernel, noise = given if paired else (given, 0.0)
+        pair = given if paired else (given, 0.0)
         # An array may be a buffer that the model, or its caller, goes on to change.
-        kernel, noise = (
-            each if callable(each) else copy.deepcopy(each) for each in (kernel, noise)
-        )
+        kernel, noise = (each if callable(each) else copy.deepcopy(each) for each in pair)
         return Covariance(params, kernel, noise, self._data.model(kernel, noise))
 
     def at(self, coordinates: Array) -> Covariance | None:
@@ -120,52 +109,3 @@ class Covariances:
                     f"the parameter {parameter.name!r} has no effect on the kernel or the noise; "
                     "use it in the model, or drop it from start"
                 )
-
-    def scale_exponents(self) -> Array:
-        """Return ``e`` such that multiplying each parameter by ``c**e`` scales the covariance by
-        about ``c``.
-
-        It is 1 for a variance and 1/2 for an amplitude, and 0 for the other parameters. Any term
-        of the covariance that no parameter scales is left as it is.
-        """
-        found = {i: term for i in range(len(self.origin)) if (term := self._power_law(i))}
-        exponents = np.zeros(len(self.origin))
-        if found:
-            powers, changed = zip(*found.values(), strict=True)
-            whole, *others = map(_balanced(self.start), values_of(self.start, *changed))
-            terms = np.array([whole - other for other in others])
-            lengths = np.array([norm2(term) for term in terms])
-            # One parameter may scale a term of what another scales. The whole is then the other's.
-            weights = scipy.optimize.nnls((terms / lengths[:, None]).T, whole)[0] / lengths
-            for i, (power, share), weight in zip(found, powers, weights, strict=True):
-                exponents[i] = (weight * share > 0.5) / power
-        return exponents
-
-    def _power_law(self, index: int) -> tuple[tuple[float, float], Covariance] | None:
-        """Find whether the covariance is a constant plus a term that goes as a parameter's power.
-
-        Return that power, the share of the term that a small step removes, and the covariance
-        after that step.
-        """
-        parameter, axis = self.parameters.free[index], np.eye(len(self.origin))[index]
-        if parameter.low < 0:
-            return None
-        ratio = max(0.9, (parameter.low / parameter.start) ** 0.25)
-        once, twice = (
-            self.probe(axis * parameter.coordinate(parameter.start * ratio**i)) for i in (1, 2)
-        )
-        if once is None or twice is None:
-            return None
-        first, second = np.diff(
-            [*map(_balanced(self.start), values_of(self.start, once, twice))], axis=0
-        )
-        for power in 1, 2, -1, -2:
-            if max_abs(second - ratio**power * first) < 1e-3 * (1 - ratio) * max_abs(first):
-                return (power, 1 - ratio**power), once
-        return None
-
-
-def _balanced(like: Covariance) -> Callable[[tuple[Array, Array]], Array]:
-    """Return what joins a kernel and a noise, each relative to its size in one covariance."""
-    sizes = [max_abs(part) or 1.0 for part in values_of(like)[0]]
-    return lambda parts: np.concatenate([a / size for a, size in zip(parts, sizes, strict=True)])

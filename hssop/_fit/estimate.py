@@ -9,6 +9,7 @@ import scipy
 import scipy.linalg
 
 from hssop._fit.covariances import Covariances
+from hssop._fit.least_squares import least_squares
 from hssop._fit.objective import Objective
 from hssop._fit.parameters import Parameter, Parameters, listed
 from hssop._fit.plateaus import Plateau
@@ -44,7 +45,7 @@ def estimate(
             maximum = maximize(objective)
             best = covariances.checked_at(maximum.coordinates)
         solved = likelihood.solve(best.model, regression.columns)
-        found = objective.least_squares(solved)
+        found = least_squares(regression, solved, reml)
         objective.count(found.terms.value)
     warn_if_ill_conditioned(solved.conditioning, "the fit")
 

@@ -1,26 +1,19 @@
-"""The log-likelihood as a function of the coordinates, with the regression profiled out.
-
-With ``K`` the covariance and ``X`` the regressors of the ``n`` observed values, let ``r`` be the
-residual of generalized least squares. The *weights* are ``inv(K) r``. Then::
-
-    -2 log L = log det K + rᵀ inv(K) r + n log 2π
-
-The restricted likelihood has ``n - p`` in place of ``n``, and adds ``log det(Xᵀ inv(K) X)``.
-"""
+"""The log-likelihood as a function of the coordinates: the points that the search asks for."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import LinAlgError
 
 from hssop._dispatch import selector
-from hssop._fit.covariances import Covariance, Covariances, is_multiple
+from hssop._fit.covariances import Covariance, Covariances
+from hssop._fit.least_squares import Terms, least_squares
 from hssop._fit.regression import Regression
+from hssop._fit.scale import is_multiple, scale_exponents, scales_exactly
 from hssop._gp import likelihood
-from hssop._gp.model import GridModel, no_covariance, require_in_range
+from hssop._gp.model import GridModel, no_covariance
 from hssop._gp.on_grid import DENSITY_ERROR, solve_on_grid, solve_with_skeletons
 from hssop._gp.solver import Solution
 from hssop._grid.skeletons import Skeletons
@@ -43,29 +36,6 @@ class Anchor(NamedTuple):
     coordinates: Array
 
 
-class Terms(NamedTuple):
-    """The terms of ``-2 log L``. They are kept apart, since either may dwarf the other."""
-
-    squares: float  # rᵀ inv(K) r
-    rest: float
-    freedom: (
-        int  # the number of values, less that of the regressors if the likelihood is restricted
-    )
-
-    @property
-    def value(self) -> float:
-        return -(self.squares + self.rest) / 2
-
-    @property
-    def best_scale(self) -> float:
-        """The logarithm of the factor on ``K`` that gives the highest value."""
-        return math.log(self.squares) - math.log(self.freedom)
-
-    def scaled(self, step: float) -> "Terms":
-        """Return the terms for ``K`` times ``exp(step)``."""
-        return Terms(self.squares * math.exp(-step), self.rest + self.freedom * step, self.freedom)
-
-
 class Point(NamedTuple):
     """The log-likelihood at some coordinates, and what goes into it."""
 
@@ -80,15 +50,6 @@ class Point(NamedTuple):
     @property
     def value(self) -> float:
         return self.terms.value
-
-
-class LeastSquares(NamedTuple):
-    """Generalized least squares on the orthonormal regressors ``Q``."""
-
-    terms: Terms
-    weights: Array
-    coefficients: Array
-    factor: Array  # the upper Cholesky factor of Qᵀ inv(K) Q
 
 
 class Objective:
@@ -107,31 +68,8 @@ class Objective:
         self.covariances, self.parameters = covariances, covariances.parameters.free
         self._regression, self._reml, self._report = regression, reml, report
         self._slack = selector.search_slack(len(regression.columns))
-        self._exponents, self.evaluations, self._best = covariances.scale_exponents(), 0, -math.inf
-        scaled = [p for p, e in zip(self.parameters, self._exponents, strict=True) if e]
-        logarithmic = scaled and all((p.low, p.high) == (0, math.inf) for p in scaled)
-        self.scaling = self._exponents if logarithmic else None
-
-    def least_squares(self, solved: Solution) -> LeastSquares:
-        """Finish what a solve with the regression's columns has begun."""
-        columns, weights, logdet = self._regression.columns, solved.weights, solved.logdet
-        with np.errstate(all="ignore"):
-            gram = _inner(columns, weights)
-            require_in_range(gram)
-            try:
-                factor = scipy.linalg.cholesky(gram[1:, 1:] / 2 + gram[1:, 1:].T / 2)
-            except LinAlgError:
-                raise no_covariance() from None
-            coefficients = scipy.linalg.cho_solve((factor, False), gram[1:, 0])
-            combination = np.append(1, -coefficients)
-            weights = np.einsum("ij,j", weights, combination)
-            squares = float(np.sum(np.einsum("ij,j", columns, combination) * weights))
-        if self._reml:
-            pivots = np.append(factor.diagonal(), self._regression.triangle.diagonal())
-            logdet += 2 * float(np.log(np.abs(pivots)).sum())
-        freedom = len(columns) - self._reml * self._regression.count
-        terms = Terms(squares, logdet + freedom * math.log(2 * math.pi), freedom)
-        return LeastSquares(terms, weights, coefficients, factor)
+        self._exponents, self.evaluations, self._best = scale_exponents(covariances), 0, -math.inf
+        self.scaling = self._exponents if scales_exactly(covariances, self._exponents) else None
 
     def start(self) -> Point:
         """Return the first point, or raise what is wrong with it."""
@@ -146,9 +84,8 @@ class Objective:
 
         Its ``covariance`` is found here unless it is given.
         """
-        point = self._tried(
-            coordinates, covariance or self.covariances.at(coordinates), near, False
-        )
+        covariance = covariance or self.covariances.at(coordinates)
+        point = self._tried(coordinates, covariance, near, close=False)
         self.count(point.value if point else -math.inf)
         return point
 
@@ -185,6 +122,7 @@ class Objective:
     def _tried(
         self, coordinates: Array, covariance: Covariance | None, near: Point, close: bool
     ) -> Point | None:
+        """The point is ``close`` to the ``near`` one if it is for a difference formula."""
         if covariance is None:
             return None
         try:
@@ -205,11 +143,8 @@ class Objective:
                 solved, anchor = self._solve_on_grid(coordinates, model, anchor, close)
             else:
                 solved = likelihood.solve(model, self._regression.columns)
-        (terms, weights, *_), signal, known = (
-            self.least_squares(solved),
-            solved.signal,
-            solved.conditioning,
-        )
+        terms, weights, *_ = least_squares(self._regression, solved, self._reml)
+        signal, known = solved.signal, solved.conditioning
         if not terms.squares > 0:
             raise no_covariance()
         log.debug("fit: the log-likelihood is %.9f at %s", terms.value, covariance.params)
@@ -287,8 +222,3 @@ class Objective:
             else:
                 coordinates[i] += math.copysign(math.log(10), wanted - value)
         return coordinates
-
-
-def _inner(a: Array, b: Array) -> Array:
-    """Return ``aᵀ b`` without BLAS, whose threads would spin on through the next factorization."""
-    return np.asarray(np.einsum("ij,ik->jk", a, b))

@@ -10,7 +10,6 @@ proportion to the step, along the tangent to its coordinate.
 """
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,10 +37,8 @@ class Parameter(NamedTuple):
             return coordinate + step
         value = self.at(coordinate)
         lowest, highest = (0.999 * (bound - value) for bound in (self.low, self.high))
-        change = min(max(step * self.slope(coordinate), lowest), highest)
-        return (
-            self.coordinate(value + change) if self.low < value + change < self.high else coordinate
-        )
+        value += min(max(step * self.slope(coordinate), lowest), highest)
+        return self.coordinate(value) if self.low < value < self.high else coordinate
 
     def at(self, coordinate: float) -> float:
         """Return the value, which is strictly between the bounds."""
@@ -99,10 +96,8 @@ class Parameters:
     """The ``free`` parameters, and those that their bounds hold at one value."""
 
     def __init__(self, start: Any, bounds: Any) -> None:
-        start, bounds = (
-            _as_dict(start, "start"),
-            _as_dict({} if bounds is None else bounds, "bounds"),
-        )
+        start = _as_dict(start, "start")
+        bounds = {} if bounds is None else _as_dict(bounds, "bounds")
         if unknown := [name for name in bounds if name not in start]:
             raise ValueError(f"bounds has {unknown[0]!r}, which is not in start: {list(start)}")
         self.all = [_read(name, value, bounds.get(name)) for name, value in start.items()]
@@ -118,7 +113,7 @@ class Parameters:
 
 
 def _as_dict(given: Any, name: str) -> dict[str, Any]:
-    if not (isinstance(given, Mapping) or hasattr(given, "items")):  # or a pandas Series
+    if not hasattr(given, "items"):  # as a pandas Series has too
         raise TypeError(f"{name} must be a dict by parameter name, not {type(given).__name__}")
     return dict(given.items())
 
@@ -147,10 +142,8 @@ def _read(name: Any, value: Any, bounds: Any) -> Parameter:
 def _read_bounds(name: str, bounds: Any) -> tuple[float, float]:
     try:
         low, high = bounds
-        low, high = (
-            -math.inf if low is None else float(low),
-            math.inf if high is None else float(high),
-        )
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise ValueError(
             f"the bounds of {name!r} must be a pair of numbers (low, high), not {bounds!r}"

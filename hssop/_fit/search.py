@@ -71,16 +71,20 @@ def maximize(objective: Objective) -> Maximum:
 
 
 class _Search:
+    """The best point so far, and what has been learned about the likelihood near it."""
+
     def __init__(self, objective: Objective) -> None:
         self._objective, self.steps = objective, 0
         self._start_from(objective.start())
 
     def _start_from(self, point: Point) -> None:
         self.point = self._objective.rescaled(point)
-        self._average: Array | None = None
+        self._average: Array | None = None  # that information
         self._observed: Array | None = None  # the modulus of that information, when last measured
-        self._resolution, self._flat, self._checked_at = _FINEST, 0.0, math.inf
-        self._shortened = 0
+        self._resolution = _FINEST
+        self._flat = 0.0  # a direction with less information than this is taken to be flat
+        self._shortened = 0  # how often the differences have been too long for a quadratic
+        self._checked_at = math.inf  # the value at the last Newton step
 
     def advance(self) -> Maximum | None:
         """Go through the three stages once, or until one of them calls for another ascent."""
@@ -110,7 +114,7 @@ class _Search:
             least = float(sizes[curved][-1] ** 2)
             if not error.noisy and least < _WEAK:  # it is on a ridge that is flat but bends
                 self._flat = 2 * least
-            elif resolution < _COARSEST:
+            elif resolution < _COARSEST:  # there may be jumps that the test of noise has missed
                 self._resolution = min(5 * resolution, _COARSEST)
             else:
                 raise
@@ -159,9 +163,8 @@ class _Search:
     def leap(self) -> bool:
         """Look along each axis for a far higher point, where derivatives may be of use again."""
         count, negligible = len(self.point.coordinates), negligible_information(_COARSEST)
-        if (
-            found := higher_along_axes(self._objective, self.point, range(count), negligible)
-        ) is None:
+        found = higher_along_axes(self._objective, self.point, range(count), negligible)
+        if found is None:
             return False
         self.steps += 1
         self._start_from(found)

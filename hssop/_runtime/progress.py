@@ -6,6 +6,8 @@ it is after Ctrl-C.
 """
 
 import contextlib
+import functools
+import itertools
 import math
 import threading
 import time
@@ -93,15 +95,24 @@ def counted(what: str, unit: str, show: bool | None) -> Iterator[Callable[[str],
         with reporting_to(Meter(what, math.inf, hidden=True)):
             yield lambda remark: None
         return
-    from tqdm.auto import tqdm
+    due, steps = time.monotonic() + DELAY, itertools.count(1)
+    with contextlib.ExitStack() as stack:
 
-    options: Any = {} if show else {"disable": None, "delay": DELAY, "leave": False}
-    with tqdm(desc=f"hssop: {what}", unit=f" {unit}", **options) as bar:
+        @functools.cache
+        def bar() -> Any:
+            from tqdm.auto import tqdm
+
+            options: Any = {} if show else {"disable": None, "leave": False}
+            return stack.enter_context(tqdm(desc=f"hssop: {what}", unit=f" {unit}", **options))
 
         def count(remark: str) -> None:
-            bar.set_postfix_str(remark, refresh=False)
-            bar.update()
+            done = next(steps)
+            if show or time.monotonic() >= due:
+                bar().set_postfix_str(remark, refresh=False)
+                bar().update(done - bar().n)
 
+        if show:
+            bar()
         yield count
 
 
