@@ -37,10 +37,8 @@ def estimate(
     covariances.require_effects()
     with progress.counted("fitting", "likelihoods", None if show is None else bool(show)) as report:
         objective = Objective(covariances, regression, reml, report)
-        maximum = Maximum(
-            covariances.origin, np.empty((0, 0)), Plateau({}, [], [], covariances.origin), None
-        )
-        best = covariances.start
+        origin, best = covariances.origin, covariances.start
+        maximum = Maximum(origin, np.empty((0, 0)), Plateau({}, [], [], origin), None)
         if free:
             maximum = maximize(objective)
             best = covariances.checked_at(maximum.coordinates)
@@ -58,9 +56,8 @@ def estimate(
     if maximum.failure or maximum.plateau.idle or maximum.plateau.confounded:
         warn(message, scipy.optimize.OptimizeWarning)
 
-    root = scipy.linalg.solve_triangular(
-        found.factor @ regression.triangle, np.eye(regression.count)
-    )
+    triangle = found.factor @ regression.triangle
+    root = scipy.linalg.solve_triangular(triangle, np.eye(regression.count))
     coef = regression.coefficients(found.coefficients)
     data = data._replace(values=data.values.copy())
     return FitResult(

@@ -19,6 +19,7 @@ from hssop._fit.regression import Regression
 from hssop._gp.model import no_covariance, require_in_range
 from hssop._gp.solver import Solution
 from hssop._runtime.arrays import Array
+from hssop._runtime.blas import serial_blas
 
 
 class Terms(NamedTuple):
@@ -54,9 +55,9 @@ class LeastSquares(NamedTuple):
 def least_squares(regression: Regression, solved: Solution, reml: bool) -> LeastSquares:
     """Finish what a solve with the regression's columns has begun."""
     columns, weights, logdet = regression.columns, solved.weights, solved.logdet
-    with np.errstate(all="ignore"):
-        # BLAS's threads would spin on through the next factorization.
-        gram = np.einsum("ij,ik->jk", columns, weights)
+    # BLAS's threads would spin on through the next factorization.
+    with np.errstate(all="ignore"), serial_blas():
+        gram = columns.T @ weights
         require_in_range(gram)
         try:
             factor = scipy.linalg.cholesky(gram[1:, 1:] / 2 + gram[1:, 1:].T / 2)
@@ -64,8 +65,8 @@ def least_squares(regression: Regression, solved: Solution, reml: bool) -> Least
             raise no_covariance() from None
         coefficients = scipy.linalg.cho_solve((factor, False), gram[1:, 0])
         combination = np.append(1, -coefficients)
-        weights = np.einsum("ij,j", weights, combination)
-        squares = float(np.sum(np.einsum("ij,j", columns, combination) * weights))
+        weights = weights @ combination
+        squares = float(np.sum((columns @ combination) * weights))
     if reml:
         pivots = np.append(factor.diagonal(), regression.triangle.diagonal())
         logdet += 2 * float(np.log(np.abs(pivots)).sum())

@@ -24,6 +24,7 @@ from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
 from hssop._structures.accuracy import Conditioning
 from hssop._structures.modification import Modification
 from hssop._structures.modified_hss import ModifiedHSS
+from hssop._toeplitz.capacitance import Capacitance
 
 
 class _MatrixSolver(CovarianceSolver):
@@ -83,6 +84,12 @@ class FFTSolver(_MatrixSolver):
 
     def factor_directly(self) -> None:
         self._factorization.factor_directly()
+
+    @property
+    def capacitance(self) -> Capacitance | None:
+        if isinstance(self._factorization, ModifiedToeplitzFactorization):
+            return self._factorization.known_capacitance
+        return None
 
     @lazy_property
     def pattern(self) -> selector.Pattern:

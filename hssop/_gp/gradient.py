@@ -55,8 +55,10 @@ def find_gradient(model: Model, y: Array, by_point: bool) -> Gradient:
         in_column = _spread(model, -inverse_diagonal_sums(first, minus=weights.T)[:, : len(y)])
         diagonal = GohbergSemencul.of_definite(first).diagonal() if by_point else None
     else:
-        solved, tree = with_solver(model, lambda solver: (solver.solve(y), solver.tree))
-        sums, diagonal = _inverse_sums(model, tree, by_point)
+        solved, tree, capacitance = with_solver(
+            model, lambda solver: (solver.solve(y), solver.tree, solver.capacitance)
+        )
+        sums, diagonal = _inverse_sums(model, tree, capacitance, by_point)
         fft = FourierTransform.linear(model.n)
         spectra = fft.forward(model.scatter(solved.weights, 0.0).T)
         in_column = fft.inverse(spectra.real**2 + spectra.imag**2)[:, : model.n] - sums
@@ -75,14 +77,16 @@ def _spread(model: Model, sums: Array) -> Array:
     return spread
 
 
-def _inverse_sums(model: Model, tree: TreeMatrix | None, by_point: bool) -> _Sums:
-    """``tree`` is the signal's, if the likelihood has found one."""
+def _inverse_sums(
+    model: Model, tree: TreeMatrix | None, capacitance: Capacitance | None, by_point: bool
+) -> _Sums:
+    """The signal's ``tree`` and the gaps' ``capacitance`` are given if the likelihood has them."""
 
     def attempt(step: Step) -> _Sums:
         if step is Algorithm.DENSE:
             return _by_dense(model)
         if step is Algorithm.CAPACITANCE:
-            return _by_capacitance(model, by_point)
+            return _by_capacitance(model, capacitance or _capacitance(model), by_point)
         if tree is not None:
             return _by_tree(model, tree, by_point)
         signal = ToeplitzMatrix.build(model.entries, TreeOptions())
@@ -115,23 +119,31 @@ def _by_tree(model: Model, tree: TreeMatrix, by_point: bool) -> _Sums:
         raise no_covariance() from None
 
 
-def _by_capacitance(model: Model, by_point: bool) -> _Sums:
-    order, stride, _, positions = model.modification.on_coarsest_grid(model.n)
-    filled = model._replace(modification=Modification(model.points[0] + stride * np.arange(order)))
-    if order == model.n:
-        filled = model._replace(modification=Modification())
+def _filled(model: Model) -> Model:
+    """Return the model with every point of the coarsest grid through the observed ones."""
+    order, stride, *_ = model.modification.on_coarsest_grid(model.n)
+    keep = None if order == model.n else model.points[0] + stride * np.arange(order)
+    return model._replace(modification=Modification(keep))
+
+
+def _capacitance(model: Model) -> Capacitance:
+    filled, positions = _filled(model), model.modification.on_coarsest_grid(model.n).positions
     try:
-        first = likelihood.solve(filled, np.eye(order, 1)).weights[:, 0]
+        first = likelihood.solve(filled, np.eye(filled.size, 1)).weights[:, 0]
     except np.linalg.LinAlgError:
         raise Declined("the matrix without its gaps is not positive definite") from None
-    inverse = GohbergSemencul.of_definite(first)
-    capacitance = Capacitance(inverse, positions, definite=True)
+    return Capacitance(GohbergSemencul.of_definite(first), positions, definite=True)
+
+
+def _by_capacitance(model: Model, capacitance: Capacitance, by_point: bool) -> _Sums:
     if not isinstance(factor := capacitance.factors, DenseCholesky):
-        raise Declined("rounding has left it indefinite")
+        raise Declined("the matrix without its gaps is indefinite, or rounding has left it so")
+    inverse, order = capacitance.inverse, capacitance.inverse.n
+    first = inverse.generators[0][0]  # its first column
     sums = inverse_diagonal_sums(first)[0, :order]
     sums += capacitance_sums(first, capacitance.gaps, factor.inverse(), inverse.matmat)
 
-    column = filled.with_point(model.points[0]) * 2
+    column = _filled(model).with_point(model.points[0]) * 2
     column[0] = model.prior + model.nugget
     allowed = _ROUNDINGS * EPS * np.abs(column).sum() * sums[0]
     if not abs(np.sum(column * sums) - model.size) <= allowed:
@@ -143,4 +155,4 @@ def _by_capacitance(model: Model, by_point: bool) -> _Sums:
         units = np.eye(count, min(_COLUMNS, count - start), -start, order="F")
         columns = inverse.matmat(gaps.scatter(factor.substitute(units, adjoint=False), order, "F"))
         diagonal -= np.einsum("ij,ij->i", columns, columns)
-    return _spread(model, sums), diagonal[positions]
+    return _spread(model, sums), np.delete(diagonal, capacitance.gaps)

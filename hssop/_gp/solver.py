@@ -12,6 +12,7 @@ from hssop._grid.skeletons import Skeletons
 from hssop._matrices.tree import TreeMatrix
 from hssop._runtime.arrays import Array, LinearMap
 from hssop._structures.accuracy import Conditioning
+from hssop._toeplitz.capacitance import Capacitance
 
 
 class Solution(NamedTuple):
@@ -51,6 +52,11 @@ class CovarianceSolver(ABC):
 
     @abstractmethod
     def solve(self, b: Array) -> Solution: ...
+
+    @property
+    def capacitance(self) -> Capacitance | None:
+        """The capacitance matrix of the gaps, if the solver has made it."""
+        return None
 
     def posterior(self, y: Array, noise: Array) -> Posterior:
         """Condition on each column of ``y``.

@@ -143,15 +143,10 @@ def log_likelihood(
     # A covariance that is broadcast is factored once, for all the series that it meets.
     axes: list[Any] = [[slice(None)] if own == 1 else range(own) for own in shared]
     for i in itertools.product(*axes):
+        mask, series = np.broadcast_to(observed[i].ravel(), n), y[i].reshape(-1, n).T
+        keep = None if observed[i].all() else np.flatnonzero(mask)
         with _leaving_nan():
-            keep = (
-                None
-                if observed[i].all()
-                else np.flatnonzero(np.broadcast_to(observed[i].ravel(), n))
-            )
-            found = _densities(
-                c[i].ravel(), y[i].reshape(-1, n).T, noise[i].ravel(), keep, gradient
-            )
+            found = _densities(c[i].ravel(), series, noise[i].ravel(), keep, gradient)
             for result, rows in zip(results, found, strict=False):
                 result[i] = rows.reshape(result[i].shape)
     return results[0][..., 0], *results[1:]
@@ -180,6 +175,6 @@ def _densities(c: Array, y: Array, noise: Array, keep: Array | None, gradient: b
     if solved.conditioning is not None and solved.conditioning.ill_conditioned:
         raise LinAlgError("the covariance is ill-conditioned")
     results = [solved.log_densities(y)[:, None], *gradients]
-    return (
-        results if finite.all() else [np.where(finite[:, None], each, np.nan) for each in results]
-    )
+    if finite.all():
+        return results
+    return [np.where(finite[:, None], each, np.nan) for each in results]

@@ -168,6 +168,12 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         """That of the enclosing matrix, with no diagonal added."""
         return self._capacitance_after(0.0)
 
+    @property
+    def known_capacitance(self) -> Capacitance | None:
+        """That one, if some solver has needed it."""
+        known: Capacitance | None = self._cache.peek(("capacitance", 0.0))
+        return known
+
     def _capacitance_after(self, shift: complex) -> Capacitance:
         whole = _invertible(self._shifted(shift))
         return self._cache.get(
