@@ -56,7 +56,7 @@ def fit(
     """Estimate a covariance's parameters, and a regression for the mean, by maximum likelihood.
 
     It finds the local maximum that ``start`` leads to, by average information and then Newton's
-    method. For three parameters that takes about as long as 30 calls of `log_likelihood`.
+    method. For three parameters that takes as long as 30 to 45 calls of `log_likelihood`.
 
     Parameters
     ----------
