@@ -14,6 +14,7 @@ from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop import AccuracyWarning, ToeplitzHSSOperator, gp, kernels, matmul_toeplitz, solve_toeplitz
 from hssop._dispatch import selector
+from hssop._gp import arguments
 from hssop._runtime import machine
 
 
@@ -193,4 +194,4 @@ def test_a_prediction_stays_within_what_its_guard_counts():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert 0.4 < peak / (8 * n * gp._PREDICTION_FLOATS) < 1.1
+    assert 0.4 < peak / (8 * n * arguments._PREDICTION_FLOATS) < 1.1
