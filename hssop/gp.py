@@ -39,7 +39,7 @@ from hssop._runtime.arrays import Array
 __all__ = ["FitResult", "fit", "log_likelihood", "predict", "sample", "sample_posterior"]
 
 # The floats that each value of a draw takes, from the prior and from the posterior, as measured.
-# The latter is for a rough kernel, whose solves are refined. A tree needs a third as many.
+# The posterior's count is for a rough kernel, whose solves are refined; a tree needs about 6.
 _DRAW_FLOATS, _POSTERIOR_DRAW_FLOATS = 4, 17
 
 

@@ -139,7 +139,7 @@ def _by_capacitance(model: Model, capacitance: Capacitance, by_point: bool) -> _
     if not isinstance(factor := capacitance.factors, DenseCholesky):
         raise Declined("the matrix without its gaps is indefinite, or rounding has left it so")
     inverse, order = capacitance.inverse, capacitance.inverse.n
-    first = inverse.generators[0][0]  # its first column
+    first = inverse.generators[0][0]  # the first column of the inverse
     sums = inverse_diagonal_sums(first)[0, :order]
     sums += capacitance_sums(first, capacitance.gaps, factor.inverse(), inverse.matmat)
 

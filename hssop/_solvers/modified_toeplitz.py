@@ -170,7 +170,7 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
 
     @property
     def known_capacitance(self) -> Capacitance | None:
-        """That one, if some solver has needed it."""
+        """`capacitance` if it has been made already, or else None."""
         known: Capacitance | None = self._cache.peek(("capacitance", 0.0))
         return known
 
