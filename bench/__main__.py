@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bench import (
     algebra,
+    blocks,
     cluster,
     fitting,
     footprint,
@@ -53,6 +54,8 @@ PARTS = {
     "grid-solves": grids.solves,
     "grid-determinants": grids.determinants,
     "grid-products": grids.products,
+    "block-solves": blocks.solves,
+    "block-operators": blocks.operators,
     "diffusion": algebra.diffusion,
     "deconvolution": algebra.deconvolution,
     "potential": preconditioning.potential,
@@ -78,6 +81,7 @@ PACKAGES = (
     "celerite2",
     "gpboost",
     "gstools",
+    "slycot",
     "dask",
     "jax",
 )

@@ -3,6 +3,7 @@
 Operands on a grid have neither, and stay `Unevaluated`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -59,7 +60,7 @@ def add(a: DiagonallyScaled, b: DiagonallyScaled, hermitian: bool) -> Matrix:
             norm = estimate_norm(HSSMultiplier(ModifiedHSS(hss, hermitian)))
             if _CANCELLED * norm > worst_case.norm:
                 accuracy = Accuracy(norm, worst_case.error + EPS * worst_case.norm, worst_case.rtol)
-                return TreeMatrix(replace(total.data, hss=hss), accuracy, total.hss_is_toeplitz)
+                return TreeMatrix(replace(total.data, hss=hss), accuracy, total.hss_block_size)
         if common.rows and not (common.columns or hermitian):
             return _recompressed(tree_of(total.adjoint(), COMBINING), columns=False).adjoint()
         return _recompressed(total, columns=common.rows or not common.columns)
@@ -70,22 +71,22 @@ def _exact_sum(
 ) -> tuple[TreeMatrix, SharedBases]:
     """Return the exact sum. Even if it is marked as Hermitian, its generators are not yet so."""
     trees = x, y = a.as_tree(COMBINING), b.as_tree(COMBINING)
-    toeplitz, both = x.hss_is_toeplitz and y.hss_is_toeplitz, x.hermitian and y.hermitian
-    masked = hermitian and not (toeplitz or both)  # at the gaps it may be anything
+    block_size, both = math.lcm(x.hss_block_size, y.hss_block_size), x.hermitian and y.hermitian
+    masked = hermitian and not (block_size or both)  # at the gaps it may be anything
     pair = _alike(*(absorb_modification(tree.data) if masked else tree.data.hss for tree in trees))
     hss = add_hss(*pair, common := SharedBases.of(*pair))
     matrix = ModifiedHSS(hss, hermitian or both, Modification(x.data.keep))
-    return TreeMatrix(matrix, worst_case_of_sum([x.accuracy, y.accuracy]), toeplitz), common
+    return TreeMatrix(matrix, worst_case_of_sum([x.accuracy, y.accuracy]), block_size), common
 
 
 def _recompressed(exact: TreeMatrix, columns: bool = True) -> TreeMatrix:
     """Recompress an exact result, whose accuracy is its worst case."""
-    matrix, worst_case, toeplitz = exact.data, exact.accuracy, exact.hss_is_toeplitz
+    matrix, worst_case, block_size = exact.data, exact.accuracy, exact.hss_block_size
     hss, norm = recompress(
-        matrix.hss, recompression_tolerance(worst_case), exact.hermitian, toeplitz, columns
+        matrix.hss, recompression_tolerance(worst_case), exact.hermitian, block_size > 0, columns
     )
     return TreeMatrix(
-        replace(matrix, hss=hss), accuracy_after_recompression(worst_case, norm), toeplitz
+        replace(matrix, hss=hss), accuracy_after_recompression(worst_case, norm), block_size
     )
 
 
@@ -192,8 +193,8 @@ def _aligned(
         aligned = _with_equal_gaps(*matrices) or on_one_tree(*matrices)
 
     def moved(scaled: DiagonallyScaled, tree: TreeMatrix, matrix: ModifiedHSS) -> DiagonallyScaled:
-        toeplitz = tree.hss_is_toeplitz and matrix.keep is tree.data.keep  # else it is gathered
-        return scaled._replace(core=TreeMatrix(matrix, tree.accuracy, toeplitz))
+        block_size = tree.hss_block_size * (matrix.keep is tree.data.keep)  # else it is gathered
+        return scaled._replace(core=TreeMatrix(matrix, tree.accuracy, block_size))
 
     if aligned is not None:
         return moved(a, first, aligned[0]), moved(b, second, aligned[1])

@@ -4,6 +4,7 @@ Making one, or multiplying by it, evaluates nothing. Whatever needs more uses
 `Expression.evaluated`.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
@@ -38,6 +39,7 @@ from hssop._structures.accuracy import Accuracy, Conditioning, Determinant, not_
 from hssop._structures.selection import Selection
 
 _ASYMMETRY = 1e-11  # the most, relative to its norm, that is put down to a matrix's error
+_MODERATE = 1e-100  # a coefficient that is safe to divide by
 
 Term = tuple[complex, Matrix]
 
@@ -71,7 +73,7 @@ class Expression(Composite, FactoredMatrix, HasTree):
         norm, error, rtol = self._worst_case()
         # "fft" operands are exact, but the trees that they may be combined as are not.
         plan = selector.combination(self.n, any_fft=True, on_grid=self.on_grid)
-        by_trees = self.method == "fft" and not self.toeplitz
+        by_trees = self.method == "fft" and not self.block_size
         by_trees &= plan.steps == (Algorithm.TREE_TRAVERSAL,)
         return Accuracy(norm, max(error, rtol * norm * by_trees), rtol)
 
@@ -253,7 +255,7 @@ class Sum(Expression):
             raise ValueError("scaling the sum overflows")
         super().__init__(operands, hermitian, *factors)
         self.terms = tuple(merged.values())
-        self.toeplitz = all(operand.toeplitz for operand in operands)
+        self.block_size = math.lcm(*(operand.block_size for operand in operands))
 
     def _evaluate(self) -> DiagonallyScaled:
         return evaluate_sum(
@@ -263,6 +265,15 @@ class Sum(Expression):
     def _changed(self, adjoint: bool) -> Matrix:
         terms = [(a.conjugate(), t.adjoint() if adjoint else t.conjugate()) for a, t in self.terms]
         return Sum(terms, self.hermitian)
+
+    def shift_channels(self, values: Array) -> Matrix:
+        """Give them to a term that has those channels, so that the sum stays block Toeplitz."""
+        for i, (alpha, term) in enumerate(self.terms):
+            if term.block_size == len(values) and _MODERATE < abs(alpha) < 1 / _MODERATE:
+                shifted = alpha, term.shift_channels(values / alpha)
+                terms = *self.terms[:i], shifted, *self.terms[i + 1 :]
+                return Sum(terms, self.hermitian and values.dtype.kind != "c")
+        return super().shift_channels(values)
 
     def derivative(self) -> list[DerivativeTerm]:
         return [DerivativeTerm(alpha, (), term, None) for alpha, term in self.terms]

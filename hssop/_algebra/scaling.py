@@ -190,7 +190,7 @@ class DiagonallyScaled(NamedTuple):
         matrix = matrix if alpha == 1 else matrix.scaled(alpha)
         accuracy = tree.accuracy.scaled(self.largest)
         if self.uniform:
-            return TreeMatrix(matrix, accuracy, tree.hss_is_toeplitz)
+            return TreeMatrix(matrix, accuracy, tree.hss_block_size)
         hss = scale_rows_and_columns(
             matrix.hss, *(matrix.scatter(scaling) if scaling.ndim else None for scaling in scalings)
         )

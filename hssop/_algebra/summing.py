@@ -95,11 +95,11 @@ def _size(core: Matrix) -> float:
 
 
 def _with_columns_added(terms: list[DiagonallyScaled], hermitian: bool) -> list[DiagonallyScaled]:
-    """Make Toeplitz terms with equal gaps into one ``"fft"`` term, unless they can share a tree."""
+    """Make (block) Toeplitz terms with equal gaps into one ``"fft"`` term, or leave it to trees."""
     toeplitz_terms, others, gaps = list[tuple[complex, Matrix]](), [], None
     for term in terms:
         base, own = term.core.unmodified()
-        if term.uniform and base.toeplitz and (not toeplitz_terms or own.has_gaps(gaps)):
+        if term.uniform and base.block_size and (not toeplitz_terms or own.has_gaps(gaps)):
             toeplitz_terms.append((scale_factors(term.left, term.right).item(), base))
             gaps = own.keep
         else:

@@ -5,6 +5,7 @@ so that a call's plan is too. ``python -m bench thresholds`` shows whether they 
 one is far off, the time jumps as a problem grows past the point where the plan changes.
 
 ``words`` is 1 for real entries and 2 for complex ones.
+``n`` counts scalar rows, which come in blocks of ``q``.
 """
 
 import functools
@@ -43,14 +44,15 @@ def circulant_products(length: int, matrices: int, vectors: int, words: int) -> 
     return _FFT_CALL / matrices + (1 + 2 * vectors) * transform(length, words)
 
 
-def product(n: int, words: int, bandwidth: int | None = None) -> float:
+def product(n: int, words: int, bandwidth: int | None = None, q: int = 1) -> float:
     """One product by FFT, whose spectra are at hand."""
-    return 100_000 + words * n * (20 if bandwidth is not None and 25 * bandwidth < n else 45)
+    each = 20 if bandwidth is not None and 25 * bandwidth < n else 45
+    return 100_000 + words * n * (each + 5 * (q - 1))
 
 
-def inverse_product(n: int, words: int) -> float:
+def inverse_product(n: int, words: int, q: int = 1) -> float:
     """One product with the inverse, by the Gohberg–Semencul formula."""
-    return 200_000 + words * n * 100
+    return 200_000 + words * n * (100 + 15 * (q - 1))
 
 
 def krylov_step(n: int, words: int, hermitian: bool) -> float:
@@ -62,20 +64,28 @@ def krylov_step(n: int, words: int, hermitian: bool) -> float:
 
 
 @functools.lru_cache(256)
-def levinson(n: int, words: int) -> tuple[float, float]:
-    """Levinson's recursion, and each right-hand side."""
+def levinson(n: int, words: int, q: int = 1) -> tuple[float, float]:
+    """Levinson's recursion or, for blocks, the Schur algorithm step by step; and each solve."""
+    if q > 1:
+        each = words**2 * n * (n + 16 * q) / 6 + 40 * words * n
+        return each + words**2 * n * q * (n / 20 + 10), each
     each = direct_sum(n, n, words)
     return 3 * each, 3.5 * each
 
 
-def schur(n: int, words: int, hermitian: bool = True) -> float:
+def schur(n: int, words: int, hermitian: bool = True, q: int = 1) -> float:
     """The superfast Schur algorithm, and refining the generators of the inverse."""
-    return 1_500_000 + words * n * (1200 if hermitian else 2400)
+    return 1_500_000 + words * n * (1200 if hermitian else 2400) * q * (1 + (q - 1) / 32)
 
 
-def pivoted_toeplitz(n: int, words: int) -> float:
+def block_schur_leaf(q: int) -> int:
+    """Return the most steps on blocks for which plain loops beat another level of FFTs."""
+    return 96 + 1024 // q
+
+
+def pivoted_toeplitz(n: int, words: int, q: int = 1) -> float:
     """The solvers that remain where the Schur algorithm has failed."""
-    return 30 * schur(n, words)
+    return 30 * schur(n, words, q=q)
 
 
 def dense(n: int, words: int, hermitian: bool) -> Cost:
@@ -93,24 +103,24 @@ def banded(n: int, lower: int, upper: int, words: int, hermitian: bool) -> Cost:
     return Cost(set_up, words * n * (20 + stored), words * n * (2 * lower + upper + 70))
 
 
-def _anchors(n: int, gaps: int, runs: int, words: int) -> tuple[float, float]:
+def _anchors(n: int, gaps: int, runs: int, words: int, q: int) -> tuple[float, float]:
     """The cost of one anchor of `inverse_block`, and that of each unit of their spacing."""
-    return inverse_product(n, words), 3 * words**2 * gaps * (runs + 100) / _FLOPS
+    return inverse_product(n, words, q), 3 * q * words**2 * gaps * (runs + 100) / _FLOPS
 
 
-def anchor_spacing(n: int, gaps: int, runs: int, words: int) -> int:
+def anchor_spacing(n: int, gaps: int, runs: int, words: int, q: int) -> int:
     """Return the spacing that makes `inverse_block` cheapest."""
-    each, spacing = _anchors(n, gaps, runs, words)
+    each, spacing = _anchors(n, gaps, runs, words, q)
     best = math.sqrt(n * each / spacing)
     return 1 if runs * each < 2 * best * spacing else min(1 + int(best), 1 << 14)
 
 
-def capacitance(n: int, gaps: int, runs: int, words: int, hermitian: bool) -> Cost:
+def capacitance(n: int, gaps: int, runs: int, words: int, hermitian: bool, q: int = 1) -> Cost:
     """Forming and factoring the capacitance matrix, given the inverse of order ``n``."""
-    each, spacing = _anchors(n, gaps, runs, words)
+    each, spacing = _anchors(n, gaps, runs, words, q)
     forming = min(runs * each, 2 * math.sqrt(n * each * spacing)) * (1 if hermitian else 2)
     factors = dense(gaps, words, hermitian)
-    solve = 4 * each + 2 * product(n, words) + 2 * factors.each
+    solve = 4 * each + 2 * product(n, words, q=q) + 2 * factors.each
     return Cost(forming + factors.set_up, solve, factors.floats)
 
 

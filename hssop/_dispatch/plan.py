@@ -75,9 +75,11 @@ class Algorithm(enum.Enum):
     SUBSTITUTION = "substitution"
     BANDED = "elimination within the band"
     LEVINSON = "Levinson's recursion"
+    BLOCK_SCHUR = "the block Schur algorithm, step by step"  # in _native/lattice/systems.py
     SCHUR = "the superfast Schur algorithm"
     # This step solves nothing, and so always declines. If it finds a null vector, the plan ends.
     NULL_VECTOR_TEST = "a search for a null vector"
+    DEPENDENT_CHANNELS_TEST = "a search for silent or equal channels"  # likewise
     NORMAL_EQUATIONS = "CG on the normal equations"
     SHIFTED_SCHUR_GMRES = "GMRES, preconditioned by the Schur algorithm on a shifted matrix"
     CAUCHY_LIKE = "ULV factorization of the Cauchy-like transform"

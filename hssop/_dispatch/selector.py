@@ -11,7 +11,8 @@ not choices between algorithms. They stay with the algorithm that they belong to
 These facts recur. ``n`` is the order of the matrix. ``known_smooth`` says that the kernel is one of
 ours that does not oscillate, or a sum or product of such with positive factors, so that its tree is
 cheap to check. A *rough* kernel is one that has no tree of low rank. ``words`` is 1 for real
-entries and 2 for complex ones.
+entries and 2 for complex ones. ``q`` is the order of a block Toeplitz matrix's blocks, and ``n``
+then still counts its scalar rows.
 
 Where the costs of the candidates cross, the choice is by the estimates in `costs`. The cost of a
 direct method is known beforehand. That of an iteration or of the search for a tree is not, so each
@@ -109,6 +110,15 @@ _SHORT_GAP = 200
 # cost a solve as many roundings, so it is scaled out.
 _UNEVEN_DIAGONAL = 100
 
+# Channels.
+
+# Channels whose scales differ by more than this factor are equilibrated.
+_UNEVEN_CHANNELS = 8
+# A tree's error is relative to the loudest combination of the channels. If the quietest is less
+# than the first fraction of that, the exact matrix is kept as long as it is quick to factor. Below
+# the second, it is kept as long as it fits.
+_QUIET, _INAUDIBLE = 1e-4, 1e-9
+
 # Grids.
 
 GRID_LEAF = 640  # the most points in a leaf. Smaller boxes have nearly full rank
@@ -174,6 +184,7 @@ class Pattern(NamedTuple):
     hermitian: bool
     words: int
     has_diagonal: bool
+    q: int = 1  # of the enclosing matrix
 
     @property
     def gaps(self) -> int:
@@ -287,15 +298,21 @@ def solves_before_choice(
     return _least(direct).set_up < costs.band_tree(rank, words) + tree.set_up
 
 
-def operator(n: int, dtype: Any, *, method: str) -> Plan:
-    """Plan how `ToeplitzHSSOperator` stores its matrix."""
+def operator(n: int, dtype: Any, *, method: str, q: int = 1, quietest: float = 1.0) -> Plan:
+    """Plan how `ToeplitzHSSOperator` or `BlockToeplitzOperator` stores its matrix.
+
+    ``quietest`` is the size of the least combination of the channels, relative to the largest.
+    """
     if method == "fft":
         return _plan(Task.OPERATOR, n, Algorithm.FFT)
-    automatic = method == "auto" and fft_fits(n, dtype)
+    automatic = method == "auto" and fft_fits(n * q, dtype)
+    audible = quietest >= _QUIET or (
+        quietest >= _INAUDIBLE and costs.schur(n, 1, q=q) > _EXACT_IS_QUICK
+    )
     return _plan(
         Task.OPERATOR,
         n,
-        automatic and _tries_tree_first(Task.OPERATOR, n) and Algorithm.LOW_RANK_TREE,
+        automatic and audible and _tries_tree_first(Task.OPERATOR, n) and Algorithm.LOW_RANK_TREE,
         automatic and Algorithm.FFT,
         Algorithm.ANY_TREE,
     )
@@ -326,9 +343,11 @@ def needs_tighter_tree(n: int, forward_error: float) -> bool:
 # Building and factoring a tree
 
 
-def low_rank(n: int) -> int:
+def low_rank(n: int, q: int = 1) -> int:
     """Return the largest rank that counts as low. A rank of a third of ``n`` saves nothing."""
-    return min(max(_LOW_RANK, int(_BREAK_EVEN_RANK * n ** (1 / 3))), max(n, _ONE_LEAF) // 3)
+    return min(
+        max(_LOW_RANK, int(_BREAK_EVEN_RANK * q * (n / q) ** (1 / 3))), max(n, _ONE_LEAF) // 3
+    )
 
 
 def is_one_leaf(n: int) -> bool:
@@ -390,7 +409,7 @@ def tree_or_exact(
     def plan(step: Algorithm) -> Plan:
         vectors = _SUBSTITUTION_VECTORS if triangular else FFT_VECTORS
         fits = step is Algorithm.TREE_SOLVE or checks.fits_in_memory(
-            vectors * words * pattern.full_order, float
+            vectors * words * pattern.full_order * pattern.q, float
         )
         return _plan(Task.TREE_OR_EXACT, n, step if fits else Algorithm.TREE_SOLVE)
 
@@ -439,6 +458,13 @@ def needs_equilibration(sizes: Array, norm: float, fft_rtol: float = 0.0) -> boo
     return _plan(Task.SCALE, sizes.size, step).choice() is Algorithm.EQUILIBRATION
 
 
+def scales_channels(n: int, left: Array, right: Array) -> bool:
+    """Decide whether to factor a block Toeplitz matrix with its channels scaled by these."""
+    uneven = any(each.size and each.max() > _UNEVEN_CHANNELS * each.min() for each in (left, right))
+    step = Algorithm.EQUILIBRATION if uneven else Algorithm.NO_SCALING
+    return _plan(Task.SCALE, n, step).choice() is Algorithm.EQUILIBRATION
+
+
 # Solves and determinants of "fft" matrices
 
 
@@ -453,7 +479,7 @@ def substitution(n: int) -> Plan:
 
 def toeplitz_solve(
     n: int, bandwidths: tuple[int, int] | None = None, *, hermitian: bool = False, words: int = 1,
-    one_shot: bool = False,
+    one_shot: bool = False, q: int = 1,
 ) -> Plan:  # fmt: skip
     """Plan the solver of an exact Toeplitz matrix.
 
@@ -467,35 +493,43 @@ def toeplitz_solve(
     banded = (
         band.set_up if bandwidths and 2 * min(bandwidths) < n and _is_feasible(band) else math.inf
     )
-    if banded < min(costs.schur(n, words, hermitian), costs.dense(n, words, False).set_up):
-        return _plan(Task.SOLVE, n, Algorithm.BANDED, *toeplitz_solve(n, one_shot=one_shot).steps)
+    first: tuple[Step, ...] = (Algorithm.DEPENDENT_CHANNELS_TEST,) * (q > 1)
+    if banded < min(costs.schur(n, words, hermitian, q), costs.dense(n, words, False).set_up):
+        rest = toeplitz_solve(n, one_shot=one_shot, q=q).steps[len(first) :]
+        return _plan(Task.SOLVE, n, *first, Algorithm.BANDED, *rest)
     superfast = n > _DENSE_BEATS_SUPERFAST
     trees = (Algorithm.UNCHECKED_TREE, Algorithm.TIGHTER_TREE) if one_shot and superfast else ()
     trees_first = _tries_tree_first(Task.ONE_SHOT_SOLVE, n)
     return _plan(
         Task.SOLVE,
         n,
+        *first,
         *(trees if trees_first else ()),
         superfast and Algorithm.SCHUR,
-        superfast and banded < costs.pivoted_toeplitz(n, words) and Algorithm.BANDED,
+        superfast and banded < costs.pivoted_toeplitz(n, words, q) and Algorithm.BANDED,
         superfast and Algorithm.NORMAL_EQUATIONS,
         superfast and Algorithm.NULL_VECTOR_TEST,
         *(() if trees_first else trees),
         superfast and Algorithm.SHIFTED_SCHUR_GMRES,
-        Algorithm.DENSE if n <= _DENSE_BEATS_PIVOTED else Algorithm.CAUCHY_LIKE_GENERATORS,
+        Algorithm.DENSE if _dense_beats_cauchy_like(n, q) else Algorithm.CAUCHY_LIKE_GENERATORS,
         Algorithm.CAUCHY_LIKE,
     )
 
 
-def pivoted_toeplitz_solve(n: int) -> Plan:
+def _dense_beats_cauchy_like(n: int, q: int) -> bool:
+    """The tree's ranks grow with ``q``, so that it takes ``q²`` times the work for each row."""
+    return n <= _DENSE_BEATS_PIVOTED or (n <= _DENSE_BEATS_PIVOTED * q and _dense_fits(n, complex))
+
+
+def pivoted_toeplitz_solve(n: int, q: int = 1) -> Plan:
     """Plan `Algorithm.PIVOTED_ANYWAY`. Dense LU declines only if its pivots grow too much."""
-    dense = n <= _DENSE_BEATS_PIVOTED
+    dense = _dense_beats_cauchy_like(n, q)
     return _plan(Task.SOLVE, n, dense and Algorithm.DENSE, Algorithm.CAUCHY_LIKE)
 
 
-def toeplitz_determinant(n: int) -> Plan:
+def toeplitz_determinant(n: int, q: int = 1) -> Plan:
     """Plan the determinant of an exact Toeplitz matrix. GMRES solves without finding any pivots."""
-    return _plan(Task.DETERMINANT, n, Algorithm.SOLVER_PIVOTS, *pivoted_toeplitz_solve(n).steps)
+    return _plan(Task.DETERMINANT, n, Algorithm.SOLVER_PIVOTS, *pivoted_toeplitz_solve(n, q).steps)
 
 
 def toeplitz_square_root(n: int) -> Plan:
@@ -510,13 +544,13 @@ def toeplitz_square_root(n: int) -> Plan:
 
 def _direct_solvers(pattern: Pattern) -> dict[Algorithm, Cost]:
     """Return the exact factorizations of a matrix with gaps or a diagonal, cheapest first."""
-    n, order, runs, _, (lower, upper), hermitian, words, has_diagonal = pattern
+    n, order, runs, _, (lower, upper), hermitian, words, has_diagonal, q = pattern
     candidates = {Algorithm.DENSE: costs.dense(n, words, hermitian)}
     if min(lower, upper) < _WIDEST_BAND * n:
         candidates[Algorithm.BANDED] = costs.banded(n, lower, upper, words, hermitian)
     if not has_diagonal and n:
-        cost = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
-        set_up = cost.set_up + costs.schur(order, words, hermitian)
+        cost = costs.capacitance(order, pattern.gaps, runs, words, hermitian, q)
+        set_up = cost.set_up + costs.schur(order, words, hermitian, q)
         candidates[Algorithm.CAPACITANCE] = _patient(
             cost._replace(set_up=set_up), pattern.gaps <= _ANY_GAPS
         )
@@ -530,16 +564,16 @@ def _preconditioners(pattern: Pattern, uneven: bool) -> Iterator[tuple[Algorithm
     takes the diagonal to be constant. With the capacitance matrix it knows the gaps too. The block
     tridiagonal one knows every gap and every diagonal entry, but only the short lags.
     """
-    n, order, runs, full_order, bandwidths, hermitian, words, has_diagonal = pattern
-    schur, inverse = costs.schur(order, words, hermitian), costs.inverse_product(order, words)
-    product = costs.product(full_order, words, max(bandwidths))
+    n, order, runs, full_order, bandwidths, hermitian, words, has_diagonal, q = pattern
+    schur, inverse = costs.schur(order, words, hermitian, q), costs.inverse_product(order, words, q)
+    product = costs.product(full_order, words, max(bandwidths), q)
     step = product + costs.krylov_step(n, words, hermitian)
-    if hermitian:
+    if hermitian and q == 1:
         yield Algorithm.CIRCULANT_INVERSE, 2 * inverse, step + product
 
     toeplitz = [(Algorithm.GOHBERG_SEMENCUL, schur, step + inverse)]
     if pattern.gaps and has_diagonal:
-        dense = costs.capacitance(order, pattern.gaps, runs, words, hermitian)
+        dense = costs.capacitance(order, pattern.gaps, runs, words, hermitian, q)
         if dense.set_up < _BRIEF_ITERATION * step and _is_feasible(dense):
             each = step + 2 * inverse + dense.each
             toeplitz = [(Algorithm.CAPACITANCE, schur + dense.set_up, each)]
@@ -564,7 +598,7 @@ def modified_toeplitz_solve(pattern: Pattern, *, diagonal_range: tuple[float, fl
     cost, uneven = _least(direct), diagonal_range[1] > _NEARLY_CONSTANT * diagonal_range[0]
     # The Schur algorithm is not wasted if the capacitance matrix is going to need it.
     shared = next(iter(direct), None) is Algorithm.CAPACITANCE
-    sunk = costs.schur(pattern.order, pattern.words, pattern.hermitian) * shared
+    sunk = costs.schur(pattern.order, pattern.words, pattern.hermitian, pattern.q) * shared
     brief, long, longest = [], [], 0.0
     for each, set_up, step in _preconditioners(pattern, uneven):
         saved = 0.0 if each in (Algorithm.CIRCULANT_INVERSE, Algorithm.BLOCK_TRIDIAGONAL) else sunk
@@ -599,9 +633,9 @@ def krylov_method(n: int, *, definite: bool) -> Plan:
     return _plan(Task.ITERATE, n, Algorithm.CG if definite else Algorithm.GMRES)
 
 
-def affords_pivoting(iteration: Iteration, n: int, words: int) -> bool:
+def affords_pivoting(iteration: Iteration, n: int, words: int, q: int) -> bool:
     """Return whether its preconditioner may be the inverse of a matrix that is not definite."""
-    return costs.pivoted_toeplitz(n, words) <= iteration.set_up
+    return costs.pivoted_toeplitz(n, words, q) <= iteration.set_up
 
 
 def modified_toeplitz_factors(pattern: Pattern) -> Plan:
@@ -933,7 +967,9 @@ def combination(n: int, *, any_fft: bool, on_grid: bool) -> Plan:
 
 
 @functools.lru_cache(256)
-def one_shot_solve(n: int, vectors: int, words: int, solve_singular: bool, triangles: bool) -> Plan:
+def one_shot_solve(
+    n: int, vectors: int, words: int, solve_singular: bool, triangles: bool, q: int = 1
+) -> Plan:
     """Plan `solve_toeplitz` for a matrix with that many right-hand sides, by estimated cost.
 
     For one real vector, Levinson's recursion is the cheapest up to about n = 3,000, and where it
@@ -941,16 +977,16 @@ def one_shot_solve(n: int, vectors: int, words: int, solve_singular: bool, trian
     to working precision still gets an answer. JAX gives NaN for such a matrix instead. If there may
     be ``triangles`` in the batch, substitution takes those.
     """
-    set_up, each = costs.levinson(n, words)
+    set_up, each = costs.levinson(n, words, q)
     dense = 100_000 + (words * n) ** 2 * (10 + n / 40 + vectors / 18)
-    superfast = 1_000_000 + words * n * (500 + 120 * vectors)
+    superfast = 1_000_000 * min(q, 3) + words * n * (500 * q + 120 * vectors)
     levinson = set_up + vectors * each < min(dense, superfast)
     dense_first = dense < superfast * (_AFTER_LEVINSON if levinson else 1)
     return _plan(
         Task.ONE_SHOT_SOLVE,
         n,
         triangles and Algorithm.SUBSTITUTION,
-        levinson and Algorithm.LEVINSON,
+        levinson and (Algorithm.LEVINSON if q == 1 else Algorithm.BLOCK_SCHUR),
         dense_first and Algorithm.DENSE,
         Algorithm.SUPERFAST,
         not dense_first and n <= _DENSE_BEATS_PIVOTED and Algorithm.DENSE,

@@ -1,13 +1,7 @@
 """The interface through which the builder reads a matrix.
 
-The matrix must be unchanged by a shift of ``block_size`` rows and columns. So it is Toeplitz if
-that is 1, and otherwise it is block Toeplitz, with the channels of each time next to each other.
-
-An entry below the diagonal is named by its *lag*, which is its row less its column, and by its
-column. Only the column's channel matters, so the two make one *position*,
-``lag * block_size + column % block_size``. The entries above the diagonal are read as those below
-the diagonal of the adjoint. These are the two *triangles*. If they are equal off the diagonal, only
-the first is kept.
+The matrix must be Toeplitz or block Toeplitz. `_structures.first_columns` defines the words *lag*,
+*position* and *triangle*. If the triangles are equal off the diagonal, only the first is kept.
 """
 
 import math
@@ -16,9 +10,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hssop._native.compression.lookup import look_up
-from hssop._runtime.arrays import EPS, Array, LinearMap
+from hssop._runtime.arrays import EPS, Array, LinearMap, last_nonzero
 from hssop._runtime.errors import NormOverflowError
 from hssop._runtime.norms import max_abs
+from hssop._structures.exact_columns import ExactColumns
 
 MAX_N = 2**50
 TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this
@@ -42,9 +37,11 @@ class Entries(ABC):
         The machine epsilon of the coarsest type that the values came in.
     exact, known_smooth
         Whether the values are known to have no noise, and also not to oscillate.
+    from_arrays
+        Whether no kernel gave any of them, so that those past the table are zero.
     """
 
-    exact = known_smooth = False
+    exact = known_smooth = from_arrays = False
 
     def __init__(self, n: int, table: Array, block_size: int = 1, precision: float = EPS) -> None:
         self.n, self.block_size, self.precision = n, block_size, precision
@@ -54,6 +51,7 @@ class Entries(ABC):
         if self.scale != 1:
             np.divide(table.view(np.float64), self.scale, out=table.view(np.float64))
         self.table, self.dtype = table, table.dtype
+        self._nonzero_beyond = [False, False]  # whether any such value has been read past the table
         real_diagonal = table.dtype.kind != "c" or not table[0, :block_size].imag.any()
         self.hermitian = len(table) == 1 and real_diagonal
 
@@ -86,6 +84,32 @@ class Entries(ABC):
         """The number of lags in the table."""
         return int(self.table.shape[1]) // self.block_size
 
+    @property
+    def bandwidths(self) -> tuple[int, int]:
+        """The nonzero diagonals below and above the main one, among the values read so far."""
+        widths = [
+            self.n - 1 if beyond else last_nonzero(row) // self.block_size
+            for row, beyond in zip(self.table, self._nonzero_beyond, strict=False)
+        ]
+        return widths[0], widths[-1]
+
+    def first_columns(self) -> Array:
+        """Return each triangle's values at every position, not scaled."""
+        triangles = np.zeros((len(self.table), self.n * self.block_size), self.dtype)
+        given = triangles[:, : self.table.shape[1]] if self.from_arrays else triangles
+        self.fill_lags(given, 0)
+        given *= self.scale
+        return triangles
+
+    def exact_columns(self) -> ExactColumns | None:
+        """Return what a tree should keep once it is built: an array, a band or a triangle."""
+        widths, q = self.bandwidths, self.block_size
+        full = max(widths) + 1 >= self.tabulated
+        if full and not self.from_arrays and (min(widths) or q > 1):
+            return None
+        head = self.table if full else self.table[:, : q * (max(widths) + 1)].copy()
+        return ExactColumns(head, widths, head[0, :q] * self.scale, self.scale)
+
     def at(self, lags: Array, columns: Array | int = 0) -> Array:
         """Return the values at lags from 1 to ``n - 1``, with a new first axis for the
         triangles.
@@ -105,14 +129,14 @@ class Entries(ABC):
                 found = self._beyond_table(triangle, positions[piece])
                 row[missing[piece]] = found if self.scale == 1 else found / self.scale
 
-    def fill_column(self, out: Array, start: int, column: int = 0) -> None:
-        """Write one column of each triangle into the rows of ``out``, from the lag ``start`` on."""
-        known = self.table[:, column % self.block_size :: self.block_size][:, start:]
-        known = known[:, : out.shape[1]]
+    def fill_lags(self, out: Array, start: int) -> None:
+        """Write each triangle's values into the rows of ``out``, from the lag ``start`` on."""
+        start *= self.block_size
+        known = self.table[:, start:][:, : out.shape[1]]
         out[:, : known.shape[1]] = known
         for first in range(known.shape[1], out.shape[1], _AT_ONCE):
             piece = out[:, first : first + _AT_ONCE]
-            positions = self._positions(_STEPS[: piece.shape[1]] + (start + first), column)
+            positions = _STEPS[: piece.shape[1]] + (start + first)
             for triangle, row in enumerate(piece):
                 np.divide(self._beyond_table(triangle, positions), self.scale, out=row)
 

@@ -12,6 +12,11 @@ from hssop._runtime.errors import OperandError
 
 Function = Callable[[Any], Any]
 
+BLOCK_LAYOUT = (
+    "a block column or row must have shape (n, q, q): the lag first, then the q × q block between "
+    "the channels"
+)
+
 
 def evaluate(function: Function, lags: Array, name: str) -> Array:
     """Return a callable's values at a flat array of lags, in the type that it gives.
@@ -39,6 +44,50 @@ def evaluate(function: Function, lags: Array, name: str) -> Array:
             f"{values.shape} for lags of shape {lags.shape}"
         )
     return values
+
+
+def block_kernel(
+    function: Function, name: str, first_lag: int
+) -> tuple[Callable[[Array], Array], int]:
+    """Return a checked function from lags to a callable's blocks, and the order of those.
+
+    A callable that gives one block for one lag is called for each.
+    """
+    label = f"the result of the kernel {name}"
+
+    def at_once(lags: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return checks.as_array(function(lags.astype(np.float64)), label)
+
+    def in_turn(lags: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return checks.as_array([function(lag) for lag in lags.astype(np.float64)], label)
+
+    # Two numbers of lags are tried, since either may broadcast against a block by chance.
+    values, q = at_once, 0
+    try:
+        shapes = [at_once(np.full(count, first_lag)).shape for count in (2, 3)]
+    except (TypeError, ValueError, AttributeError) as error:
+        if not (
+            _may_want_scalars(error) or "broadcast" in str(error) or "rectangular" in str(error)
+        ):
+            raise
+        shapes = [(), ()]
+    if len(shapes[0]) == 3 and shapes[0][0] == 2 and shapes[1][0] == 3:
+        q = shapes[0][1]
+    elif len(shape := in_turn(np.full(1, first_lag)).shape) == 3:
+        values, q = in_turn, shape[1]
+
+    def blocks(lags: Array) -> Array:
+        if (found := values(lags)).shape != (len(lags), q, q) or not q:
+            raise ValueError(
+                f"the kernel {name} returned shape {found.shape} for {len(lags)} lags, but "
+                f"{BLOCK_LAYOUT}"
+            )
+        return found
+
+    blocks(np.full(2, first_lag))
+    return blocks, q
 
 
 def evaluate_on_grid(function: Callable[..., Any], lags: Sequence[Array]) -> Array:

@@ -12,7 +12,6 @@ from hssop._fft.convolution import Convolution
 from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array, last_nonzero
 from hssop._runtime.errors import OutOfRangeError
-from hssop._structures.exact_columns import ExactColumns
 
 # Few lags of a known smooth kernel are ever read, so its table need only cover the largest leaf.
 _TABULATED_IF_SMOOTH = 8192
@@ -32,6 +31,7 @@ class ToeplitzEntries(Entries):
             name: self._read(given[name], name) for name in given if name not in self._kernels
         }
         self.n = _order(n, arrays)
+        self.from_arrays = not self._kernels
         self.exact = all(map(is_exact, given.values()))
         self.known_smooth = all(map(is_known_smooth, given.values()))
         known = self.n
@@ -40,7 +40,6 @@ class ToeplitzEntries(Entries):
         elif known > 2 * TABULATED and not self._kernels:
             narrow = max(map(last_nonzero, arrays.values())) <= _NARROW
             known = 1 + _TABULATED_IF_SMOOTH if narrow else known
-        self._nonzero_beyond = [False, False]  # whether any such value has been read past the table
 
         triangles = []
         for name in given:
@@ -63,45 +62,12 @@ class ToeplitzEntries(Entries):
             triangles = [triangles[0].astype(np.result_type(*triangles))]
         super().__init__(self.n, np.array(triangles), precision=self.precision)
 
-    def first_columns(self) -> Array:
-        """Return the first column of each triangle, at every lag and not scaled."""
-        triangles = np.zeros((len(self.table), self.n), self.dtype)
-        given = triangles if self._kernels else triangles[:, : self.tabulated]
-        self.fill_column(given, 0)
-        given *= self.scale
-        return triangles
-
-    @property
-    def from_arrays(self) -> bool:
-        return not self._kernels
-
-    @property
-    def bandwidths(self) -> tuple[int, int]:
-        """The nonzero diagonals below and above the main one, among the values read so far."""
-        widths = [
-            self.n - 1 if beyond else last_nonzero(row)
-            for row, beyond in zip(self.table, self._nonzero_beyond, strict=False)
-        ]
-        return widths[0], widths[-1]
-
     def jumps(self, least: float) -> tuple[int, ...]:
         """Return the edges of a band, unless they are among the lags that are always read."""
         if self.known_smooth or self.table[:, -1].all():
             return ()
         edges = ((row, last_nonzero(row)) for row in self.table)
         return tuple({w for row, w in edges if _NEAR < w < len(row) - 1 and abs(row[w]) > least})
-
-    def exact_columns(self) -> ExactColumns | None:
-        """Return what a tree should keep once it is built: an array, a band or a triangle."""
-        widths = self.bandwidths
-        if self._kernels and min(widths) and max(widths) + 1 >= self.tabulated:
-            return None
-        head = (
-            self.table
-            if max(widths) + 1 >= self.tabulated
-            else self.table[:, : max(widths) + 1].copy()
-        )
-        return ExactColumns(head, widths, (head[0, 0] * self.scale).item(), self.scale)
 
     def suspect_lags(self, below: int) -> list[range]:
         """Add the lags around any peak that a kernel knows of, or skip all if it has none."""
@@ -132,13 +98,13 @@ class ToeplitzEntries(Entries):
     def leading_products(self, size: int) -> BlockProducts:
         columns = self.table
         if columns.shape[1] != size:
-            self.fill_column(columns := np.empty((len(columns), size), self.dtype), 0)
+            self.fill_lags(columns := np.empty((len(columns), size), self.dtype), 0)
         matrix = Convolution.of_toeplitz(columns)
         return matrix.matmat, matrix.rmatmat
 
     def corner_products(self, size: int) -> list[BlockProducts]:
         values = np.empty((len(self.table), 2 * size - 1), self.dtype)
-        self.fill_column(values, self.n - values.shape[1])
+        self.fill_lags(values, self.n - values.shape[1])
         columns = (np.stack([own[size - 1 :], own[size - 1 :: -1].conj()]) for own in values)
         return [(each.matmat, each.rmatmat) for each in map(Convolution.of_toeplitz, columns)]
 

@@ -6,6 +6,7 @@ overlap-save method. Any other matrix is cut into a few blocks in each direction
 diagonals is then one *piece*, whose spectrum is kept.
 """
 
+import copy
 import itertools
 from collections.abc import Iterable
 from typing import Self
@@ -16,7 +17,9 @@ import scipy.fft
 from hssop._fft.transform import FourierTransform
 from hssop._native.dense.spectra import multiply_spectra
 from hssop._runtime.arrays import Array, by_rows
+from hssop._runtime.memo import lazy_property
 from hssop._runtime.threads import for_each
+from hssop._structures.first_columns import blocks_by_lag, entries_by_lag
 
 # The order of a block whose transforms stay in cache.
 _BLOCK = 1 << 15
@@ -75,18 +78,36 @@ class Convolution:
         """
         length = first_columns.shape[1]
         hermitian = len(first_columns) == 1 and not first_columns[0, 0].imag
-        return cls(entries_by_lag(first_columns)[None, None], 1 - length, n or length, hermitian)
+        return cls(entries_by_lag(first_columns)[None], 1 - length, n or length, hermitian)
+
+    @classmethod
+    def of_blocks(cls, blocks: Array, n: int) -> Self:
+        """Do the same for a block Toeplitz matrix with ``n`` blocks each way, given `to_blocks`."""
+        if blocks.shape[2] == 1:
+            return cls.of_toeplitz(blocks[:, :, 0, 0], n)
+        return cls(blocks_by_lag(blocks).transpose(1, 2, 0), 1 - blocks.shape[1], n)
 
     def storage(self) -> Iterable[object]:
-        return (self.spectra,)
+        return self.spectra, vars(self).get("_transposed")
 
     def matmat(self, x: Array) -> Array:
-        """Multiply a matrix of one block by any columns."""
-        return by_rows(lambda rows: self.apply(rows[None])[0], x, self.dtype)
+        """Multiply by any columns, whose entries go through the blocks at each time in turn."""
+        inputs = self.spectra.shape[1]
+        return by_rows(lambda rows: by_time(self.apply(by_channel(rows, inputs))), x, self.dtype)
 
     def rmatmat(self, x: Array) -> Array:
-        """Multiply its adjoint, which is the matrix reversed and conjugated, by any columns."""
-        return self.matmat(x) if self.hermitian else self.matmat(x[::-1].conj())[::-1].conj()
+        """Multiply by its adjoint. That of a Toeplitz matrix is itself, reversed and conjugated."""
+        if self.hermitian:
+            return self.matmat(x)
+        transposed = self if self.spectra.shape[:2] == (1, 1) else self._transposed
+        return transposed.matmat(x[::-1].conj())[::-1].conj()
+
+    @lazy_property
+    def _transposed(self) -> Self:
+        """The same blocks, in the transposed places and in reverse order."""
+        other = copy.copy(self)
+        other.spectra = self.spectra[::-1, ::-1].swapaxes(0, 1).copy()
+        return other
 
     def apply(self, x: Array) -> Array:
         """Multiply by ``x``, which has the shape ``(blocks, columns, n)`` and this matrix's
@@ -115,9 +136,15 @@ class Convolution:
         return y
 
 
-def entries_by_lag(first_columns: Array) -> Array:
-    """Return the entries at each lag from ``1 - n`` to ``n - 1``."""
-    return np.concatenate([first_columns[-1, :0:-1].conj(), first_columns[0]])
+def by_channel(rows: Array, q: int) -> Array:
+    """View vectors of ``q`` interleaved channels in the shape ``(q, vectors, times)``."""
+    return rows.reshape(len(rows), rows.shape[1] // q, q).transpose(2, 0, 1)
+
+
+def by_time(channels: Array) -> Array:
+    """Undo `by_channel`."""
+    q, vectors, times = channels.shape
+    return channels.transpose(1, 2, 0).reshape(vectors, times * q)
 
 
 def _cut(x: Array, start: int, step: int, length: int, windows: Array) -> None:

@@ -33,7 +33,7 @@ class BandedMatrix(ModifiedViaTree):
             diagonals = [own[rows] for own, rows, _ in self._diagonals()]
             if all(own[0] == own[-1] and (own == own[0]).all() for own in diagonals):
                 self.values = np.array([own[:1] for own in diagonals])
-        self.toeplitz, self.is_diagonal = self.values.shape[1] == 1, not offsets.any()
+        self.block_size, self.is_diagonal = int(self.values.shape[1] == 1), not offsets.any()
         if self.is_diagonal:
             hermitian = values.dtype.kind != "c" or not values.imag.any()
         else:
@@ -158,13 +158,13 @@ class BandedMatrix(ModifiedViaTree):
     def on_tree_of(self, other: ModifiedHSS) -> TreeMatrix:
         """Return it as a tree that has the leaves and the gaps of another matrix."""
         leaves = [(batch.count, batch.size) for batch in other.hss.levels[0]]
-        toeplitz = self.toeplitz and other.keep is None  # else it is spread over the gaps
-        return TreeMatrix(hss_from_band(self, leaves, other.keep), self.accuracy, toeplitz)
+        block_size = self.block_size * (other.keep is None)  # else it is spread over the gaps
+        return TreeMatrix(hss_from_band(self, leaves, other.keep), self.accuracy, block_size)
 
     def as_tree(self, needed_by: str) -> TreeMatrix:
         def build() -> TreeMatrix:
             count, rest = divmod(self.n, _LEAF)
             leaves = [(count, _LEAF)] * (count > 0) + [(1, rest)] * (rest > 0 or not count)
-            return TreeMatrix(hss_from_band(self, leaves, None), self.accuracy, self.toeplitz)
+            return TreeMatrix(hss_from_band(self, leaves, None), self.accuracy, self.block_size)
 
         return self._memo.get("tree", build)

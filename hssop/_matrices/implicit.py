@@ -122,10 +122,13 @@ class ModifiedMatrix(ImplicitMatrix, HasTree):
         return ModifiedMatrix(self.base.conjugate(), self.modification.conjugate())
 
     def add_diagonal(self, diagonal: Array | complex) -> Matrix:
-        """Add a diagonal. A number goes into a Toeplitz base, so that solves stay direct."""
-        constant = self.modification.diagonal is None and not isinstance(diagonal, np.ndarray)
-        if constant and self.base.absorbs_shift:
-            return ModifiedMatrix(self.base.add_diagonal(diagonal), self.modification)
+        """Add a diagonal. A number for each channel goes into the base, so solves stay direct."""
+        if self.modification.diagonal is None and self.base.absorbs_shift:
+            if not isinstance(diagonal, np.ndarray):
+                return ModifiedMatrix(self.base.add_diagonal(diagonal), self.modification)
+            q = self.base.block_size
+            if q > 1 and (shifts := self.modification.by_channel(diagonal, q)) is not None:
+                return ModifiedMatrix(self.base.shift_channels(shifts), self.modification)
         return ModifiedMatrix(self.base, self.modification.add_diagonal(diagonal, self.base.n))
 
     def restricted(self, keep: Array) -> Matrix:

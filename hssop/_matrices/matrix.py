@@ -36,8 +36,8 @@ class Matrix(ABC):
     ----------
     method
         What the operator reports: ``"hss"`` or ``"fft"``.
-    toeplitz
-        Whether the matrix is known to be Toeplitz.
+    block_size
+        The order of its blocks if it is known to be block Toeplitz, so 1 if it is Toeplitz; or 0.
     on_grid
         Whether it is, or is made from, a matrix on a grid of two or three axes. Those have trees of
         their own kind, and no `HSSMatrix` unless they are small.
@@ -47,7 +47,7 @@ class Matrix(ABC):
     """
 
     method: str
-    toeplitz = on_grid = False
+    block_size, on_grid = 0, False
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], hermitian: bool) -> None:
         self.shape, self.dtype, self.hermitian = shape, dtype, hermitian
@@ -59,6 +59,10 @@ class Matrix(ABC):
     def n(self) -> int:
         """The number of rows, which for a square matrix is its order."""
         return self.shape[0]
+
+    @property
+    def toeplitz(self) -> bool:
+        return self.block_size == 1
 
     @property
     def words(self) -> int:
@@ -115,7 +119,7 @@ class Matrix(ABC):
     @property
     def absorbs_shift(self) -> bool:
         """Whether a number that is added to its diagonal leaves it a matrix of the same kind."""
-        return self.toeplitz
+        return self.block_size > 0
 
     def lacks_tree(self, needed_by: str) -> str:
         """Explain that it has no tree."""
@@ -189,6 +193,10 @@ class Matrix(ABC):
     @abstractmethod
     def add_diagonal(self, diagonal: Array | complex) -> "Matrix":
         """Return a square matrix plus a diagonal, which is a number or has one for each row."""
+
+    def shift_channels(self, values: Array) -> "Matrix":
+        """Add a diagonal that repeats some ``values``. A block Toeplitz matrix remains one."""
+        return self.add_diagonal(np.resize(values, self.n))
 
     @abstractmethod
     def restricted(self, keep: Array) -> "Matrix":

@@ -1,5 +1,6 @@
-"""An exact Toeplitz matrix, stored as its first column and row, and multiplied by FFT."""
+"""An exact Toeplitz or block Toeplitz matrix, stored as its first columns and multiplied by FFT."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Self
 
@@ -9,51 +10,61 @@ import scipy.sparse
 
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm
-from hssop._entries.entries import require_finite_norm
+from hssop._entries.block_entries import BlockEntries
+from hssop._entries.entries import Entries, require_finite_norm
 from hssop._entries.toeplitz_entries import ToeplitzEntries
-from hssop._fft.convolution import Convolution, entries_by_lag
+from hssop._fft.convolution import Convolution
 from hssop._fft.transform import FourierTransform
 from hssop._hss.build.options import TreeOptions
 from hssop._hss.build.search import TreeSearch
 from hssop._matrices.implicit import ImplicitMatrix, ModifiedMatrix
 from hssop._matrices.matrix import Matrix, RowProduct
 from hssop._matrices.tree import HasTree, TreeMatrix
+from hssop._native.dense.stacks import matrix_norm
+from hssop._native.lattice.scales import channel_scales
 from hssop._runtime import checks
-from hssop._runtime.arrays import EPS, Array, last_nonzero
+from hssop._runtime.arrays import EPS, Array, adjoint, last_nonzero, scaled_copy
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import AccuracyWarning, log, warn
 from hssop._runtime.norms import max_abs, norm2
 from hssop._structures.accuracy import HERMITIAN_TOLERANCE, Accuracy
-from hssop._structures.modification import Modification
+from hssop._structures.first_columns import (
+    blocks_by_lag,
+    channel_sizes,
+    dense_matrix,
+    entries_at,
+    entries_by_lag,
+    from_blocks,
+    to_blocks,
+    with_diagonal,
+)
+from hssop._structures.modification import UNMODIFIED, Grid, Modification
 from hssop._structures.selection import Selection
 
 
 class ToeplitzMatrix(ImplicitMatrix, HasTree):
-    """``first_columns`` has the first column, and that of the adjoint unless they are the same.
+    """``first_columns`` has the layout that `_structures.first_columns` describes.
 
     ``options``, and the ``precision`` of the caller's values, are kept in case a tree is needed. If
-    this matrix was made as the adjoint of another, that one is ``adjoint_of``, and the two share a
-    solver. ``bandwidths`` counts the diagonals below and above the main one, to the last nonzero.
-    The columns need not be read past the lag that they are known to be ``zero_from``.
+    a matrix of scalars was made as the adjoint of another, that one is ``adjoint_of``, and the two
+    share a solver. ``bandwidths`` counts the diagonals below and above the main one, to the last
+    nonzero. The columns need not be read past the position that they are known to be ``zero_from``.
     """
-
-    toeplitz = True
 
     def __init__(
         self, columns: Array, options: TreeOptions, precision: float, error: float = 0.0,
-        zero_from: int | None = None,
+        zero_from: int | None = None, block_size: int = 1,
     ) -> None:  # fmt: skip
-        n, widths = columns.shape[1], [last_nonzero(column[:zero_from]) for column in columns]
-        band = columns[:, : max(widths) + 1]
+        self.block_size = q = block_size
+        n, widths = columns.shape[1] // q, [last_nonzero(own[:zero_from]) // q for own in columns]
+        band = columns[:, : q * (max(widths) + 1)]
         with np.errstate(all="ignore"):
-            norm = _estimate_norm(band, n)
+            norm = _estimate_norm(band, n, q)
             require_finite_norm(norm)
-            if len(band) == 2 and max_abs(skew := band[0] - band[1]) <= HERMITIAN_TOLERANCE * norm:
-                asymmetry = _estimate_norm(1j * skew[None], n) if skew.any() else 0.0
-                if asymmetry <= HERMITIAN_TOLERANCE * norm:
-                    columns, error, widths = columns[:1].copy(), error + asymmetry, [max(widths)]
-                    columns[0, : len(skew)] -= skew / 2
-                    columns[0, 0] = columns[0, 0].real
+            if len(band) == 2 and (asymmetry := _asymmetry(band, n, q, norm)) is not None:
+                columns, error, widths = columns[:1].copy(), error + asymmetry, [max(widths)]
+                columns[0, : band.shape[1]] -= (band[0] - band[1]) / 2
+                columns[0, :q] = columns[0, :q].real
         super().__init__((n, n), columns.dtype, len(columns) == 1)
         self.first_columns, self._options, self._precision = columns, options, precision
         self.bandwidths = widths[0], widths[-1]
@@ -61,14 +72,14 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         self.adjoint_of: ToeplitzMatrix | None = None
 
     @staticmethod
-    def build(entries: ToeplitzEntries, options: TreeOptions) -> "ToeplitzMatrix":
-        remedy = '; for a smooth kernel, method="hss" takes almost none'
+    def build(entries: Entries, options: TreeOptions) -> "ToeplitzMatrix":
+        remedy, q = '; for a smooth kernel, method="hss" takes almost none', entries.block_size
         checks.require_memory(
-            selector.FFT_VECTORS * entries.n, entries.dtype, 'method="fft"', remedy
+            selector.FFT_VECTORS * entries.n * q, entries.dtype, 'method="fft"', remedy
         )
         columns = entries.first_columns()
-        columns = _with_diagonal(columns, columns[0, 0]) if columns[0, 0].imag else columns
-        return ToeplitzMatrix(columns, options, entries.precision)
+        columns = with_diagonal(columns, columns[0, :q]) if columns[0, :q].imag.any() else columns
+        return ToeplitzMatrix(columns, options, entries.precision, block_size=q)
 
     @staticmethod
     def behind(tree: TreeMatrix) -> Matrix:
@@ -77,14 +88,14 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         """
         base, (keep, diagonal) = tree.unmodified()
         assert tree.exact is not None
-        head = tree.exact.values()
-        columns = np.zeros((len(head), base.n), head.dtype)
+        head, q = tree.exact.values(), len(tree.exact.diagonal)
+        columns = np.zeros((len(head), base.n * q), head.dtype)
         for triangle, width in enumerate(tree.exact.bandwidths[: len(head)]):
             if width >= head.shape[1]:  # of the far lags of a kernel, only the tree is left
                 columns[triangle] = (base.adjoint() if triangle else base).first_column()
         columns[:, : head.shape[1]] = head
-        zero_from = max(tree.exact.bandwidths) + 1
-        whole = ToeplitzMatrix(columns, TreeOptions(tree.accuracy.rtol), EPS, 0.0, zero_from)
+        zero_from = q * (max(tree.exact.bandwidths) + 1)
+        whole = ToeplitzMatrix(columns, TreeOptions(tree.accuracy.rtol), EPS, 0.0, zero_from, q)
         if keep is None and diagonal is None:
             return whole
         return ModifiedMatrix(whole, Modification(keep, diagonal))
@@ -92,15 +103,14 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
     @staticmethod
     def from_hermitian(hermitian: Matrix) -> "ToeplitzMatrix":
         """Convert a Hermitian Toeplitz matrix of any other kind, by reading its first column."""
-        _, error, rtol = hermitian.accuracy
-        vectors = selector.FFT_VECTORS * hermitian.n
+        (_, error, rtol), q = hermitian.accuracy, hermitian.block_size
+        vectors = selector.FFT_VECTORS * hermitian.n * q
         checks.require_memory(vectors, hermitian.dtype, "the Cholesky factor")
         if isinstance(hermitian, TreeMatrix) and hermitian.exact is not None:
             hermitian, error = ToeplitzMatrix.behind(hermitian), 0.0
-        column = hermitian.first_column()[None]
-        return ToeplitzMatrix(
-            _with_diagonal(column, column[0, 0].real), TreeOptions(rtol), EPS, error
-        )
+        column = _lower_triangle(hermitian, q)[None]
+        column = with_diagonal(column, column[0, :q].real)
+        return ToeplitzMatrix(column, TreeOptions(rtol), EPS, error, block_size=q)
 
     @staticmethod
     def from_sum(terms: Sequence[tuple[complex, Matrix]], hermitian: bool) -> "ToeplitzMatrix":
@@ -108,31 +118,31 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         asked.
         """
         n, dtype = terms[0][1].n, np.result_type(*(np.result_type(a, t.dtype) for a, t in terms))
-        checks.require_memory(selector.FFT_VECTORS * n, dtype, 'a sum with method="fft"')
-        columns = np.zeros((2, n), dtype)
+        q = math.lcm(*(term.block_size for _, term in terms))
+        checks.require_memory(selector.FFT_VECTORS * n * q, dtype, 'a sum with method="fft"')
+        columns = np.zeros((2, n * q), dtype)
         error = 0.0
         options = TreeOptions(0.0)
         precision = EPS
         with np.errstate(all="ignore"):
             for alpha, term in terms:
                 if isinstance(term, ToeplitzMatrix):
-                    own, precision = term.first_columns, max(precision, term._precision)
+                    precision = max(precision, term._precision)
                     options = term._options._replace(rtol=options.rtol)
+                if isinstance(term, ToeplitzMatrix) and term.block_size == q:
+                    own = term.first_columns
                 else:
-                    own = np.stack([term.first_column(), term.adjoint().first_column()])
+                    own = np.stack([_lower_triangle(each, q) for each in (term, term.adjoint())])
                 columns += np.array([[alpha], [alpha.conjugate()]]) * own
                 error += abs(alpha) * term.accuracy.error
                 options = options._replace(rtol=max(options.rtol, term.accuracy.rtol))
-        columns = _with_diagonal(columns, columns[0, 0])
-        return ToeplitzMatrix(
-            columns[:1] / 2 + columns[1:] / 2 if hermitian else columns,
-            options,
-            precision,
-            error,
-        )
+        columns = with_diagonal(columns, columns[0, :q])
+        columns = columns[:1] / 2 + columns[1:] / 2 if hermitian else columns
+        return ToeplitzMatrix(columns, options, precision, error, block_size=q)
 
-    def _with_columns(self, columns: Array, factor: float = 1.0) -> Self:
-        return type(self)(columns, self._options, self._precision, factor * self.accuracy.error)
+    def _with_columns(self, columns: Array, factor: float = 1.0, q: int = 0) -> Self:
+        error, q = factor * self.accuracy.error, q or self.block_size
+        return type(self)(columns, self._options, self._precision, error, block_size=q)
 
     @property
     def accuracy(self) -> Accuracy:
@@ -144,60 +154,89 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
     @property
     def band(self) -> Array:
         """The first columns, without their last zeros."""
-        return self.first_columns[:, : max(self.bandwidths) + 1]
+        return self.first_columns[:, : self.block_size * (max(self.bandwidths) + 1)]
+
+    def blocks(self) -> Array:
+        """Return each triangle's first block column. Never write to it."""
+        return to_blocks(self.first_columns, self.block_size, self.n)
 
     @property
     def typical_gain(self) -> float:
-        return min(
-            self._memo.get("gain", lambda: norm2(self.band)) * (1 + self.hermitian) ** 0.5,
-            self.norm,
-        )
+        share = (1 + self.hermitian) / self.block_size
+        return min(self._memo.get("gain", lambda: norm2(self.band)) * share**0.5, self.norm)
 
     def convolution(self) -> Convolution:
-        return self._memo.get("convolution", lambda: Convolution.of_toeplitz(self.band, self.n))
+        def make() -> Convolution:
+            blocks = to_blocks(self.band, self.block_size, self.n)
+            return Convolution.of_blocks(blocks, self.n // self.block_size)
+
+        return self._memo.get("convolution", make)
 
     def matmat(self, x: Array) -> Array:
         return self.convolution().matmat(x)
 
-    def at(self, lags: Array) -> Array:
-        """Return the entries whose row less their column is ``lags``."""
-        values = self.first_columns[np.where(lags < 0, -1, 0), np.abs(lags)]
-        return np.where(lags < 0, values.conj(), values) if self.dtype.kind == "c" else values
+    def at(self, rows: Array, columns: Array) -> Array:
+        """Return the entries at indices that broadcast."""
+        return entries_at(self.first_columns, self.block_size, rows, columns)
 
     def first_column(self) -> Array:
-        return np.array(self.first_columns[0])
+        return np.array(self.first_columns[0, :: self.block_size])
 
     def entries(self, rows: Selection, columns: Array) -> Array:
-        lags = rows.array() - columns[:, None]
-        if lags.size < self.n:
-            return self.at(lags).T
-        lags += self.n - 1
-        return entries_by_lag(self.first_columns).take(lags).T
+        q, wanted, columns = self.block_size, rows.array(), columns[:, None]
+        if len(wanted) * len(columns) < self.n * q:
+            return self.at(wanted, columns).T
+        starts = columns % q * (2 * self.n - 1) + self.n - 1 - columns
+        return np.asarray(entries_by_lag(self.first_columns, q).take(wanted + starts)).T
 
     def toarray(self) -> Array:
-        return np.asarray(
-            scipy.linalg.toeplitz(self.first_columns[-1].conj(), self.first_columns[0]).T
-        )
+        return dense_matrix(blocks_by_lag(self.blocks()))
 
     def rows_of_product(self, x: Array | scipy.sparse.csc_array, once: bool) -> RowProduct:
-        in_full = super().rows_of_product
+        in_full, q = super().rows_of_product, self.block_size
 
         def product(rows: Selection) -> Array:
             plan = selector.toeplitz_rows(self.n, rows=len(rows.indices))
             if plan.choice() is Algorithm.FULL_PRODUCT:
                 return in_full(x, once)(rows)
-            reversed_lags, n = entries_by_lag(self.first_columns)[::-1].copy(), self.n
-            y = [reversed_lags[n - 1 - i : 2 * n - 1 - i] @ x for i in rows.indices]
+            by_row, n = (
+                blocks_by_lag(self.blocks())[::-1].swapaxes(0, 1).copy().reshape(q, -1),
+                self.n,
+            )
+            y = [by_row[i % q, n - q - i // q * q :][:n] @ x for i in rows.indices]
             return np.array(y, np.result_type(self.dtype, x.dtype)).reshape(len(y), x.shape[1])
 
         return product if once else in_full(x, once)
 
     def diagonal(self) -> Array:
-        return np.full(self.n, self.first_columns[0, 0])
+        return np.tile(self.first_columns[0, : self.block_size], self.n // self.block_size)
 
     def scaled(self, alpha: complex) -> "ToeplitzMatrix":
         factors = [[alpha], [alpha.conjugate()]] if alpha.imag else alpha.real
         return self._with_columns(self.first_columns * np.array(factors), abs(alpha))
+
+    def channel_scales(self, added: Array | float = 0.0) -> tuple[Array, Array] | None:
+        """Return the scales that even out the channels' rows and columns, if any are needed.
+
+        They allow for a diagonal whose least modulus in each channel is ``added``.
+        """
+        q = self.block_size
+        sizes = self._memo.get("sizes", lambda: channel_sizes(to_blocks(self.band, q, self.n)))
+        scales = channel_scales(np.maximum(sizes, np.eye(q) * added))
+        heard = [
+            each[(sizes + np.eye(q) * added).any(axis)]
+            for each, axis in zip(scales, (1, 0), strict=True)
+        ]
+        return scales if selector.scales_channels(self.n, *heard) else None
+
+    def with_scaled_channels(self, left: Array, right: Array) -> Self:
+        """Multiply each channel's rows and its columns by powers of two."""
+        both = self.hermitian and np.array_equal(left, right)
+        rows, columns = np.array([[left, right], [right, left]])[: 2 - both].swapaxes(0, 1)
+        blocks = self.blocks() * rows[:, None, :, None] * columns[:, None, None]
+        # Rounding is relative to each entry, and is scaled with it. A tree's error is not.
+        rounded = self.accuracy.error <= 4 * HERMITIAN_TOLERANCE * self.norm
+        return self._with_columns(from_blocks(blocks), 0 if rounded else left.max() * right.max())
 
     def adjoint(self) -> "ToeplitzMatrix":
         if self.hermitian:
@@ -205,35 +244,43 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         if self.adjoint_of is not None:
             return self.adjoint_of
         adjoint = self._with_columns(self.first_columns[::-1])
-        adjoint.adjoint_of = self
+        adjoint.adjoint_of = self if self.toeplitz else None
         return adjoint
 
     def conjugate(self) -> "ToeplitzMatrix":
         return self._with_columns(self.first_columns.conj())
 
-    def shifted(self, shift: complex) -> Self:
-        shift = shift if shift.imag else shift.real
-        return self._with_columns(
-            _with_diagonal(self.first_columns, self.first_columns[0, 0] + shift)
-        )
+    def shifted(self, shift: Array | complex) -> Self:
+        """Add a number to the diagonal, or one for each channel."""
+        diagonal = self.first_columns[0, : self.block_size] + scaled_copy(np.asarray(shift))
+        return self._with_columns(with_diagonal(self.first_columns, diagonal))
 
-    def submatrix(self, n: int, stride: int) -> "ToeplitzMatrix":
-        """Return the principal submatrix on ``n`` indices that are ``stride`` apart."""
-        return (
-            self
-            if n == self.n
-            else self._with_columns(self.first_columns[:, ::stride][:, :n].copy())
-        )
+    def shift_channels(self, values: Array) -> Matrix:
+        fits = len(values) == self.block_size
+        return self.shifted(values) if fits else super().add_diagonal(np.resize(values, self.n))
+
+    def submatrix(self, grid: Grid) -> "ToeplitzMatrix":
+        """Return the principal submatrix on a grid's channels and times."""
+        if grid.order == self.n:
+            return self
+        q, channels = len(grid.channels), list(grid.channels)
+        blocks = self.blocks()[:, :: grid.stride][:, : grid.order // q]
+        blocks = blocks if q == self.block_size else blocks[..., channels, :][..., channels]
+        return self._with_columns(from_blocks(blocks), q=q)
 
     def add_diagonal(self, diagonal: Array | complex) -> Matrix:
-        if isinstance(diagonal, np.ndarray):
-            return super().add_diagonal(diagonal)
-        return self.shifted(diagonal)
+        if not isinstance(diagonal, np.ndarray):
+            return self.shifted(diagonal)
+        shifts = None if self.toeplitz else UNMODIFIED.by_channel(diagonal, self.block_size)
+        return super().add_diagonal(diagonal) if shifts is None else self.shifted(shifts)
 
-    def as_entries(self) -> ToeplitzEntries:
-        return ToeplitzEntries(
-            (self.first_columns[0], self.first_columns[-1].conj()), None, None, self._precision
-        )
+    def as_entries(self) -> Entries:
+        q, precision = self.block_size, self._precision
+        if q == 1:
+            pair = self.first_columns[0], self.first_columns[-1].conj()
+            return ToeplitzEntries(pair, None, None, precision)
+        blocks = self.blocks()
+        return BlockEntries({"c": blocks[0], "r": adjoint(blocks[-1])}, self.n // q, q, precision)
 
     def as_tree(self, needed_by: str) -> TreeMatrix:
         def build() -> TreeMatrix:
@@ -271,24 +318,44 @@ def _meets_rtol(tree: TreeMatrix) -> bool:
     return tree.accuracy.error <= tree.accuracy.rtol * tree.norm
 
 
-def _with_diagonal(columns: Array, value: complex) -> Array:
-    """Return a copy with that diagonal, and with the adjoint's column if it then differs."""
-    columns = np.array(
-        columns[[0, -1]] if value.imag else columns,
-        np.result_type(columns, value),
-    )
-    columns[0, 0], columns[1:, 0] = value, value.conjugate()
-    return columns
+def _lower_triangle(matrix: Matrix, q: int) -> Array:
+    """Read the first of the first columns from a block Toeplitz matrix of any kind."""
+    if q == 1:
+        return matrix.first_column()
+    column = matrix.entries(Selection.all(matrix.n), np.arange(q))
+    return np.asarray(from_blocks(column.reshape(1, -1, q, q))[0])
 
 
-def _estimate_norm(columns: Array, n: int) -> float:
-    """Estimate from below, by the first column and row and by the Rayleigh quotients of
+def _asymmetry(band: Array, n: int, q: int, norm: float) -> float | None:
+    """Return the norm of the matrix less its adjoint if that is only rounding, or else None."""
+    allowed = HERMITIAN_TOLERANCE * norm
+    if not max_abs(skew := band[0] - band[1]) <= allowed:
+        return None
+    if not skew.any():
+        return 0.0
+    if q > 1:  # a quiet channel is judged by its own size
+        sizes = channel_sizes(to_blocks(band, q, n))
+        roots = np.sqrt(sizes.diagonal() / sizes.max())
+        if (channel_sizes(to_blocks(skew[None], q, n)) > allowed * np.outer(roots, roots)).any():
+            return None
+    return found if (found := _estimate_norm(1j * skew[None], n, q)) <= allowed else None
+
+
+def _estimate_norm(columns: Array, n: int, q: int) -> float:
+    """Estimate from below, by the first columns and rows and by the Rayleigh quotients of
     sinusoids. The columns may leave out their last zeros.
     """
-    length, real = columns.shape[1], columns.dtype.kind != "c"
-    tapered = columns * (np.arange(n, n - length, -1) / n)
-    tapered[:, 0] /= 2
-    fft = FourierTransform(scipy.fft.next_fast_len(min(n, 16 * length), real), real)
-    spectra = fft.forward(tapered, threads=False)
-    quotients = max_abs(spectra[0] + spectra[-1].conj())
-    return max(quotients, *(norm2(column) for column in columns))
+    blocks, times, real = to_blocks(columns, q, n), n // q, columns.dtype.kind != "c"
+    length = blocks.shape[1]
+    tapered = np.multiply(
+        blocks.transpose(0, 2, 3, 1), np.arange(times, times - length, -1) / times, order="C"
+    )
+    tapered[..., 0] /= 2
+    fft = FourierTransform(scipy.fft.next_fast_len(min(times, 16 * length), real), real)
+    spectra = fft.forward(tapered, threads=q > 1)
+    symbol = spectra[0] + spectra[-1].swapaxes(0, 1).conj()
+    quotients = max_abs(symbol)
+    if q > 1 and 0 < quotients < np.inf:
+        peak = symbol[..., np.abs(symbol).sum(axis=(0, 1)).argmax()]
+        quotients = max(quotients, matrix_norm(peak))
+    return max(quotients, *(norm2(column) / q**0.5 for column in columns))

@@ -18,6 +18,7 @@ from hssop._matrices.matrix import Matrix, RowProduct
 from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import CompressionError
+from hssop._runtime.norms import max_abs
 from hssop._structures.accuracy import Accuracy
 from hssop._structures.exact_columns import ExactColumns
 from hssop._structures.modification import UNMODIFIED, Modification
@@ -62,21 +63,21 @@ class ModifiedViaTree(HasTree):
 class TreeMatrix(HasTree):
     """A `ModifiedHSS` and its accuracy. This is the ``"hss"`` method.
 
-    ``hss_is_toeplitz`` says that the tree is Toeplitz before any gaps or added diagonal. That
-    matrix's ``exact`` columns may be kept too.
+    ``hss_block_size`` is the tree's `block_size` before any gaps or added diagonal. That matrix's
+    ``exact`` columns may be kept too.
     """
 
     method = "hss"
-    hss_is_toeplitz = False
+    hss_block_size = 0
     exact: ExactColumns | None = None
 
     def __init__(
-        self, data: ModifiedHSS, accuracy: Accuracy, hss_is_toeplitz: bool = False,
+        self, data: ModifiedHSS, accuracy: Accuracy, hss_block_size: int = 0,
         exact: ExactColumns | None = None,
     ) -> None:  # fmt: skip
         super().__init__((data.n,) * 2, data.dtype, data.hermitian)
-        self._data, self._accuracy, self.hss_is_toeplitz = data, accuracy, hss_is_toeplitz
-        self.toeplitz, self.exact = hss_is_toeplitz and data.level_shared, exact
+        self._data, self._accuracy, self.hss_block_size = data, accuracy, hss_block_size
+        self.block_size, self.exact = hss_block_size * data.level_shared, exact
 
     @staticmethod
     def build(entries: Entries, options: TreeOptions, needed_by: str | None = None) -> "TreeMatrix":
@@ -98,7 +99,7 @@ class TreeMatrix(HasTree):
         hermitian = entries.hermitian or is_hermitian(hss)
         data = ModifiedHSS(hss if entries.scale == 1 else hss.scaled(entries.scale), hermitian)
         accuracy = Accuracy(norm, max(compressed.error, EPS) * norm, rtol)
-        return TreeMatrix(data, accuracy, hss_is_toeplitz=entries.block_size == 1)
+        return TreeMatrix(data, accuracy, entries.block_size)
 
     @property
     def data(self) -> ModifiedHSS:
@@ -171,11 +172,11 @@ class TreeMatrix(HasTree):
         return self._with_data(self.data, exact)
 
     def _with_data(self, data: ModifiedHSS, exact: ExactColumns | None) -> "TreeMatrix":
-        return TreeMatrix(data, self.accuracy, self.hss_is_toeplitz, exact)
+        return TreeMatrix(data, self.accuracy, self.hss_block_size, exact)
 
     def scaled(self, alpha: complex) -> Matrix:
         data, exact = self.data.scaled(alpha), self.exact and self.exact.scaled(alpha)
-        return TreeMatrix(data, self.accuracy.scaled(alpha), self.hss_is_toeplitz, exact)
+        return TreeMatrix(data, self.accuracy.scaled(alpha), self.hss_block_size, exact)
 
     def adjoint(self) -> Matrix:
         if self.hermitian:
@@ -186,18 +187,28 @@ class TreeMatrix(HasTree):
         return self._with_data(self.data.conjugate(), self.exact and self.exact.conjugate())
 
     def add_diagonal(self, diagonal: Array | complex) -> "TreeMatrix":
-        norm, error, rtol = self.accuracy
         with serial_blas():
             data = self.data.add_diagonal(diagonal)
-            if isinstance(diagonal, np.ndarray) or data.added_diagonal is not None:
-                return self._with_data(data, self.exact)
-            shift = abs(diagonal)  # it is now part of the generators
-            norm -= shift
-            if norm < 3 * shift:  # that lower bound may be far off
+        if data.added_diagonal is not None:
+            return self._with_data(data, self.exact)
+        return self._shifted(data, diagonal)
+
+    def shift_channels(self, values: Array) -> Matrix:
+        if self.block_size != len(values):
+            return super().shift_channels(values)
+        with serial_blas():
+            return self._shifted(self.data.shifted(values), values)
+
+    def _shifted(self, data: ModifiedHSS, diagonal: Array | complex) -> "TreeMatrix":
+        """Return the tree whose generators, in ``data``, have taken up a diagonal."""
+        norm, error, rtol = self.accuracy
+        norm -= (shift := max_abs(np.asarray(diagonal)))
+        if norm < 3 * shift:  # that lower bound may be far off
+            with serial_blas():
                 norm = estimate_norm(HSSMultiplier(ModifiedHSS(data.hss, data.hss_is_hermitian)))
         accuracy = Accuracy(norm, error + EPS * shift, rtol)
         exact = self.exact and self.exact.shifted(diagonal)
-        return TreeMatrix(data, accuracy, self.hss_is_toeplitz, exact)
+        return TreeMatrix(data, accuracy, self.hss_block_size, exact)
 
     def restricted(self, keep: Array) -> "TreeMatrix":
         return self._with_data(self.data.restricted(keep), self.exact)

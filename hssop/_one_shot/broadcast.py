@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hssop._entries.evaluate import BLOCK_LAYOUT
 from hssop._entries.pair import split_column_and_row
 from hssop._runtime import checks
-from hssop._runtime.arrays import Array
+from hssop._runtime.arrays import Array, adjoint
 from hssop._runtime.memo import lazy_property
 from hssop._runtime.threads import for_each
 
@@ -16,10 +17,14 @@ from hssop._runtime.threads import for_each
 _JOB = 400_000
 # A job that repeats a matrix's set-up must do at least this many times as much besides.
 _SET_UPS = 4
+_LAYOUT = (
+    ". Row t * {q} + a is channel a at time t, so {name} must have shape (n * {q},) or "
+    "(..., n * {q}, k); for data of shape (n, {q}) pass data.ravel()"
+)
 
 
 class BroadcastSystems:
-    """Toeplitz matrices, each with its own vectors.
+    """Toeplitz matrices, or with ``blocks`` block Toeplitz ones, each with its own vectors.
 
     A matrix that is broadcast appears once, with all the vectors that it meets. A real one takes a
     complex vector as two real ones.
@@ -31,18 +36,24 @@ class BroadcastSystems:
         array, so it must never be written to.
     """
 
-    def __init__(self, c_or_cr: Any, x: Any, name: str, check_finite: bool) -> None:
+    def __init__(
+        self, c_or_cr: Any, x: Any, name: str, check_finite: bool, blocks: bool = False
+    ) -> None:
         given = split_column_and_row(c_or_cr)
         c = _read(given[0], "c", check_finite)
-        r = _read(given[1], "r", check_finite) if len(given) == 2 else c.conjugate()
+        r = _read(given[1], "r", check_finite) if len(given) == 2 else None
+        self.block_size = q = _block_size(c, r) if blocks else 1
+        if blocks:  # each block row or column becomes one axis
+            c, r = (_flattened(v) for v in (c, adjoint(c) if r is None else r))
+        r = c.conjugate() if r is None else r
         x = _read(x, name, check_finite)
         self._flat = x.ndim == 1
         x = x[:, None] if self._flat else x
-        self.rows, self.columns = c.shape[-1], r.shape[-1]
+        self.rows, self.columns = c.shape[-1] // q, r.shape[-1] // q
         if x.shape[-2] != self.columns:
             raise ValueError(
                 f"incompatible dimensions: the matrix has {self.columns} columns, "
-                f"but {name} has {x.shape[-2]} rows"
+                f"but {name} has {x.shape[-2]} rows" + _LAYOUT.format(q=q, name=name) * blocks
             )
 
         if not (self._flat or self.columns):
@@ -64,7 +75,16 @@ class BroadcastSystems:
 
     @lazy_property
     def diagonals(self) -> Array:
-        """For each matrix, its entries from the upper right corner to the lower left one."""
+        """For each matrix, its entries from the upper right corner to the lower left one.
+
+        With several channels, each of those is a block.
+        """
+        if (q := self.block_size) > 1:
+            n = self.rows // q
+            c, r = (v.reshape(*v.shape[:-1], n, q, q) for v in (self._c, self._r))
+            diagonals = np.empty((*self._own, 2 * n - 1, q, q), self.vectors.dtype)
+            diagonals[..., : n - 1, :, :], diagonals[..., n - 1 :, :, :] = r[..., :0:-1, :, :], c
+            return diagonals.reshape(-1, 2 * n - 1, q, q)
         above = max(self.columns - 1, 0)
         diagonals = np.empty((*self._own, above + self.rows), self.vectors.dtype)
         diagonals[..., :above], diagonals[..., above:] = self._r[..., :0:-1], self._c
@@ -73,7 +93,7 @@ class BroadcastSystems:
     @property
     def may_have_triangles(self) -> bool:
         """Whether any matrix has a zero next to its diagonal, as few but triangles do."""
-        if min(self.rows, self.columns) < 2:
+        if min(self.rows, self.columns) < 2 or self.block_size > 1:
             return False
         c, r = self._c, self._r
         return not (c[..., 1].all() and r[..., 1].all() if self._own else c[1] and r[1])
@@ -132,6 +152,18 @@ class BroadcastSystems:
             for j in range(0, vectors, width)
         ]
         for_each(lambda job: work(*job), jobs)
+
+
+def _block_size(c: Array, r: Array | None) -> int:
+    if c.ndim < 3 or c.shape[-1] != c.shape[-2] or not c.shape[-1]:
+        raise ValueError(f"c has shape {c.shape}, but {BLOCK_LAYOUT}, after any batch axes")
+    if r is not None and r.shape[-3:] != c.shape[-3:]:
+        raise ValueError(f"r has shape {r.shape} and c has {c.shape}, but {BLOCK_LAYOUT}")
+    return int(c.shape[-1])
+
+
+def _flattened(blocks: Array) -> Array:
+    return blocks.reshape(*blocks.shape[:-3], math.prod(blocks.shape[-3:]))
 
 
 def _plain(values: Array, dtype: np.dtype[Any]) -> Array:

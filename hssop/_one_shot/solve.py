@@ -1,16 +1,19 @@
 """One-shot solves, by the plan of `selector.one_shot_solve`.
 
-Substitution and Levinson's recursion take a whole batch at once. The later steps take each matrix
+Substitution and the O(n²) recursions take a whole batch at once. The later steps take each matrix
 that is left.
 """
 
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop._dispatch import costs, selector
 from hssop._dispatch.plan import Algorithm, Plan
+from hssop._native.lattice import systems as block_systems
+from hssop._native.lattice.scales import channel_scales
 from hssop._one_shot.broadcast import BroadcastSystems
 from hssop._one_shot.system import Answer, SingleSystem
 from hssop._runtime.arrays import Array
@@ -20,13 +23,20 @@ from hssop._runtime.errors import warn
 from hssop._runtime.norms import row_maxima, times_power_of_two
 from hssop._runtime.threads import for_each
 from hssop._structures.accuracy import SINGULAR_CONDITION
+from hssop._structures.first_columns import triangles_of
 from hssop._toeplitz import levinson
+from hssop._toeplitz.singular import DEPENDENT_CHANNELS, has_dependent_channels
 from hssop._toeplitz.substitution import NOT_TRIANGULAR, SOLVED, substitute_each
 
 # From this order, a dense solve spends longer in LAPACK than it does with the GIL.
 _RELEASES_GIL = 100
 # Values beyond 2 to plus or minus this power are scaled, so that nothing overflows.
 _ORDINARY = 200
+# For scalars, and for blocks.
+_RECURSIONS: tuple[tuple[Algorithm, Callable[[Array, Array, Array, Array], object]], ...] = (
+    (Algorithm.LEVINSON, levinson.solve),
+    (Algorithm.BLOCK_SCHUR, block_systems.solve),
+)
 
 
 def solve_systems(
@@ -41,7 +51,8 @@ def solve_systems(
     if not b.size:
         return b.copy()
     (count, vectors, n), words = b.shape, b.itemsize // 8
-    plan = selector.one_shot_solve(n, vectors, words, warns, triangles)
+    q = systems.block_size
+    plan = selector.one_shot_solve(n, vectors, words, warns, triangles, q)
     x, left = np.empty_like(b), np.arange(count)
     if triangles:
         outcomes, each = np.zeros(count, np.int8), costs.direct_sum(n, min(n, 32), words)
@@ -52,21 +63,22 @@ def solve_systems(
         if not len(left := outcomes.nonzero()[0]):
             plan.record(Algorithm.SUBSTITUTION)
             return x
-    if Algorithm.LEVINSON in plan.steps:
+    step, solve = _RECURSIONS[q > 1]
+    if step in plan.steps:
         diagonals = systems.diagonals
         found, failed = np.empty_like(b) if triangles else x, np.zeros(count, bool)
         systems.share_out(
-            lambda i, j: levinson.solve(diagonals[i], b[i, j], found[i, j], failed[i]),
-            *costs.levinson(n, words),
+            lambda i, j: solve(diagonals[i], b[i, j], found[i, j], failed[i]),
+            *costs.levinson(n, words, q),
         )
         if triangles:
             others = outcomes == NOT_TRIANGULAR
             x[others], failed = found[others], np.where(others, failed, outcomes != SOLVED)
         if not len(left := failed.nonzero()[0]):
-            plan.record(Algorithm.LEVINSON)
+            plan.record(step)
             return x
-        plan.record(Algorithm.LEVINSON, f"it fails on {len(left)} of {count} matrices")
-        plan = plan._replace(steps=tuple(s for s in plan.steps if s is not Algorithm.LEVINSON))
+        plan.record(step, f"it fails on {len(left)} of {count} matrices")
+        plan = plan._replace(steps=tuple(s for s in plan.steps if s is not step))
     _solve_singly(systems, left.tolist(), plan, x, raises, warns, again)
     return x
 
@@ -82,7 +94,8 @@ def _solve_singly(
         x[i] = np.nan
         with contextlib.suppress(*[LinAlgError] * (not raises)):
             given = diagonals[i], systems.vectors[i].copy()
-            answer = _solve_scaled(*given, plan, systems.name_of(i), again)
+            solve = _solve_scaled if systems.block_size == 1 else _solve_equilibrated
+            answer = solve(*given, plan, systems.name_of(i), again)
             if answer.unreliable:
                 unreliable[i] = answer._replace(solution=None)
             if warns or not answer.unreliable:
@@ -105,9 +118,27 @@ def _solve_singly(
         )
 
 
+def _solve_equilibrated(diagonals: Array, b: Array, plan: Plan, name: str, again: bool) -> Answer:
+    """Do as `_solve_scaled` for blocks, once their channels have been scaled to one size."""
+    left, right = channel_scales(np.abs(diagonals).max(axis=0))
+    times = b.shape[1] // len(left)
+    with np.errstate(all="ignore"):
+        diagonals = diagonals * left[:, None] * right
+        blocks = triangles_of(diagonals)
+        if first_not_finite(diagonals) is None and has_dependent_channels(blocks):
+            raise LinAlgError(f"{name} is singular: {DEPENDENT_CHANNELS}")
+        finite = np.isfinite(b).all(axis=1)
+        answer = _solve_scaled(diagonals, b * np.tile(left, times), plan, name, again)
+        assert answer.solution is not None
+        x = answer.solution * np.tile(right, times)
+    if first_not_finite(diagonals) is None and first_not_finite(x[finite]) is not None:
+        raise LinAlgError(f"{name} has no finite solution: b is so large that float64 overflows")
+    return answer._replace(solution=x)
+
+
 def _solve_scaled(diagonals: Array, b: Array, plan: Plan, name: str, again: bool) -> Answer:
     """Solve one matrix. The solutions are NaN where the input is not finite."""
-    peak, peaks = row_maxima(diagonals), row_maxima(b)
+    peak, peaks = row_maxima(diagonals.ravel()), row_maxima(b)
     if not peak < np.inf:
         return Answer(np.full_like(b, np.nan), 0.0)
     finite, unit, units = peaks[:, 0] < np.inf, np.frexp(peak)[1], np.frexp(peaks)[1]

@@ -1,4 +1,4 @@
-"""One system of any size and condition, by the steps that follow Levinson's recursion."""
+"""One system of any size and condition, by the steps that follow the O(n²) recursions."""
 
 import contextlib
 from collections.abc import Callable
@@ -23,13 +23,13 @@ from hssop._runtime.memo import lazy_property
 from hssop._runtime.threads import in_background
 from hssop._solvers.refined import InverseMaker
 from hssop._solvers.refinement import refine
-from hssop._solvers.toeplitz import ToeplitzFactorization, ToeplitzInverseMaker
+from hssop._solvers.toeplitz import Recursion, ToeplitzFactorization, ToeplitzInverseMaker
 from hssop._solvers.tree import TreeFactorization
 from hssop._solvers.triangular import TriangularFactorization
 from hssop._structures.accuracy import MIN_RTOL, SAFE_CONTRACTION, SINGULAR_CONDITION
 from hssop._structures.approximate_inverse import ApproximateInverse
+from hssop._structures.first_columns import dense_matrix, from_blocks, triangles_of
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
-from hssop._toeplitz.schur import SchurResult
 
 _OPTIONS = TreeOptions(rtol=5e-13, leaf_size=64)
 _SHIFT = 2e-13  # of the norm. Together with rtol, it leaves a backward error below 1e-12
@@ -65,7 +65,8 @@ class SingleSystem:
     """
 
     def __init__(self, diagonals: Array, b: Array, again: bool) -> None:
-        self._diagonals, self._b, self._n, self._again = diagonals, b, b.shape[1], again
+        self._diagonals = diagonals if diagonals.ndim == 3 else diagonals[:, None, None]
+        self._b, self._n, self._again = b, (len(diagonals) + 1) // 2, again
         self._shifted: _OneShotFactorization | None = None
 
     def solve(self, plan: Plan) -> Answer:
@@ -97,13 +98,14 @@ class SingleSystem:
         Pivoting turns a heavy lower triangle into one tiny pivot, which can underflow to zero.
         """
         n, sizes = self._n, np.abs(self._diagonals)
-        sums, heavy = np.cumsum(np.append(0, sizes)), bool(sizes[n:].sum() > sizes[: n - 1].sum())
+        heavy = bool(sizes[n:].sum() > sizes[: n - 1].sum())
         for transposed in heavy, not heavy:
-            diagonals = self._diagonals[::-1] if transposed else self._diagonals
-            matrix = np.lib.stride_tricks.sliding_window_view(diagonals, n)[::-1].copy().T
-            lu = DenseLU(matrix, sizes.max(), transposed)
+            diagonals = self._diagonals[::-1].swapaxes(1, 2) if transposed else self._diagonals
+            lu = DenseLU(dense_matrix(diagonals), sizes.max(), transposed)
             if not lu.exactly_singular:
-                condition = lu.condition((sums[n:] - sums[:n]).max())
+                sums = sizes.sum(axis=1 + transposed).cumsum(axis=0)
+                sums[n:] -= sums[: n - 1]
+                condition = lu.condition(sums[n - 1 :].max())
                 return Answer(lu.solve(self._b.T, overwrite=True).T, condition)
         return _SINGULAR
 
@@ -111,10 +113,8 @@ class SingleSystem:
     def _factorization(self) -> "_OneShotFactorization":
         if (kept := _cache.pop(self._diagonals)) is not None:
             return kept
-        columns = np.stack([self._diagonals[self._n - 1 :], self._diagonals[self._n - 1 :: -1]])
-        np.conjugate(columns[1], out=columns[1])
-        columns = columns[:1] if np.array_equal(*columns) else columns
-        return _OneShotFactorization(ToeplitzMatrix(columns, _OPTIONS, EPS))
+        columns, q = from_blocks(triangles_of(self._diagonals)), self._diagonals.shape[1]
+        return _OneShotFactorization(ToeplitzMatrix(columns, _OPTIONS, EPS, block_size=q))
 
     def _superfast(self) -> Answer:
         factorization = self._factorization
@@ -141,7 +141,7 @@ class SingleSystem:
         A shift mends a semidefinite matrix, and keeps it fast. It cannot mend one whose symbol
         winds around zero.
         """
-        condition, diagonal = self._singular_condition, self._diagonals[self._n - 1]
+        condition, diagonal = self._singular_condition, self._diagonals[self._n - 1].trace()
         if self._factorization.has_pivoted:
             raise Declined("a pivoted factorization is already at hand")
         matrix = self._factorization.matrix
@@ -177,7 +177,9 @@ class _OneShotFactorization(ToeplitzFactorization):
     def solve_pivoted(self, b: Array) -> Array | None:
         """Solve however singular the matrix is, or return None if a pivot is exactly zero."""
         matrix = self.matrix
-        inverse = selector.pivoted_toeplitz_solve(matrix.n).run(self.pivoted_inverse)
+        inverse = selector.pivoted_toeplitz_solve(matrix.n, matrix.block_size).run(
+            self.pivoted_inverse
+        )
         with contextlib.suppress(LinAlgError):
             return refine(matrix.matmat, inverse, b, matrix.norm, _OPTIONS.rtol)
         return None
@@ -217,7 +219,7 @@ class _OneShotInverseMaker(ToeplitzInverseMaker):
         self._tree = TreeFactorization(TreeMatrix.from_compressed(compressed, entries, goal))
         return self._tree.as_inverse()._replace(determinant=None, slowest=SAFE_CONTRACTION)
 
-    def _from_inaccurate(self, result: SchurResult) -> ApproximateInverse:
+    def _from_inaccurate(self, result: Recursion) -> ApproximateInverse:
         if not self._error < _USABLE_ERROR:
             return super()._from_inaccurate(result)
         return GohbergSemencul.from_recursion(result).as_inverse()._replace(slowest=_SLOWEST)

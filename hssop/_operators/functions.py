@@ -1,4 +1,4 @@
-"""`solve_toeplitz` and `matmul_toeplitz`: SciPy's two functions, argument for argument."""
+"""`solve_toeplitz` and `matmul_toeplitz`: SciPy's two functions, and the solve for blocks."""
 
 import os
 from typing import Any
@@ -56,15 +56,63 @@ def solve_toeplitz(
     array([[1., 2.],
            [5., 4.]])
     """
-    if not (isinstance(singular, str) and singular in ("raise", "nan")):
-        raise ValueError(f"singular must be 'raise' or 'nan', not {singular!r}")
-    systems = BroadcastSystems(c_or_cr, b, "b", check_finite)
+    raises, systems = _raises(singular), BroadcastSystems(c_or_cr, b, "b", check_finite)
     if systems.rows != systems.columns:
         raise ValueError(
             f"incompatible dimensions: the matrix must be square, but c has {systems.rows} entries "
             f"and r has {systems.columns}"
         )
-    return systems.restore(solve_systems(systems, raises=singular == "raise"))
+    return systems.restore(solve_systems(systems, raises))
+
+
+def solve_block_toeplitz(
+    c_or_cr: Any, b: Any, check_finite: bool = True, *, singular: str = "raise"
+) -> Array:
+    """Solve ``T @ x = b`` for any invertible block Toeplitz ``T``.
+
+    It is `solve_toeplitz` for blocks, with the same accuracy, errors and warnings. It takes
+    O(q³ n²) for a short system and O(q³ n log² n) for a long one. To solve with one matrix again
+    and again, keep a `BlockToeplitzOperator`.
+
+    Parameters
+    ----------
+    c_or_cr : array_like of shape (..., n, q, q), or a tuple of two
+        The first block column ``c``, or ``(c, r)`` with the first block row. Block ``(i, j)`` is
+        ``c[i - j]`` on and below the diagonal, and ``r[j - i]`` above it. Without ``r``, ``r[k]``
+        is the conjugate transpose of ``c[k]``.
+    b : array_like, shape (n * q,) or (..., n * q, k)
+        Row ``t * q + a`` is channel ``a`` at time ``t``. The leading axes of ``c``, ``r`` and ``b``
+        are a batch, and broadcast.
+    check_finite : bool, default True
+        Whether NaN or infinity in the input raises `ValueError`. Otherwise it gives NaN.
+    singular : {"raise", "nan"}, default "raise"
+        With ``"nan"``, a matrix for which there is no finite answer gives NaN instead of an error,
+        and the rest of the batch is solved.
+
+    Returns
+    -------
+    ndarray, shape (..., n * q) or (..., n * q, k)
+
+    Raises
+    ------
+    LinAlgError
+        If there is no finite answer, as when a channel is silent or two are equal.
+
+    Examples
+    --------
+    >>> c = [[[4, 1], [1, 3]], [[1, 2], [0, 1]]]
+    >>> solve_block_toeplitz(c, [9, 17, 21, 17]).round(12)
+    array([1., 2., 3., 4.])
+    """
+    raises = _raises(singular)
+    systems = BroadcastSystems(c_or_cr, b, "b", check_finite, blocks=True)
+    return systems.restore(solve_systems(systems, raises))
+
+
+def _raises(singular: Any) -> bool:
+    if not (isinstance(singular, str) and singular in ("raise", "nan")):
+        raise ValueError(f"singular must be 'raise' or 'nan', not {singular!r}")
+    return singular == "raise"
 
 
 def matmul_toeplitz(

@@ -1,27 +1,24 @@
 """`ToeplitzGridOperator`, and the operators that are derived from one."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from hssop._algebra.expression import Sum
-from hssop._algebra.symbolic import SymbolicForm
 from hssop._entries.grid_entries import GridKernel, as_grid, column_and_row, squeezed
 from hssop._entries.lag_table import LagTable
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._hss.build.options import RTOL, TreeOptions
 from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
-from hssop._operators.hss_operator import HSSOperator
+from hssop._operators.layout import LaidOutOperator
 from hssop._operators.linear import ProductOperator
 from hssop._runtime import checks
-from hssop._solvers.deferred import DeferredBand
 from hssop._solvers.representation import as_method, represent
-from hssop._structures.modification import UNMODIFIED, Modification
-from hssop._structures.selection import select
+from hssop._structures.modification import UNMODIFIED
 
 
-class GridOperator(HSSOperator):
+class GridOperator(LaidOutOperator):
     """An operator whose rows are points of a grid, which lets it take arrays of the grid's shape.
 
     Attributes
@@ -30,61 +27,16 @@ class GridOperator(HSSOperator):
         The shape of the whole grid, with any points that `restrict` has dropped.
     """
 
-    grid: tuple[int, ...]
-    _gaps: Modification  # which of the grid's points are its rows
+    _layout_name = "the grid's shape"
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self._layout
 
     def _class_for(self, matrix: Matrix) -> type[ProductOperator]:
         terms = matrix.operands if isinstance(matrix, Sum) else [matrix]
         whole = all(term.toeplitz or isinstance(term, GridMatrix) for term in terms)
         return self._toeplitz_class if whole and self._gaps.is_empty else GridOperator
-
-    def _derived(self, held: Matrix | DeferredBand, symbolic: SymbolicForm | None = None) -> Self:
-        operator = super()._derived(held, symbolic)
-        operator.grid, operator._gaps = self.grid, self._gaps
-        return operator
-
-    def _on_rows(self, given: Any, name: str) -> Any:
-        """Take an array of the grid's shape to the points that are rows, and leave any other."""
-        if checks.is_dask(given):
-            return given
-        array = given if isinstance(given, np.ma.MaskedArray) else checks.as_array(given, name)
-        if array.shape != self.grid:
-            if array.ndim < 2:
-                return given
-            raise ValueError(
-                f"{name} must be flat or have the grid's shape {self.grid}, not {array.shape}"
-            )
-        flat = array.ravel()
-        return flat if self._gaps.keep is None else flat[self._gaps.keep]
-
-    def add_diagonal(self, d: Any) -> HSSOperator:
-        """``A + diag(d)``, where ``d`` is a number, is flat, or has the grid's shape.
-
-        In the grid's shape, it is not read at the points that `restrict` has dropped.
-        """
-        return super().add_diagonal(self._on_rows(d, "d"))
-
-    def restrict(self, keep: Any) -> HSSOperator:
-        """The principal submatrix on a boolean mask or on increasing flat indices.
-
-        The mask is flat, or has the grid's shape. In that shape, it is not read at the points that
-        have been dropped already. The result's vectors are like ``image[keep]``.
-        """
-        plain = isinstance(keep, slice | range | tuple) or checks.is_dask(keep)
-        indices = plain or checks.as_array(keep, "keep").dtype.kind != "b"
-        if indices and not plain and np.ndim(keep) > 1:
-            keep = checks.as_array(keep, "keep")
-            if not all(isinstance(item, bool | np.bool_) for item in keep.flat):
-                raise TypeError(f"keep must be boolean if it is not flat, not {keep.dtype}")
-            keep, indices = keep.astype(bool), False  # as from a nullable DataFrame
-        flat = keep if indices else self._on_rows(keep, "keep")
-        operator = super().restrict(flat)
-        if operator is not self:
-            assert isinstance(operator, GridOperator)
-            operator._gaps = self._gaps.restricted(
-                select(flat, self.shape[0], "keep").array().copy()
-            )
-        return operator
 
 
 class ToeplitzGridOperator(GridOperator):
@@ -145,7 +97,7 @@ class ToeplitzGridOperator(GridOperator):
         self, kernel: Any, grid: Any, *, center: Any = None, t0: complex | None = None,
         rtol: float = RTOL, method: str = "auto",
     ) -> None:  # fmt: skip
-        self.grid, self._gaps = as_grid(grid, "grid"), UNMODIFIED
+        self._layout, self._gaps = as_grid(grid, "grid"), UNMODIFIED
         options, by_tree = (
             TreeOptions(checks.as_between(rtol, "rtol", 0, 1)),
             as_method(method) == "hss",

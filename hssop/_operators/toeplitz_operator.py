@@ -1,7 +1,5 @@
 """`ToeplitzHSSOperator`, which turns a caller's arguments into a matrix."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -9,27 +7,22 @@ from scipy.linalg import LinAlgError
 
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._hss.build.leaves import MAX_LEAF
-from hssop._hss.build.options import CHECK_LAGS, MAX_RANK, RTOL, TreeOptions
+from hssop._hss.build.options import CHECK_LAGS, HIGHEST_RANK, MAX_RANK, RTOL, TreeOptions
 from hssop._hss.build.published import build_published
-from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
+from hssop._operators.cholesky import CholeskyOperator
 from hssop._operators.generators import Generators, level_generators
-from hssop._operators.hss_operator import HSSOperator
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
-from hssop._solvers.cholesky_factor import CholeskyFactor
 from hssop._solvers.deferred import DeferredBand
 from hssop._solvers.representation import as_method, represent
-from hssop._solvers.toeplitz import ToeplitzFactorization
-from hssop._structures.accuracy import MIN_RTOL
 from hssop._toeplitz.reflections import indefinite_reflections
 
-_HIGHEST_RANK = 4096
 _ANY_LAG = 2**64
 
 
-class ToeplitzHSSOperator(HSSOperator):
+class ToeplitzHSSOperator(CholeskyOperator):
     """Any Toeplitz matrix: as a tree if its kernel is smooth, and else as it is, for FFTs.
 
     The tree is an HSS form with one set of generators for each level. From a kernel it is built in
@@ -105,7 +98,7 @@ class ToeplitzHSSOperator(HSSOperator):
         check_lags: int | float = CHECK_LAGS,
     ) -> None:
         rtol = checks.as_between(rtol, "rtol", 0, 1)
-        max_rank = checks.as_integer(max_rank, "max_rank", 1, _HIGHEST_RANK)
+        max_rank = checks.as_integer(max_rank, "max_rank", 1, HIGHEST_RANK)
         if leaf_size is not None:
             leaf_size = checks.as_integer(leaf_size, "leaf_size", 1, MAX_LEAF)
         method = as_method(method)
@@ -153,7 +146,7 @@ class ToeplitzHSSOperator(HSSOperator):
         ((84, 104, 124), True)
         """
         levels = checks.as_integer(levels, "levels", 0, 50)
-        points = checks.as_integer(points, "points", 1, _HIGHEST_RANK)
+        points = checks.as_integer(points, "points", 1, HIGHEST_RANK)
         rank = checks.as_integer(rank, "rank", 1, points)
         check_lags = _as_check_lags(check_lags)
         entries = ToeplitzEntries(c_or_cr, n, t0)
@@ -170,38 +163,6 @@ class ToeplitzHSSOperator(HSSOperator):
         operator = cls.__new__(cls)
         operator._set_matrix(tree, cls)
         return operator
-
-    def cholesky(self) -> HSSOperator:
-        """The lower-triangular ``L`` with ``L @ L.H == T``, for positive definite ``T``.
-
-        It is causal: ``L @ z`` is a sample path whose start does not depend on ``n``, and
-        ``L.solve(y)`` gives the standardized innovations. ``L.diagonal()`` holds the standard
-        deviations of the errors of prediction. Making it, and each product or solve, takes
-        O(n log² n) with either method; if any root will do, a tree's `sqrt_factor` is far cheaper.
-        As in any FFT, rounding is relative to the whole vector, and a NaN spreads backward too.
-
-        Raises
-        ------
-        LinAlgError
-            If the matrix is not positive definite, with the order of the first minor that is not.
-
-        Warns
-        -----
-        AccuracyWarning
-            If it is so ill-conditioned that ``L @ L.H`` misses it by more than ``10 * rtol``.
-
-        Examples
-        --------
-        >>> L = ToeplitzHSSOperator([25, 15, 9]).cholesky()
-        >>> L.toarray()
-        array([[5. , 0. , 0. ],
-               [3. , 4. , 0. ],
-               [1.8, 2.4, 4. ]])
-        >>> L.solve([5, 7, 8.2])
-        array([1., 1., 1.])
-        """
-        with self._cholesky_factor("cholesky") as factor:
-            return self._derived(factor.checked("cholesky"))
 
     def reflection_coefficients(self, *, definite: bool = True) -> Array:
         """The partial autocorrelations at lags 1 to ``n - 1``, for positive definite ``T``.
@@ -237,28 +198,6 @@ class ToeplitzHSSOperator(HSSOperator):
             if definite:
                 raise
         return indefinite_reflections(exact.first_columns[0])
-
-    def _exact(self, method: str) -> ToeplitzMatrix:
-        """Return the Hermitian matrix by its first column."""
-        matrix = self._hermitian(method)
-        if isinstance(matrix, ToeplitzMatrix):
-            return matrix
-        return self._memo.get("exact", lambda: ToeplitzMatrix.from_hermitian(matrix))
-
-    @contextlib.contextmanager
-    def _cholesky_factor(self, method: str) -> Iterator[CholeskyFactor]:
-        """Give the factor, and if it is refused, say whether a tree's error may be the cause."""
-        matrix = self._hermitian(method)
-        try:
-            yield ToeplitzFactorization(self._exact(method)).cholesky()
-        except LinAlgError as refusal:
-            error = matrix.accuracy.error
-            if matrix.method == "fft" or not error > MIN_RTOL * abs(matrix.diagonal()[0]):
-                raise
-            raise LinAlgError(
-                f"{refusal}. If its least eigenvalue is positive but below {error:.0e}, the cause "
-                'is the tree\'s error: build with a smaller rtol or method="fft"'
-            ) from None
 
     @property
     def generators(self) -> tuple[Generators, ...]:

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from hssop._runtime import machine
 from hssop._runtime.arrays import Array
-from hssop._runtime.errors import OutOfRangeError, ParameterError
+from hssop._runtime.errors import OutOfRangeError, ParameterError, ShapeError
 
 _SHORT = 1 << 16  # entries for which a temporary mask costs less than a sum
 
@@ -83,18 +83,21 @@ def require_finite(array: Array, name: str, first_row: int = 0) -> None:
 def require_rows(shape: tuple[int, ...], n: int, name: str) -> None:
     if len(shape) not in (1, 2) or shape[0] != n:
         require_flat(shape, n, name)
-        raise ValueError(
-            f"dimension mismatch: {name} must have shape ({n},) or ({n}, k), not {shape}"
-        )
+        raise ShapeError(_mismatch(shape, n, name))
 
 
 def require_flat(shape: tuple[int, ...], n: int, name: str) -> None:
     """Refuse what may be an image that was passed for a vector of ``n`` of its values."""
     if len(shape) > 1 and n not in shape and math.prod(shape) >= n > 1:
-        raise ValueError(
-            f"dimension mismatch: {name} must have shape ({n},) or ({n}, k), not {shape}. Vectors "
-            f"are flat: for an image pass {name}.ravel(), or {name}[keep] after restrict(keep)"
+        raise ShapeError(
+            _mismatch(shape, n, name),
+            f". Vectors are flat: for an image pass {name}.ravel(), or {name}[keep] after "
+            "restrict(keep)",
         )
+
+
+def _mismatch(shape: tuple[int, ...], n: int, name: str) -> str:
+    return f"dimension mismatch: {name} must have shape ({n},) or ({n}, k), not {shape}"
 
 
 def as_scalar(value: Any, name: str) -> float | complex:

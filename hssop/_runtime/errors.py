@@ -36,6 +36,14 @@ class ParameterError(ValueError):
     """A number is outside the range that a function takes."""
 
 
+class ShapeError(ValueError):
+    """Vectors do not fit a matrix. ``mismatch`` says how, without any ``hint`` at the cause."""
+
+    def __init__(self, mismatch: str, hint: str = "") -> None:
+        super().__init__(mismatch + hint)
+        self.mismatch = mismatch
+
+
 class NormOverflowError(OutOfRangeError):
     """The entries of a matrix are finite, but its norm is not."""
 

@@ -1,4 +1,4 @@
-"""The Cholesky factor of a positive definite Toeplitz matrix, as a matrix."""
+"""The Cholesky factor of a positive definite Toeplitz or block Toeplitz matrix, as a matrix."""
 
 from collections.abc import Iterable
 from typing import NoReturn
@@ -29,6 +29,7 @@ from hssop._structures.accuracy import (
 )
 from hssop._structures.modified_hss import ModifiedHSS
 from hssop._structures.selection import Selection
+from hssop._toeplitz.block_cholesky import BlockSchurCholesky
 from hssop._toeplitz.schur_cholesky import SchurCholesky
 
 # The factor may miss its square by this many times rtol, as a solve's backward error may.
@@ -45,7 +46,7 @@ class CholeskyFactor(ImplicitMatrix, FactoredMatrix, HasTree):
         self, square: ToeplitzMatrix, common: Memo, alpha: complex = 1.0, upper: bool = False
     ) -> None:
         alpha = alpha if alpha.imag else alpha.real
-        hermitian = not (alpha.imag or square.first_columns[0, 1:].any())
+        hermitian = not (alpha.imag or square.bandwidths[0])
         super().__init__(square.shape, np.result_type(square.dtype, alpha), hermitian)
         self._square, self._common, self._alpha, self._upper = square, common, alpha, upper
 
@@ -70,6 +71,7 @@ class CholeskyFactor(ImplicitMatrix, FactoredMatrix, HasTree):
         return self
 
     def reflection_coefficients(self) -> Array:
+        assert isinstance(self._factor, SchurCholesky)
         coefficients: Array = self._factor.reflections.copy()
         self.conditioning.warn_if_ill_conditioned("the coefficients")
         return coefficients
@@ -98,18 +100,27 @@ class CholeskyFactor(ImplicitMatrix, FactoredMatrix, HasTree):
         return self._common.get("residual", measure)
 
     @property
-    def _factor(self) -> SchurCholesky:
-        return self._common.get("steps", lambda: SchurCholesky(self._square.first_columns[0]))
+    def _factor(self) -> SchurCholesky | BlockSchurCholesky:
+        def factor() -> SchurCholesky | BlockSchurCholesky:
+            if self._square.toeplitz:
+                return SchurCholesky(self._square.first_columns[0])
+            return BlockSchurCholesky(self._square.blocks()[0])
+
+        return self._common.get("steps", factor)
 
     @property
     def _square_condition(self) -> float:
-        """The square's condition number, within a small factor."""
-        factor = self._factor
+        """The square's condition number, within a small factor, once any channels are even."""
+        factor, square = self._factor, self._square
 
         def estimate() -> float:
-            image = factor.solve(probe_vector(self.n))
-            gain = power_iteration(factor.solve_adjoint, factor.solve, image, 2)[0]
-            return float((gain * self._square.norm**0.5) ** 2)
+            norm, scales = square.norm, np.ones((1, 1))
+            if not square.toeplitz and (both := square.channel_scales()) is not None:
+                norm = square.with_scaled_channels(*both).norm
+                scales = np.resize(both[0], (self.n, 1))
+            maps = lambda z: factor.solve_adjoint(z) / scales, lambda y: factor.solve(y / scales)
+            gain = power_iteration(*maps, maps[1](probe_vector(self.n)), 2)[0]
+            return float((gain * norm**0.5) ** 2)
 
         return self._common.get("condition", estimate)
 

@@ -36,7 +36,7 @@ def _problem(matrix: Matrix, needed_by: str) -> selector.EigenProblem:
         )
     base, (keep, diagonal) = matrix.unmodified()
     distinct = matrix.n
-    if base.toeplitz and diagonal is None:
+    if base.block_size and diagonal is None:
         distinct = 0 if keep is None else 2 + int(np.count_nonzero(np.diff(keep) > 1))
     rank = matrix.effective_rank if isinstance(matrix, TreeMatrix) else None
     return selector.EigenProblem(matrix.n, matrix.words, rank, distinct)

@@ -47,8 +47,9 @@ class ExactTreeFactorization(TreeFactorization):
         matrix, exact, modification = self.matrix, self.matrix.exact, self.matrix.data.modification
         assert exact is not None
         order, (keep, diagonal) = matrix.full_order, modification
-        grid = None if keep is None else modification.on_coarsest_grid(order)
-        facts = exact.bandwidths, matrix.hermitian, matrix.words, diagonal is not None
+        q = len(exact.diagonal)
+        grid = None if keep is None else modification.on_coarsest_grid(order, q)
+        facts = exact.bandwidths, matrix.hermitian, matrix.words, diagonal is not None, q
         return selector.tree_or_exact(
             pattern_of(order, grid, *facts),
             triangular=exact.triangular,
@@ -111,7 +112,7 @@ class ExactTreeFactorization(TreeFactorization):
     def determinant(self) -> Determinant:
         exact, n = self.matrix.exact, self.matrix.n
         if exact is not None and exact.triangular and self.matrix.data.added_diagonal is None:
-            return determinant_of_multiple(exact.diagonal, n)  # in O(1), whatever the order
+            return determinant_of_multiple(exact.diagonal.item(), n)  # in O(1), whatever the order
         return self._exact.determinant() if self._by_exact else super().determinant()
 
     def is_definite(self) -> bool:

@@ -7,6 +7,7 @@ from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
+from hssop._solvers.equilibrated import Equilibrated, EquilibratedFactorization
 from hssop._solvers.exact_tree import ExactTreeFactorization
 from hssop._solvers.factorization import FactoredMatrix, Factorization
 from hssop._solvers.grid import GridFactorization
@@ -33,7 +34,9 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
         )
     base = matrix.base if isinstance(matrix, ModifiedMatrix) else matrix
     if isinstance(base, ToeplitzMatrix):
-        if selector.by_substitution(matrix.n, base.bandwidths):
+        if not base.toeplitz and (even := Equilibrated.of(matrix)) is not None:
+            return EquilibratedFactorization(matrix, even, factorize)
+        if base.toeplitz and selector.by_substitution(matrix.n, base.bandwidths):
             return TriangularFactorization(matrix)
         if isinstance(matrix, ModifiedMatrix):
             return ModifiedToeplitzFactorization(matrix)

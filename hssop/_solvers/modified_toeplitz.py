@@ -34,6 +34,8 @@ _NUDGE = 1e-8  # a shift of this fraction of the norm makes a singular precondit
 # The rounding in its products keeps one iteration on the capacitance matrix from gaining much more.
 _CAPACITANCE_REDUCTION = 1e-12
 
+Shift = complex | tuple[complex, ...]  # of the diagonal: for all the channels, or for each
+
 
 class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
     """For a `ModifiedMatrix` whose base is a `ToeplitzMatrix`."""
@@ -48,8 +50,8 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
     @property
     def grid(self) -> Grid:
         """That of the enclosing matrix, within the base."""
-        modification = self.matrix.modification
-        return self._cache.get("grid", lambda: modification.on_coarsest_grid(self._base.n))
+        on_grid, base = self.matrix.modification.on_coarsest_grid, self._base
+        return self._cache.get("grid", lambda: on_grid(base.n, base.block_size))
 
     @property
     def pattern(self) -> selector.Pattern:
@@ -59,18 +61,20 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
             matrix.hermitian,
             matrix.words,
             matrix.modification.diagonal is not None,
+            base.block_size,
         )
         return self._cache.get("pattern", lambda: pattern_of(base.n, self.grid, *facts))
 
     @property
     def enclosing(self) -> ToeplitzMatrix:
-        return self._cache.get("enclosing", lambda: self._base.submatrix(*self.grid[:2]))
+        return self._cache.get("enclosing", lambda: self._base.submatrix(self.grid))
 
-    def _shifted(self, shift: complex) -> ToeplitzFactorization:
-        """Return the factorization of the enclosing matrix plus a multiple of the identity."""
-        if not shift:
+    def _shifted(self, shift: Shift) -> ToeplitzFactorization:
+        """Return the factorization of the enclosing matrix with its diagonal shifted."""
+        if not np.any(shift):
             return ToeplitzFactorization(self.enclosing)
-        shifted = self._cache.get(("shifted", shift), lambda: self.enclosing.shifted(shift))
+        values = np.array(shift)
+        shifted = self._cache.get(("shifted", shift), lambda: self.enclosing.shifted(values))
         return ToeplitzFactorization(shifted)
 
     # Definiteness. The matrix is at least the enclosing one plus the least of the diagonal.
@@ -85,7 +89,7 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         """A bound on the inverse's norm, which is finite if the embedding is definite."""
 
         def bound() -> float:
-            if not (self.matrix.hermitian and self.matrix.n):
+            if not (self.matrix.hermitian and self.matrix.n and self.enclosing.toeplitz):
                 return np.inf
             least = least_eigenvalue_bound(self.enclosing.band[0], self.enclosing.n)
             least += self._least_added
@@ -158,8 +162,8 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         return TreeFactorization(self.matrix.as_tree("solve"))
 
     def _by_band(self) -> ApproximateInverse:
-        band, diagonal = self._base.band[:, :: self.grid.stride], self.matrix.modification.diagonal
-        problem = band_problem(band, self.grid.positions, diagonal)
+        whole, diagonal = self.enclosing, self.matrix.modification.diagonal
+        problem = band_problem(whole.band, self.grid.positions, diagonal, whole.block_size)
         inverse = band_inverse(problem, *self.pattern.bandwidths, self.matrix.hermitian)
         return inverse._replace(bound=self._circulant_bound) if inverse.definite else inverse
 
@@ -174,7 +178,7 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         known: Capacitance | None = self._cache.peek(("capacitance", 0.0))
         return known
 
-    def _capacitance_after(self, shift: complex) -> Capacitance:
+    def _capacitance_after(self, shift: Shift) -> Capacitance:
         whole = _invertible(self._shifted(shift))
         return self._cache.get(
             ("capacitance", shift),
@@ -219,22 +223,27 @@ class ModifiedToeplitzFactorization(UnstructuredFactorization[ModifiedMatrix]):
         return block_tridiagonal_inverse(self.enclosing.at, self.grid.positions, diagonal + nudge)
 
     def _preconditioner(self, step: Iteration) -> ApproximateInverse:
-        """Make one that takes the diagonal to be constant."""
-        diagonal, order, shift = self.matrix.modification.diagonal, self.grid.order, 0j
+        """Make one that takes the diagonal to be constant in each channel."""
+        diagonal, order, q = self.matrix.modification.diagonal, self.grid.order, self.pattern.q
+        shift: Shift = 0j
         if diagonal is not None:
-            shift = complex(np.median(diagonal.real), np.median(diagonal.imag))
+            own = [diagonal[self.grid.positions % q == channel] for channel in range(q)]
+            medians = tuple(complex(np.median(d.real), np.median(d.imag)) for d in own)
+            shift = medians if q > 1 else medians[0]
         kept = Modification(self.grid.positions if self.pattern.gaps else None)
         if step.by is Algorithm.CIRCULANT_INVERSE:
             if self._circulant_bound == np.inf:
                 raise Declined("the embedding is not positive definite")
-            circulant = circulant_inverse(self.enclosing.band[0], order, shift.real)
+            circulant = circulant_inverse(
+                self.enclosing.band[0], order, np.array(shift).real.item()
+            )
             return ApproximateInverse(
                 partial(kept.matmat, circulant.matmat, order, layout="F"), [circulant]
             )
-        if not (shift or self._is_safely_definite()):
+        if not (np.any(shift) or self._is_safely_definite()):
             shift = _NUDGE * self.matrix.rounding_scale
         near = self._shifted(shift)
-        if not (selector.affords_pivoting(step, order, self.matrix.words) or near.is_definite()):
+        if not (selector.affords_pivoting(step, order, self.matrix.words, q) or near.is_definite()):
             raise Declined("the Toeplitz matrix may need pivoting, which would cost too much")
         if step.by is Algorithm.CAPACITANCE:
             return self._capacitance_after(shift).as_inverse()

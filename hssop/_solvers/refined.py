@@ -90,7 +90,7 @@ class RefinedFactorization(Factorization[M]):
             if inverse.if_rejected is not None:
                 inverse.if_rejected()
             # If an elimination with pivoting is stable and still fails, the matrix is singular.
-            final = step in (Algorithm.DENSE, Algorithm.BANDED)
+            final = step in (Algorithm.DENSE, Algorithm.BANDED, Algorithm.DEPENDENT_CHANNELS_TEST)
             raise Declined("refinement does not converge with it", final)
 
         return plan.run(attempt, otherwise=lambda: Solver(None, determinant))

@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Declined, Step
 from hssop._entries.entries import Entries
-from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._hss.build.options import RTOL, TreeOptions
 from hssop._hss.build.search import TreeSearch
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix
+from hssop._runtime.arrays import adjoint
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import log
+from hssop._structures.first_columns import blocks_by_lag, to_blocks
 
 METHODS = "auto", "hss", "fft"
 _TIGHTEST = 1e-14  # about the least error that a tree of any smooth kernel can reach
+_NEAR = 8  # the lags that show how large the channels are
 
 
 def as_method(method: object) -> str:
@@ -25,7 +29,7 @@ def as_method(method: object) -> str:
 
 
 def represent(
-    entries: ToeplitzEntries, options: TreeOptions, method: str, by_fft: Matrix | None = None
+    entries: Entries, options: TreeOptions, method: str, by_fft: Matrix | None = None
 ) -> Matrix:
     """Return the matrix for a new operator, by the plan of `selector.operator`.
 
@@ -46,13 +50,27 @@ def represent(
             return by_fft or ToeplitzMatrix.build(entries, options)
         return TreeMatrix.build(entries, options)
 
-    matrix = selector.operator(n, entries.dtype, method=method).run(attempt)
+    q = entries.block_size
+    quietest = 1.0 if q == 1 or method != "auto" else _quietest(entries)
+    matrix = selector.operator(n, entries.dtype, method=method, q=q, quietest=quietest).run(attempt)
     log.debug("order %d: method=%r, ranks=%s", n, matrix.method, matrix.ranks)
     if isinstance(matrix, TreeMatrix) and (exact := entries.exact_columns()) is not None:
         default = method == "auto" and options.rtol <= RTOL
         if selector.keeps_exact_columns(default_settings=default, triangular=exact.triangular):
             return matrix.with_exact(exact)
     return matrix
+
+
+def _quietest(entries: Entries) -> float:
+    """Return the least gain of the first few blocks on any combination of channels, relative to
+    their largest.
+    """
+    q = entries.block_size
+    blocks = to_blocks(entries.table, q, min(_NEAR * q, entries.n))
+    by_lag = blocks_by_lag(blocks)
+    with serial_blas():
+        gains = np.linalg.svdvals(np.stack([by_lag, adjoint(by_lag)]).reshape(2, -1, q))
+    return float(gains.min() / (gains.max() or 1.0))
 
 
 def low_rank_trees(entries: Entries) -> Iterator[TreeMatrix]:

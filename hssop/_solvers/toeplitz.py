@@ -1,4 +1,4 @@
-"""The factorization of an exact Toeplitz matrix, by the plan of `selector.toeplitz_solve`."""
+"""The factorization of an exact Toeplitz or block Toeplitz matrix, by `selector.toeplitz_solve`."""
 
 import contextlib
 import functools
@@ -12,7 +12,7 @@ from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Plan, Step
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._runtime import checks
-from hssop._runtime.arrays import EPS, Array, LinearMap
+from hssop._runtime.arrays import EPS, Array, LinearMap, adjoint
 from hssop._runtime.errors import log
 from hssop._runtime.memo import Memo
 from hssop._runtime.norms import max_abs, norm2
@@ -31,10 +31,11 @@ from hssop._structures.accuracy import (
 )
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._toeplitz.banded import band_inverse, band_problem
+from hssop._toeplitz.block_steps import BlockSchurResult, block_schur_recursion
 from hssop._toeplitz.cauchy_like import cauchy_like_determinant, cauchy_like_inverse
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
-from hssop._toeplitz.schur import SchurResult, schur_recursion
-from hssop._toeplitz.singular import has_null_vector
+from hssop._toeplitz.scalar_steps import SchurResult, schur_recursion
+from hssop._toeplitz.singular import DEPENDENT_CHANNELS, has_dependent_channels, has_null_vector
 
 _SCHUR_VECTORS = 30  # for each first column, with those of the solves that follow, as measured
 _PIVOT_GROWTH = 1000  # pivots this many times the norm have lost digits that no residual need show
@@ -44,9 +45,11 @@ _NEAR = 1e-9
 # safer for the recursion, and slower for GMRES.
 _SHIFTS = 0.3, 3.0
 
+Recursion = SchurResult | BlockSchurResult
+
 
 class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
-    """An adjoint shares the solver and the determinant of the matrix that it was made from."""
+    """For scalars, an adjoint shares the solver and the determinant of its matrix."""
 
     _one_shot = False
 
@@ -54,7 +57,7 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
         matrix = self.matrix
         return selector.toeplitz_solve(
             matrix.n, matrix.bandwidths, hermitian=matrix.hermitian, words=matrix.words,
-            one_shot=self._one_shot,
+            one_shot=self._one_shot, q=matrix.block_size,
         )  # fmt: skip
 
     def _inverse_maker(self) -> InverseMaker:
@@ -71,10 +74,18 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
         )
 
     def _adjoint_inverse(self) -> LinearMap:
-        return _adjoint_of(self.approximate_inverse)
+        if self.matrix.toeplitz:
+            return _adjoint_of(self.approximate_inverse)
+        return self._of_adjoint.approximate_inverse
+
+    @property
+    def _of_adjoint(self) -> "ToeplitzFactorization":
+        if self.matrix.hermitian:
+            return self
+        return ToeplitzFactorization(self._cache.get("adjoint", self.matrix.adjoint))
 
     def _determinant_plan(self) -> Plan:
-        return selector.toeplitz_determinant(self.matrix.n)
+        return selector.toeplitz_determinant(self.matrix.n, self.matrix.block_size)
 
     def unchecked_determinant(self) -> Determinant:
         if self.matrix.adjoint_of is None:
@@ -85,28 +96,26 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
     def _determinant_by(self, step: Step) -> Determinant:
         if step is Algorithm.DENSE:
             return DenseLU(self.matrix.toarray()).determinant()
-        return cauchy_like_determinant(self.matrix.first_columns, self.matrix.norm)
+        return cauchy_like_determinant(self.matrix.blocks(), self.matrix.norm)
 
     def pivoted_inverse(self, step: Step) -> ApproximateInverse:
         """Carry out `Algorithm.DENSE` or `Algorithm.CAUCHY_LIKE`."""
         if step is Algorithm.DENSE:
             return DenseLU(self.matrix.toarray()).as_inverse()
-        return cauchy_like_inverse(self.matrix.first_columns, self.matrix.norm)
+        return cauchy_like_inverse(self.matrix.blocks(), self.matrix.norm)
 
-    def recursion(self) -> SchurResult:
+    def recursion(self) -> Recursion:
         """Run the Schur algorithm, unless `is_definite` has just done so."""
         columns = self.matrix.first_columns
         checks.require_memory(_SCHUR_VECTORS * columns.size, columns.dtype, "the Schur algorithm")
         with np.errstate(all="ignore"):
-            result: SchurResult = self._cache.pop("recursion") or schur_recursion(
-                self.matrix.first_columns
-            )
+            result: Recursion = self._cache.pop("recursion") or _recursion(self.matrix)
             self._cache.put("definite", bool((result.pivots.real > 0).all()))
         return result
 
     def is_definite(self) -> bool:
         if self.matrix.hermitian and self._cache.peek("definite") is None:
-            if self._solve_plan().steps[0] is Algorithm.BANDED:
+            if self._solve_plan().steps[not self.matrix.toeplitz] is Algorithm.BANDED:
                 return (inverse := self.solver.inverse) is not None and inverse.definite
             result = self.recursion()
             if self._cache.peek("solver") is None:
@@ -115,11 +124,24 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
 
     @property
     def gohberg_semencul(self) -> GohbergSemencul:
-        """The inverse, from generators that have been refined."""
-        row = self.matrix.first_columns[-1].conj()
-        return self._cache.get(
-            "generators", lambda: GohbergSemencul.from_solver(self.solve, row, self.is_definite())
-        )
+        """The inverse, from generators that have been refined, or that need not be."""
+        matrix = self.matrix
+
+        def find() -> GohbergSemencul:
+            if matrix.toeplitz:
+                row = matrix.first_columns[-1].conj()
+                return GohbergSemencul.from_solver(self.solve, row, self.is_definite())
+            # Solves for unit vectors would lose the differences between nearly equal channels.
+            self.conditioning.require_invertible()
+            inverse = self.solver.inverse
+            if inverse and inverse.memory and isinstance(inverse.memory[0], GohbergSemencul):
+                return inverse.memory[0]
+            with contextlib.suppress(Declined):
+                return ToeplitzInverseMaker(self).by_trusted_recursion()
+            solvers = self.solve, self._of_adjoint.solve
+            return GohbergSemencul.from_block_solvers(*solvers, matrix.blocks())
+
+        return self._cache.get("generators", find)
 
     def inverse_diagonal(self) -> Array:
         values = self.gohberg_semencul.diagonal()
@@ -172,30 +194,42 @@ class ToeplitzInverseMaker:
         if step is Algorithm.SCHUR:
             return self._by_schur()
         if step is Algorithm.BANDED:
-            problem = band_problem(matrix.band, np.arange(matrix.n), None)
+            problem = band_problem(matrix.band, np.arange(matrix.n), None, matrix.block_size)
             return band_inverse(problem, *matrix.bandwidths, matrix.hermitian)
         if step is Algorithm.NORMAL_EQUATIONS:
             return self._by_normal_equations()
         if step is Algorithm.NULL_VECTOR_TEST:
-            singular = has_null_vector(matrix.first_columns, matrix.matmat, matrix.norm)
+            singular = has_null_vector(matrix.blocks(), matrix.matmat, matrix.norm)
             raise Declined("it has one, so it is singular" if singular else "it has none", singular)
+        if step is Algorithm.DEPENDENT_CHANNELS_TEST:
+            if not has_dependent_channels(matrix.blocks()):
+                raise Declined("there are none")
+            log.debug("order %d: %s", matrix.n, DEPENDENT_CHANNELS)
+            return ApproximateInverse.of_singular()
         if step is Algorithm.SHIFTED_SCHUR_GMRES:
             return self._by_gmres()
         if step is Algorithm.CAUCHY_LIKE_GENERATORS:
             factors = self._pivoted(Algorithm.CAUCHY_LIKE)
-            with np.errstate(all="ignore"):
-                inverse = GohbergSemencul.from_solver(
-                    factors.matmat, matrix.first_columns[-1].conj()
-                )
+            inverse = _generators(matrix, factors.matmat, factors.adjoint or factors.matmat)
             return inverse.as_inverse()._replace(determinant=factors.determinant)
         return self._pivoted(step)
 
-    def _by_schur(self) -> ApproximateInverse:
+    def _judged_recursion(self) -> Recursion:
         matrix, result = self._matrix, self._factorization.recursion()
         with np.errstate(all="ignore"):
             self._error = _backward_error(result, matrix)
         grown = not max_abs(result.pivots) <= _PIVOT_GROWTH * matrix.norm
         self._trusted = self._error <= TRUSTED_BACKWARD_ERROR and not grown
+        return result
+
+    def by_trusted_recursion(self) -> GohbergSemencul:
+        result = self._judged_recursion()
+        if not self._trusted:
+            raise Declined("it has lost digits")
+        return GohbergSemencul.from_recursion(result)
+
+    def _by_schur(self) -> ApproximateInverse:
+        matrix, result = self._matrix, self._judged_recursion()
         if not self._trusted:
             return self._from_inaccurate(result)
         with np.errstate(all="ignore"):
@@ -210,7 +244,7 @@ class ToeplitzInverseMaker:
             determinant=determinant, bound=bound if proven else np.inf
         )
 
-    def _from_inaccurate(self, result: SchurResult) -> ApproximateInverse:
+    def _from_inaccurate(self, result: Recursion) -> ApproximateInverse:
         """Decline a recursion that has lost digits, since a better inverse repays its cost."""
         if not self._error < np.inf:
             raise Declined("it broke down at a singular leading minor")
@@ -219,9 +253,14 @@ class ToeplitzInverseMaker:
     def _by_normal_equations(self) -> ApproximateInverse:
         """A chirp, or any matrix that is nearly a multiple of a unitary one, takes few steps."""
         matrix, limits = self._matrix, selector.NORMAL_ITERATION
-        iteration = krylov.Krylov(matrix.matmat, matrix.convolution().rmatmat, matrix.dtype, limits)
+        products = matrix.matmat, matrix.convolution().rmatmat
+        iterations = (
+            krylov.Krylov(a, b, matrix.dtype, limits) for a, b in (products, products[::-1])
+        )
         try:
-            return _generators_by(krylov.as_inverse(iteration.cgnr), matrix).as_inverse()
+            return _generators_by(
+                matrix, *(krylov.as_inverse(i.cgnr) for i in iterations)
+            ).as_inverse()
         except LinAlgError:
             raise Declined("the singular values are too far apart") from None
 
@@ -235,10 +274,18 @@ class ToeplitzInverseMaker:
         raise Declined("it stalls with every shift")
 
 
-def _backward_error(result: SchurResult, matrix: ToeplitzMatrix) -> float:
+def _recursion(matrix: ToeplitzMatrix) -> Recursion:
+    if matrix.toeplitz:
+        return schur_recursion(matrix.first_columns)
+    return block_schur_recursion(matrix.blocks())
+
+
+def _backward_error(result: Recursion, matrix: ToeplitzMatrix) -> float:
     """Return that of the predictors, as solutions of ``T a = pivot e₀`` and
     ``T b = pivot eₙ₋₁``.
     """
+    if isinstance(result, BlockSchurResult):
+        return _block_backward_error(result, matrix)
     solutions, pivot = result.predictors.copy(), result.pivots[-1]
     solutions[1:] = solutions[1:, ::-1].conj()
     residuals = matrix.matmat(solutions.T)
@@ -247,26 +294,53 @@ def _backward_error(result: SchurResult, matrix: ToeplitzMatrix) -> float:
     return float(np.float64(norm2(residuals)) / matrix.norm / norm2(solutions))
 
 
+def _block_backward_error(result: BlockSchurResult, matrix: ToeplitzMatrix) -> float:
+    """Each predictor leaves its pivot in a triangular block at one end, and zero elsewhere."""
+    q, errors = matrix.block_size, []
+    products = matrix.convolution().rmatmat, matrix.matmat
+    for which, (rows, product) in enumerate(zip(result.predictors, products, strict=False)):
+        residuals = product(adjoint(rows))
+        pivots = result.weights if which else result.weights.conj()
+        for end, own in (residuals[-q:, :q], pivots[:q]), (residuals[:q, q:], pivots[q:]):
+            end[:] = np.triu(end) - np.diag(own)
+        errors += [np.divide(norm2(r), norm2(a)) for r, a in zip(residuals.T, rows, strict=True)]
+    return float(np.max(errors) / matrix.norm)
+
+
 def _generators_by_gmres(matrix: ToeplitzMatrix, shift: float) -> GohbergSemencul:
     """A small complex shift steers the leading minors clear of zero, and GMRES undoes it."""
-    columns = shifted = matrix.first_columns
-    if shift:  # at an angle that no symmetry of the matrix shares
-        shifted = columns[[0, -1]].astype(complex)
-        shifted[:, 0] += shift * matrix.norm / matrix.n * np.exp([1j, -1j])
+    # It is at an angle that no symmetry of the matrix shares.
+    shifted = matrix.shifted(shift * matrix.norm / matrix.n * np.exp(1j)) if shift else matrix
     with np.errstate(all="ignore"):
-        near = GohbergSemencul.from_recursion(schur_recursion(shifted))
-    iteration = krylov.Krylov(matrix.matmat, near.matmat, near.dtype, selector.SHIFTED_ITERATION)
+        near = GohbergSemencul.from_recursion(_recursion(shifted))
 
-    def approximately(b: Array) -> Array:
-        x = iteration.gmres(b, krylov.REDUCTION)
-        return x if matrix.dtype.kind == "c" else np.asarray(x.real, order="F")
+    def inverse(product: LinearMap, preconditioner: LinearMap) -> ApproximateInverse:
+        iteration = krylov.Krylov(product, preconditioner, near.dtype, selector.SHIFTED_ITERATION)
 
-    return _generators_by(ApproximateInverse(approximately), matrix)
+        def approximately(b: Array) -> Array:
+            x = iteration.gmres(b, krylov.REDUCTION)
+            return x if matrix.dtype.kind == "c" else np.asarray(x.real, order="F")
+
+        return ApproximateInverse(approximately)
+
+    of_adjoint = inverse(matrix.convolution().rmatmat, near.rmatmat)
+    return _generators_by(matrix, inverse(matrix.matmat, near.matmat), of_adjoint)
 
 
-def _generators_by(inverse: ApproximateInverse, matrix: ToeplitzMatrix) -> GohbergSemencul:
-    def solve(b: Array) -> Array:
-        return refine(matrix.matmat, inverse, b, matrix.norm, TRUSTED_BACKWARD_ERROR)
+def _generators_by(matrix: ToeplitzMatrix, *inverses: ApproximateInverse) -> GohbergSemencul:
+    """Find the generators by refining with inverses of the matrix and of its adjoint."""
+    solvers = (
+        functools.partial(refine, product, inverse, norm=matrix.norm, rtol=TRUSTED_BACKWARD_ERROR)
+        for product, inverse in zip(
+            (matrix.matmat, matrix.convolution().rmatmat), inverses, strict=True
+        )
+    )
+    return _generators(matrix, *solvers)
 
+
+def _generators(matrix: ToeplitzMatrix, solve: LinearMap, adjoint: LinearMap) -> GohbergSemencul:
+    """Only blocks need the solver of the ``adjoint``."""
     with np.errstate(all="ignore"):
-        return GohbergSemencul.from_solver(solve, matrix.first_columns[-1].conj())
+        if matrix.toeplitz:
+            return GohbergSemencul.from_solver(solve, matrix.first_columns[-1].conj())
+        return GohbergSemencul.from_block_solvers(solve, adjoint, matrix.blocks())

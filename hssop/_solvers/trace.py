@@ -22,6 +22,7 @@ from hssop._solvers.factorize import factorize
 from hssop._solvers.grid_trace import grid_trace
 from hssop._solvers.inverse import inverse_of
 from hssop._solvers.kronecker import KroneckerFactorization
+from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
 
 _SLOW_TRACE = 1 << 14  # past this order, a trace that takes O(n²) comes with a warning
@@ -71,14 +72,14 @@ def trace_solve(a: Matrix, b: Matrix) -> complex:
         raise Declined("the two have different gaps, or leaves that do not nest")
 
     any_fft = "fft" in (a.method, b.method)
-    both = a.toeplitz and b.toeplitz
+    both = bool(a.block_size and b.block_size)
     condition, _, triangular = factorize(a).conditioning
     plan = selector.trace_solve(
         a.n,
         a.words,
         both_toeplitz=both,
         any_fft=any_fft,
-        triangular=triangular,
+        triangular=triangular and b.toeplitz,
         condition=condition,
     )
     return plan.run(attempt)
@@ -121,7 +122,8 @@ def logdet_gradient(toeplitz: Matrix) -> DiagonalSums:
 
 def _by_diagonal_sums(a: Matrix, b: Matrix, may_decline: bool) -> complex:
     """The formula must lose no more than a solve may."""
-    found, conditioning = logdet_gradient(a), factorize(a).conditioning
+    conditioning, scalars = factorize(a).conditioning, a.toeplitz and b.toeplitz
+    found = logdet_gradient(a) if scalars else _block_trace(a, b)
     if not np.isfinite(found.sums).all():
         return np.inf
     if not found.error <= min(max(conditioning.forward_error, a.accuracy.rtol), _USELESS):
@@ -133,7 +135,24 @@ def _by_diagonal_sums(a: Matrix, b: Matrix, may_decline: bool) -> complex:
             "ill-conditioned and its formula cancels; regularize it with add_diagonal",
             AccuracyWarning,
         )
-    return _trace_with(found.sums, b.first_column(), _first_row(b))
+    return (
+        _trace_with(found.sums, b.first_column(), _first_row(b)) if scalars else found.sums.item()
+    )
+
+
+def _block_trace(a: Matrix, b: Matrix) -> DiagonalSums:
+    """Return the trace itself as the only sum. The two may have blocks of different orders."""
+    first, second = (
+        x if isinstance(x, ToeplitzMatrix) and not x.block_size % y.block_size
+        else ToeplitzMatrix.from_sum([(1.0, x), (0.0, y)], x.hermitian)
+        for x, y in ((a, b), (b, a))
+    )  # fmt: skip
+    if (scales := first.channel_scales()) is not None:
+        first, second = first.with_scaled_channels(*scales), second.with_scaled_channels(*scales)
+    with np.errstate(all="ignore"):
+        inverse = ToeplitzFactorization(first).gohberg_semencul
+        identity, trace = (inverse.trace_with(each.blocks()) for each in (first, second))
+    return DiagonalSums(np.array(trace), abs(identity / a.n - 1))
 
 
 def _by_substitution(a: Matrix, b: Matrix) -> complex:

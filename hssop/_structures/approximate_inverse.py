@@ -25,3 +25,8 @@ class ApproximateInverse(NamedTuple):
     reduce: Reducer | None = None  # if it is an iteration
     slowest: float = 0.5  # it is rejected unless each refinement multiplies the residual by less
     if_rejected: Callable[[], None] | None = None  # it may raise, to explain the failure
+
+    @staticmethod
+    def of_singular() -> "ApproximateInverse":
+        """Stand in for the inverse of a matrix whose determinant is zero. Refinement rejects it."""
+        return ApproximateInverse(np.zeros_like, (), Determinant(0.0, -np.inf))

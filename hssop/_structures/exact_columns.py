@@ -9,16 +9,16 @@ from hssop._runtime.arrays import Array
 
 
 class ExactColumns(NamedTuple):
-    """The first column of a Toeplitz matrix and, unless they are equal, that of its adjoint.
+    """The `first_columns` of a Toeplitz or block Toeplitz matrix.
 
-    They are ``factor`` times ``head``, or times its conjugate, with another ``diagonal``. So a
-    related matrix shares the array, and costs O(1). Past the head they are zero, unless the
-    ``bandwidths`` below and above the diagonal say otherwise.
+    They are ``factor`` times ``head``, or times its conjugate, with another ``diagonal`` in each
+    channel. So a related matrix shares the array, and costs O(1). Past the head they are zero,
+    unless the ``bandwidths`` below and above the diagonal say otherwise.
     """
 
     head: Array
     bandwidths: tuple[int, int]
-    diagonal: complex
+    diagonal: Array
     factor: complex
     conjugated: bool = False
 
@@ -27,21 +27,22 @@ class ExactColumns(NamedTuple):
 
     @property
     def triangular(self) -> bool:
-        return min(self.bandwidths) == 0 < max(self.bandwidths)
+        """Whether it is a triangle of scalars, which substitution solves."""
+        return len(self.diagonal) == 1 and min(self.bandwidths) == 0 < max(self.bandwidths)
 
     def values(self) -> Array:
         """Return the head of each column, as a new array."""
-        factor, diagonal = complex(self.factor), complex(self.diagonal)
-        real = not (factor.imag or diagonal.imag)
+        factor, diagonal = complex(self.factor), self.diagonal
+        real = not (factor.imag or diagonal.imag.any())
         factors = factor.real if real else np.array([[factor], [factor.conjugate()]])
         values: Array = (self.head.conj() if self.conjugated else self.head) * factors
-        values[:, 0] = diagonal.real if real else [diagonal, diagonal.conjugate()]
+        values[:, : len(diagonal)] = diagonal.real if real else [diagonal, diagonal.conjugate()]
         return values
 
     def scaled(self, alpha: complex) -> "ExactColumns":
         return self._replace(diagonal=alpha * self.diagonal, factor=alpha * self.factor)
 
-    def shifted(self, shift: complex) -> "ExactColumns":
+    def shifted(self, shift: Array | complex) -> "ExactColumns":
         return self._replace(diagonal=self.diagonal + shift)
 
     def conjugate(self) -> "ExactColumns":

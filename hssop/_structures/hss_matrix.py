@@ -197,10 +197,10 @@ class HSSMatrix:
 
         return self.promoted(alpha).map(scale)
 
-    def shifted(self, shift: complex) -> "HSSMatrix":
-        """Return the matrix plus ``shift`` times the identity."""
+    def shifted(self, shift: Array | complex) -> "HSSMatrix":
+        """Return the matrix plus a diagonal that is one number, or repeats a few in every leaf."""
         leaves, *above = self.single_stage().promoted(shift).levels
-        leaves = tuple(batch._replace(D=batch.D + shift * np.eye(batch.size)) for batch in leaves)
+        leaves = tuple(b._replace(D=b.D + np.diag(np.resize(shift, b.size))) for b in leaves)
         return HSSMatrix((leaves, *above))
 
     def adjoint(self) -> "HSSMatrix":

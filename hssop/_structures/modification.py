@@ -12,12 +12,19 @@ from hssop._runtime.norms import max_abs
 
 
 class Grid(NamedTuple):
-    """Equally spaced indices, among which lie all those that are kept."""
+    """Some channels at equally spaced times, among which lie all the indices that are kept."""
 
     order: int
     stride: int
-    runs: int  # of adjacent gaps
+    runs: int  # of adjacent gaps in one channel
     positions: Array  # on it, of the indices that are kept
+    channels: tuple[int, ...] = (0,)
+
+    def bandwidth(self, width: int, q: int) -> int:
+        """Bound the diagonals that it leaves of a band of that ``width``, with ``q`` channels."""
+        if self.stride == 1 and len(self.channels) == q:
+            return width
+        return ((width + q - 1) // q // self.stride + 1) * len(self.channels) - 1
 
 
 class Modification(NamedTuple):
@@ -58,10 +65,22 @@ class Modification(NamedTuple):
         """Translate indices of the modified matrix into those of its base."""
         return indices if self.keep is None else self.keep[indices]
 
-    def on_coarsest_grid(self, base_order: int) -> "Grid":
-        """Find the coarsest regular grid through the kept indices, from the first to the last."""
+    def on_coarsest_grid(self, base_order: int, q: int = 1) -> "Grid":
+        """Find the coarsest regular grid through the kept indices, from the first to the last.
+
+        With ``q`` channels, it has those of which any index is kept.
+        """
         if self.keep is None:
-            return Grid(base_order, 1, 0, np.arange(base_order))
+            return Grid(base_order, 1, 0, np.arange(base_order), tuple(range(q)))
+        if q > 1 and len(self.keep):
+            times, at = np.unique(self.keep // q, return_inverse=True)
+            channels, which = np.unique(self.keep % q, return_inverse=True)
+            order, stride, _, places, _ = Modification(times).on_coarsest_grid(base_order // q)
+            missing = np.ones((order, len(channels)), np.int8)
+            missing[places[at], which] = 0
+            runs = int(np.count_nonzero(np.diff(missing, axis=0, prepend=0) > 0))
+            positions = places[at] * len(channels) + which
+            return Grid(missing.size, stride, runs, positions, tuple(channels.tolist()))
         if len(self.keep) < 2:
             return Grid(len(self.keep), 1, 0, np.arange(len(self.keep)))
         steps = np.diff(self.keep)
@@ -71,6 +90,13 @@ class Modification(NamedTuple):
         )
         runs = int(np.count_nonzero(steps > stride))
         return Grid(int(positions[-1]) + 1, stride, runs, positions)
+
+    def by_channel(self, diagonal: Array, q: int) -> Array | None:
+        """Return the one value that a diagonal has in each of ``q`` channels, or else None."""
+        channels = self.in_base(np.arange(len(diagonal))) % q
+        values = np.zeros(q, diagonal.dtype)
+        values[channels] = diagonal
+        return values if np.array_equal(values[channels], diagonal) else None
 
     def scatter(self, values: Array, base_order: int, layout: Literal["C", "F"] = "C") -> Array:
         """Return rows for all of the base's indices, given those for the kept.

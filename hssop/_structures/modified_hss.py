@@ -75,9 +75,12 @@ class ModifiedHSS:
         per_row = isinstance(diagonal, np.ndarray) or self.added_diagonal is not None
         if per_row or not self.hss.level_shared:
             return replace(self, modification=self.modification.add_diagonal(diagonal, self.hss.n))
-        assert not isinstance(diagonal, np.ndarray)
-        hss = self.hss.shifted(diagonal)
-        hermitian = is_hermitian(hss) if diagonal.imag else self.hss_is_hermitian
+        return self.shifted(diagonal)
+
+    def shifted(self, shift: Array | complex) -> "ModifiedHSS":
+        """Add a number, or one for each channel, to the generators."""
+        hss = self.hss.shifted(shift)
+        hermitian = is_hermitian(hss) if np.any(shift.imag) else self.hss_is_hermitian
         return ModifiedHSS(hss, hermitian, self.modification)
 
     def restricted(self, keep: Array) -> "ModifiedHSS":

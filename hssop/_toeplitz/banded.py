@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from hssop._dispatch.plan import Declined
-from hssop._fft.convolution import entries_by_lag
 from hssop._native.dense.band import BandFactors, BandProblem
 from hssop._runtime.arrays import Array, by_rows
 from hssop._runtime.norms import max_abs
 from hssop._structures.accuracy import Determinant, determinant_from_pivots
 from hssop._structures.approximate_inverse import ApproximateInverse
+from hssop._structures.first_columns import entries_by_lag
 
 _GROWTH = 8  # if no entry of LU's factors grows by more, a solve needs no refinement
 _MOST_GROWTH = 1e4  # past this, refinement might fail on a matrix that is not singular
@@ -33,18 +33,19 @@ def bandwidth_with_gaps(width: int, points: Array) -> int:
     return low
 
 
-def band_problem(band: Array, points: Array, diagonal: Array | None) -> BandProblem:
+def band_problem(band: Array, points: Array, diagonal: Array | None, q: int = 1) -> BandProblem:
     """Describe a band by its first columns, the points that are kept, and an added diagonal."""
     diagonal = np.zeros(1) if diagonal is None else diagonal
     dtype = np.result_type(band, diagonal)
-    by_lag, diagonal = entries_by_lag(band).astype(dtype), np.asarray(diagonal, dtype)
-    return BandProblem(by_lag, band.shape[1] - 1, points, diagonal, _ONE)
+    by_lag, diagonal = entries_by_lag(band, q).astype(dtype), np.asarray(diagonal, dtype)
+    return BandProblem(by_lag, band.shape[1] // q - 1, points, diagonal, _ONE)
 
 
 def reversed_problem(problem: BandProblem) -> BandProblem:
     """Return the matrix with its rows and its columns in the opposite order."""
     by_lag, reach, points, diagonal, weights = problem
-    return BandProblem(by_lag[::-1], reach, -points[::-1], diagonal[::-1], weights[::-1])
+    by_lag = by_lag[-np.arange(len(by_lag)), ::-1]
+    return BandProblem(by_lag, reach, -points[::-1], diagonal[::-1], weights[::-1])
 
 
 def band_cholesky(problem: BandProblem, width: int) -> BandFactors:
@@ -76,7 +77,7 @@ def band_inverse(
         if factors.complete or hermitian:
             break
     if not factors.complete:
-        return ApproximateInverse(np.negative, (), Determinant(0.0, -np.inf))
+        return ApproximateInverse.of_singular()
     if not factors.largest <= _MOST_GROWTH * largest:
         raise Declined("its pivots grow too much")
     n = len(problem.points)

@@ -19,16 +19,18 @@ _AT_ONCE = 256  # the pairs that are inverted together
 
 
 def block_tridiagonal_inverse(
-    at: Callable[[Array], Array], keep: Array, diagonal: Array
+    at: Callable[[Array, Array], Array], keep: Array, diagonal: Array
 ) -> ApproximateInverse:
-    """Approximate the inverse of ``at(keep[:, None] - keep) + diag(diagonal)``, or decline."""
+    """Approximate the inverse of ``at(keep[:, None], keep) + diag(diagonal)``, or decline."""
     n, count = len(keep), -(-len(keep) // _BLOCK) - 1
     rows = np.arange(count)[:, None] * _BLOCK + np.arange(2 * _BLOCK)
-    pairs = np.empty((count, 2 * _BLOCK, 2 * _BLOCK), np.result_type(at(keep[:0]), diagonal))
+    pairs = np.empty(
+        (count, 2 * _BLOCK, 2 * _BLOCK), np.result_type(at(keep[:0], keep[:0]), diagonal)
+    )
     for first in range(0, count, _AT_ONCE):
         chosen = rows[first : first + _AT_ONCE]
         inside, chosen = chosen < n, np.minimum(chosen, n - 1)
-        blocks = at(keep[chosen][:, :, None] - keep[chosen][:, None, :]).astype(pairs.dtype)
+        blocks = at(keep[chosen][:, :, None], keep[chosen][:, None, :]).astype(pairs.dtype)
         blocks *= inside[:, :, None] & inside[:, None, :]
         blocks.reshape(len(blocks), -1)[:, :: 2 * _BLOCK + 1] += np.where(
             inside, diagonal[chosen], 1

@@ -19,6 +19,7 @@ from hssop._dispatch.plan import Declined
 from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.memo import lazy_property
 from hssop._structures.approximate_inverse import ApproximateInverse
+from hssop._structures.first_columns import entries_at
 from hssop._structures.modification import Modification
 from hssop._toeplitz.block_tridiagonal import block_tridiagonal_inverse
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
@@ -34,14 +35,16 @@ class Capacitance:
         missing = np.ones(inverse.n, bool)
         missing[keep] = False
         self.inverse, self.gaps, self._definite = inverse, np.flatnonzero(missing), definite
-        self._keep = keep
+        self._keep, q = keep, inverse.block_size
+        # The order of the gaps in the `factors`.
+        self._by_channel = self.gaps[np.argsort(self.gaps % q, kind="stable")]
 
     def storage(self) -> Iterable[object]:
         return list(vars(self).values())
 
     @lazy_property
     def factors(self) -> DenseLU | DenseCholesky:
-        make = partial(inverse_block, self.inverse, self.gaps, upper_only=self._definite)
+        make = partial(inverse_block, self.inverse, self._by_channel, upper_only=self._definite)
         if self._definite:
             with contextlib.suppress(Declined):
                 return DenseCholesky(make())
@@ -52,18 +55,13 @@ class Capacitance:
 
     def preconditioner(self) -> ApproximateInverse:
         """Approximate a definite one's inverse. Far from its ends, ``X`` is nearly Toeplitz."""
-        column = self.inverse.limiting_column()
+        columns, q = self.inverse.limiting_columns(), self.inverse.block_size
+        nugget = _NUGGET * columns[0, self.gaps % q].real
+        return block_tridiagonal_inverse(partial(entries_at, columns, q), self.gaps, nugget)
 
-        def at(lags: Array) -> Array:
-            values = column[np.abs(lags)]
-            return np.where(lags < 0, values.conj(), values) if column.dtype.kind == "c" else values
-
-        nugget = np.full(len(self.gaps), _NUGGET * column[0].real)
-        return block_tridiagonal_inverse(at, self.gaps, nugget)
-
-    def solve_kept(self, b: Array, solve: LinearMap) -> Array:
+    def solve_kept(self, b: Array, solve: LinearMap, factored: bool = False) -> Array:
         """Solve with the block that is kept, given a solver for the capacitance matrix."""
-        inverse, gaps = self.inverse, Modification(self.gaps)
+        inverse, gaps = self.inverse, Modification(self._by_channel if factored else self.gaps)
 
         def corrected(b: Array) -> Array:
             x = inverse.matmat(b)
@@ -76,5 +74,5 @@ class Capacitance:
     def as_inverse(self) -> ApproximateInverse:
         """Return the kept block's inverse. Its determinant is only the capacitance matrix's."""
         factors = self.factors
-        matmat = partial(self.solve_kept, solve=factors.solve)
+        matmat = partial(self.solve_kept, solve=factors.solve, factored=True)
         return ApproximateInverse(matmat, [self], factors.determinant())

@@ -9,56 +9,65 @@ introduction to their section 3.
 Split the matrix into a circulant and a skew-circulant, with eigenvalues ``a`` and ``b``. Unitary
 maps whose determinants cancel then turn it into ``diag(a) S + S diag(b)``. The Toeplitz matrix
 ``S[j, k] = 1 / (n sin(π (j − k + ½) / n))`` has a smooth kernel that depends on ``n`` alone, so our
-own builder compresses it.
+own builder compresses it. For blocks of order ``q``, the eigenvalues are ``q × q`` matrices and
+each entry of ``S`` multiplies the identity, so the ranks are ``q`` times as high.
+
+The matrix is given by each triangle's first block column, as from `to_blocks`.
 """
 
 import numpy as np
 
 from hssop._entries.toeplitz_entries import ToeplitzEntries
+from hssop._fft.convolution import by_channel, by_time
 from hssop._fft.transform import FourierTransform
 from hssop._hss.apply.product import HSSMultiplier
 from hssop._hss.build.options import TreeOptions
 from hssop._hss.build.search import TreeSearch
 from hssop._hss.factor import ulv
 from hssop._runtime import checks
-from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.arrays import EPS, Array, adjoint
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import CompressionError
+from hssop._runtime.memo import Memo
 from hssop._structures.accuracy import TRUSTED_BACKWARD_ERROR, Determinant, sign_of
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._structures.hss_matrix import HSSMatrix, NodeBatch
 from hssop._structures.modified_hss import ModifiedHSS
-from hssop._structures.node_classes import by_leaf, singleton_classes, with_leaves
+from hssop._structures.node_classes import singleton_classes, with_leaves
 from hssop._structures.prepared_system import PreparedSystem
 
 _LEAF = 128  # twice the doubled rank of a leaf, so that each eliminates half of its unknowns
 # The tolerance of the tree for S. It is the least that the rounding of its entries allows.
 _RTOL = 2e-14
 _REMEDY = "; adding enough to the diagonal with add_diagonal lets the Schur algorithm succeed"
-# The peak bytes for each row, as measured, by whether the matrix is Hermitian.
+# The peak bytes for each row and each channel, as measured, by whether the matrix is Hermitian.
 _TO_FACTOR, _TO_SOLVE = {True: 15_000, False: 30_000}, {True: 15_000, False: 66_000}
 
 
-def cauchy_like_inverse(first_columns: Array, norm: float) -> ApproximateInverse:
-
-    hss, determinant = _eliminate(first_columns, norm, _TO_SOLVE)
-    inverse = HSSMultiplier(ModifiedHSS(hss, False))
-    phases = _phases(first_columns.shape[1])[:, None]
-    twist = 1j * np.exp(-0.5j * np.pi / len(phases))
-    fft = FourierTransform(len(phases), real=False)
+def cauchy_like_inverse(blocks: Array, norm: float) -> ApproximateInverse:
+    (_, n, q, _), (hss, determinant) = blocks.shape, _eliminate(blocks, norm, _TO_SOLVE)
+    inverse, later = HSSMultiplier(ModifiedHSS(hss, False)), Memo()
+    phases, fft = _phases(n), FourierTransform(n, real=False)
+    twisted, real = 1j * np.exp(-0.5j * np.pi / n) * phases.conj(), blocks.dtype.kind != "c"
 
     def matmat(x: Array) -> Array:
-        y = phases * inverse.matmat(fft.forward(x.T).T * (twist * phases.conj()))
-        y = fft.inverse(y.T).T * phases.conj()
-        return np.asarray(
-            y if "c" in (x.dtype.kind, first_columns.dtype.kind) else y.real, order="F"
-        )
+        y = inverse.matmat(by_time(fft.forward(by_channel(x.T, q)) * twisted).T)
+        y = by_time(fft.inverse(phases * by_channel(y.T, q)) * phases.conj()).T
+        return np.asarray(y.real if real and x.dtype.kind != "c" else y, order="F")
 
-    return ApproximateInverse(matmat, [inverse], determinant)
+    def rmatmat(x: Array) -> Array:
+        multiplier = later.get("adjoint", lambda: HSSMultiplier(inverse.matrix.adjoint()))
+        y = multiplier.matmat(by_time(fft.forward(by_channel(x.T, q) * phases) * phases.conj()).T)
+        y = by_time(fft.inverse(by_channel(y.T, q) * twisted.conj())).T
+        return np.asarray(y.real if real and x.dtype.kind != "c" else y, order="F")
+
+    # For scalars the adjoint follows from the matrix's symmetry.
+    adjoint = None if q == 1 else matmat if len(blocks) == 1 else rmatmat
+    return ApproximateInverse(matmat, [inverse, later], determinant, adjoint=adjoint)
 
 
-def cauchy_like_determinant(first_columns: Array, norm: float) -> Determinant:
-    return _eliminate(first_columns, norm, _TO_FACTOR)[1]
+def cauchy_like_determinant(blocks: Array, norm: float) -> Determinant:
+    return _eliminate(blocks, norm, _TO_FACTOR)[1]
 
 
 def _phases(n: int) -> Array:
@@ -66,31 +75,28 @@ def _phases(n: int) -> Array:
 
 
 def _eliminate(
-    first_columns: Array, norm: float, row_bytes: dict[bool, int]
+    blocks: Array, norm: float, row_bytes: dict[bool, int]
 ) -> tuple[HSSMatrix, Determinant]:
     """Return the inverse of the transformed matrix, and the determinant."""
-    n, hermitian = first_columns.shape[1], len(first_columns) == 1
+    (_, n, q, _), hermitian = blocks.shape, len(blocks) == 1
     what = (
-        f"the Schur algorithm fails on this matrix of order {n}, and the Cauchy-like transform's "
-        "stable elimination"
+        f"the Schur algorithm fails on this matrix of order {n * q}, and the Cauchy-like "
+        "transform's stable elimination"
     )
-    checks.require_memory(n * row_bytes[hermitian], np.uint8, what, _REMEDY)
+    stays_real = hermitian and q == 1
+    checks.require_memory(n * q * q * row_bytes[stays_real], np.uint8, what, _REMEDY)
 
-    wrapped = np.append(0, first_columns[-1, :0:-1].conj())
-    a, b = FourierTransform(n, real=False).forward(
-        np.stack([(first_columns[0] + wrapped) / 2, (first_columns[0] - wrapped) / 2 * _phases(n)])
-    )
-    if hermitian:
+    wrapped = np.zeros_like(blocks[0])
+    wrapped[1:] = adjoint(blocks[-1, :0:-1])
+    halves = np.stack([blocks[0] + wrapped, (blocks[0] - wrapped) * _phases(n)[:, None, None]]) / 2
+    a, b = np.moveaxis(FourierTransform(n, real=False).forward(np.moveaxis(halves, 1, -1)), -1, 1)
+    if stays_real:
         a, b = a.real, b.real
     with serial_blas():
         system = PreparedSystem(_weighted_sum(_cosecants(n), a, b), norm or 1.0)
         hss, logdet, half_turns = ulv.inverse(system)
-    sign = (
-        sign_of(half_turns, real=hermitian or first_columns.dtype.kind != "c")
-        if logdet > -np.inf
-        else 0.0
-    )
-    return hss, Determinant(sign, logdet)
+    real = hermitian or blocks.dtype.kind != "c"
+    return hss, Determinant(sign_of(half_turns, real) if logdet > -np.inf else 0.0, logdet)
 
 
 def _cosecants(n: int) -> HSSMatrix:
@@ -111,21 +117,29 @@ def _cosecants(n: int) -> HSSMatrix:
 
 def _weighted_sum(S: HSSMatrix, a: Array, b: Array) -> HSSMatrix:
     """Return ``diag(a) S + S diag(b)``, with the bases of the two terms interleaved."""
-    leaves, *above = S.levels
-    batches = []
-    for batch, left, right in zip(leaves, by_leaf(S, a), by_leaf(S, b), strict=True):
-        assert left is not None and right is not None
-        left, right = left[:, :, None], right[:, None, :]
-        U = np.empty((batch.count, batch.size, 2 * batch.rank), a.dtype)
-        V = np.empty((batch.count, 2 * batch.rank, batch.size), a.dtype)
-        U[:, :, ::2] = left * batch.U
-        U[:, :, 1::2] = batch.U
-        V[:, ::2] = batch.V
-        V[:, 1::2] = batch.V * right
-        D = left + right
-        D *= batch.D
-        batches.append(NodeBatch(batch.count, D, U, V, classes=singleton_classes(batch.count)))
+    (leaves, *above), q = S.levels, a.shape[1]
+    batches, start, identity = [], 0, np.eye(q)
+    for batch in leaves:
+        count, size, rank = batch.count, batch.size, batch.rank
+        own, start = slice(start, start + count * size), start + count * size
+        left = a[own].reshape(count, size, q, 1, q)
+        right = b[own].reshape(count, 1, size, q, q).swapaxes(2, 3)
+        U = np.empty((count, size, q, rank, 2, q), a.dtype)
+        V = np.empty((count, rank, 2, q, size, q), a.dtype)
+        U[..., 0, :] = left * batch.U[:, :, None, :, None]
+        U[..., 1, :] = identity[:, None] * batch.U[:, :, None, :, None]
+        V[:, :, 0] = identity[:, None] * batch.V[:, :, None, :, None]
+        V[:, :, 1] = right * batch.V[:, :, None, :, None]
+        D = np.add(left, right, order="C")
+        D *= batch.D[:, :, None, :, None]
+        rows, rank = size * q, 2 * rank * q
+        stacks = (
+            D.reshape(count, rows, rows),
+            U.reshape(count, rows, rank),
+            V.reshape(count, rank, rows),
+        )
+        batches.append(NodeBatch(count, *stacks, classes=singleton_classes(count)))
     upper = HSSMatrix(tuple(above)).map_stacks(
-        lambda stack: np.kron(stack, np.eye(2, dtype=a.dtype))
+        lambda stack: np.kron(stack, np.eye(2 * q, dtype=a.dtype))
     )
     return with_leaves(HSSMatrix((leaves, *upper.levels)), tuple(batches))

@@ -5,6 +5,9 @@ products. So within runs of adjacent indices, an entry costs O(1). An entry in t
 *head* is many such steps from an *anchor*, which is a whole column that is found by FFT. All those
 steps together are one dense matrix product. Whole rows need no anchor, since each follows from the
 one before it.
+
+For blocks of order ``q``, neighbours are one block apart and there are ``2q`` products. A run is
+then one channel at adjacent times.
 """
 
 import itertools
@@ -28,7 +31,7 @@ _COLUMNS = 2048  # of whole rows at a time
 
 
 def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) -> Array:
-    """Return the submatrix on increasing indices, in column-major order.
+    """Return the submatrix, in column-major order, on indices sorted by channel and then by time.
 
     With ``upper_only``, the matrix must be Hermitian, and the lower triangle may be anything.
     """
@@ -38,7 +41,7 @@ def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) ->
         return block
     for first in range(0, count, _PANEL):  # writing one row would otherwise fault in every page
         block[:, first : first + _PANEL] = 0
-    is_head = np.diff(indices, prepend=-2) > 1
+    is_head = np.diff(indices, prepend=indices[0]) != inverse.block_size
     _fill_heads(block, inverse.matmat, left, right, indices, is_head, upper_only)
     heads, others = np.flatnonzero(is_head), np.flatnonzero(~is_head)
     if upper_only:
@@ -49,7 +52,7 @@ def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) ->
         block[heads] = 0
 
         def transposed(x: Array) -> Array:
-            return inverse.matmat(x[::-1])[::-1]
+            return inverse.adjoint.matmat(x).conj()  # x is real
 
         _fill_heads(block.T, transposed, right, left, indices, is_head, False)
     left, right = left.take(indices, axis=1), right.take(indices, axis=1)
@@ -59,16 +62,17 @@ def inverse_block(inverse: GohbergSemencul, indices: Array, upper_only: bool) ->
 
 
 def _windows(generators: Array, width: int) -> Array:
-    """Return, for each index, that many entries of both generators, ending with its own."""
-    padded = np.pad(generators, ((0, 0), (width - 1, 0)))
-    return sliding_window_view(padded, width, 1).swapaxes(0, 1)
+    """Return, for each index, that many entries of each generator, ending with its own."""
+    q = len(generators) // 2
+    padded = np.pad(generators, ((0, 0), ((width - 1) * q, 0)))
+    return sliding_window_view(padded, (width - 1) * q + 1, 1)[..., ::q].swapaxes(0, 1)
 
 
 def _last_entries(windows: Array, counts: Array) -> Array:
     """Return some `_windows` as columns, each zero but for that many of its last entries."""
     width = windows.shape[2]
     taken = np.arange(width) >= width - counts[:, None, None]
-    return np.asarray(windows * taken).reshape(-1, 2 * width).T
+    return np.asarray(windows * taken).reshape(len(windows), -1).T
 
 
 def _fill_heads(
@@ -76,13 +80,14 @@ def _fill_heads(
     upper_only: bool,
 ) -> None:  # fmt: skip
     """Fill the heads' columns. With ``upper_only``, some rows of later heads are left out."""
-    n, heads = left.shape[1], np.flatnonzero(is_head)
+    n, q, heads = left.shape[1], len(left) // 2, np.flatnonzero(is_head)
     at, starts = indices[heads], [0]
-    spacing = costs.anchor_spacing(n, len(indices), len(heads), block.itemsize // 8)
-    while (start := int(at.searchsorted(at[starts[-1]] + spacing))) < len(at):
+    spacing = costs.anchor_spacing(n, len(indices), len(heads), block.itemsize // 8, q)
+    times = at // q + at % q * (n + spacing)  # so that no group spans two channels
+    while (start := int(times.searchsorted(times[starts[-1]] + spacing))) < len(at):
         starts.append(start)
     group = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(at)))
-    steps = at - at[starts][group]
+    steps = times - times[starts][group]
 
     if width := int(steps.max()):
         rows = np.concatenate([np.flatnonzero(~is_head), heads])
@@ -92,17 +97,16 @@ def _fill_heads(
             factor = _last_entries(after[at[some]], steps[some])
             needed = rows[: len(rows) - len(heads) + some.stop] if upper_only else rows
             for part in np.array_split(needed, -(-len(needed) // _PANEL)):
-                windows = before[indices[part]].reshape(-1, 2 * width).T
+                windows = before[indices[part]].reshape(len(part), -1).T
                 block[part[:, None], heads[some]] = blocked.product(windows, factor, adjoint=True)
 
     for first in range(0, len(starts), _ANCHORS):
         anchors = at[starts[first : first + _ANCHORS]]
         units = np.zeros((n, len(anchors)), order="F")
         units[anchors, np.arange(len(anchors))] = 1
-        columns = matmat(units)
+        columns = np.pad(matmat(units).T, ((0, 0), (0, width * q)))  # which negative indices read
         for j in range(*group.searchsorted([first, first + _ANCHORS])):
-            top = indices.searchsorted(steps[j])
-            block[top:, heads[j]] += columns[:, group[j] - first][indices[top:] - steps[j]]
+            block[:, heads[j]] += columns[group[j] - first][indices - steps[j] * q]
 
 
 @jit
@@ -115,6 +119,10 @@ def _continue(
             if not is_head[uint64(i)]:
                 step = left[0, uint64(i)] * right[0, j] + left[1, uint64(i)] * right[1, j]
                 columns[j, uint64(i)] = columns[j - 1, uint64(i - 1)] + step
+        for k in range(2, len(left)):
+            for i in range(1, j + 1 if upper_only else len(is_head)):
+                if not is_head[uint64(i)]:
+                    columns[j, uint64(i)] += left[k, uint64(i)] * right[k, j]
 
 
 def inverse_rows(

@@ -11,6 +11,7 @@ from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.errors import warn
 from hssop._runtime.norms import max_abs, times_power_of_two
 from hssop._toeplitz import schur
+from hssop._toeplitz.scalar_steps import ScalarSteps
 
 _OTHER = 0.7390851332151607  # a factor that changes every rounding, and no coefficient
 _TOLERATED = 1e-6  # a larger error, relative to 1 or to the coefficient, comes with a warning
@@ -42,6 +43,6 @@ def indefinite_reflections(column: Array) -> Array:
 
 def _run(column: Array) -> tuple[Array, Array]:
     """Return the coefficients, and the pivot that each is divided by."""
-    steps = schur.SchurSteps(column[None])
+    steps = ScalarSteps(column[None])
     steps.run(schur.initial_series(column[None]), 0)
     return steps.reflections[0, :-1], steps.pivots[: len(column) - 1]

@@ -3,16 +3,9 @@
 Row ``k`` of ``inv(L)`` is the predictor of order ``k``, reversed, over the root of its pivot. So
 data that go through the Schur recursion as one more pair of series come out as ``inv(L) @ y``. The
 same steps, transposed and taken backward, give ``inv(L)ᴴ @ z``.
-
-Step by step, the recursion is backward stable. A transfer matrix that is applied by FFT loses the
-square of its *growth*, which is the most that it can amplify a series by. For all the steps
-together, that is the root of the condition number. So the steps are cut into a few *sections* of
-low growth, and each section is applied to the whole of the series.
 """
 
 from collections.abc import Iterable
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -23,15 +16,9 @@ from hssop._runtime.norms import max_abs, times_power_of_two
 from hssop._structures.accuracy import SINGULAR_CONDITION, not_definite
 from hssop._toeplitz import lattice, schur
 from hssop._toeplitz.lattice import StepGroup
+from hssop._toeplitz.scalar_steps import ScalarSteps, lattice_step
+from hssop._toeplitz.sections import require_positive, run_in_sections
 from hssop._toeplitz.synthesis import Synthesis
-
-_MOST_GROWTH = 30  # the most growth in a transfer that is applied by FFT
-
-
-class _Section(NamedTuple):
-    steps: int
-    transfer: Array  # as spectra
-    growth: float  # infinite if a pivot is not positive
 
 
 def _parts(
@@ -45,9 +32,41 @@ def _parts(
     return first, *_parts(steps, kept, split, stop)
 
 
+class Innovations:
+    """The recursion's steps, kept to be replayed, which give each value's error of prediction.
+
+    For scalars that takes about ``2 log₂(n / 500)`` vectors, and 4 for each section.
+    """
+
+    def __init__(self, steps: schur.SchurSteps, series: Array, floor: Array) -> None:
+        kept: dict[int, Array] = {}
+        self.steps, self.sections, steps.keep = steps, list[StepGroup](), kept.__setitem__
+        with np.errstate(all="ignore"):
+            for start, stop, transfer, _ in run_in_sections(steps, series, floor):
+                parts = () if transfer is None else _parts(steps, kept, start, stop)
+                needed = transfer if stop < series.shape[-1] else None
+                self.sections.append(StepGroup(start, stop, needed, parts))
+        steps.keep = None
+
+    def storage(self) -> Iterable[object]:
+        return self.steps, self.sections
+
+    def errors(self, y: Array) -> Array:
+        """Return those of each series in ``y``, whose last axis is time."""
+        errors: Array = y.copy()
+        lattice.forward(schur.initial_series(y), self.sections, self.steps, errors[..., 1:])
+        return errors
+
+    def adjoint(self, x: Array) -> Array:
+        """Apply the adjoint of `errors`, in place."""
+        pairs = lattice.backward(x[..., 1:], self.sections, self.steps)
+        x[..., 1:] = pairs[:, 0]
+        x[..., :-1] += pairs[:, 1]
+        return x
+
+
 class SchurCholesky:
-    """The recursion's steps, kept to be replayed, in about ``2 log₂(n / 500)`` vectors and 4 a
-    section.
+    """The factor of the Hermitian matrix that has this first column.
 
     Attributes
     ----------
@@ -67,66 +86,17 @@ class SchurCholesky:
         self._column = times_power_of_two(column[:n], -2 * self._exponent)
         if n:
             self._floor = self._column[0].real / SINGULAR_CONDITION
-            with np.errstate(all="ignore"):
-                self._factor(self._column[None])
+            self._steps = steps = ScalarSteps(self._column[None])
+            series = schur.initial_series(self._column[None])
+            self._innovations = Innovations(steps, series, self._floor)
+            self.reflections = steps.reflections[0, :-1]
+            self.diagonal = np.ldexp(np.sqrt(steps.pivots[:-1].real), self._exponent)
         if n < len(column):
             raise not_definite(n + 1)
 
-    def _factor(self, first_columns: Array) -> None:
-        kept: dict[int, Array] = {}
-        steps = schur.SchurSteps(first_columns, kept.__setitem__)
-        series = schur.initial_series(first_columns)
-        start = 0
-        self.reflections, pivots = steps.reflections[0, :-1], steps.pivots[:-1].real
-        self._sections: list[StepGroup] = []
-        parts = partial(_parts, steps, kept)
-
-        while remaining := series.shape[2]:
-            count, transfer, growth = self._section(steps, series, start)
-            stop = start + count
-            if not growth <= _MOST_GROWTH:
-                # The coefficients must be those of this very arithmetic, to the last bit.
-                found = self.reflections[start:stop], steps.pivots[start + 1 : stop + 1]
-                series = lattice.stepped(np.ascontiguousarray(series), *found)
-                self._require_positive(pivots[start : stop + 1], start)
-                self._sections.append(StepGroup(start, stop))
-            elif count < remaining:
-                series = lattice.advanced(series, transfer, count)
-                self._sections.append(StepGroup(start, stop, transfer, parts(start, stop)))
-            else:
-                series = series[:, :, :0]
-                self._sections.append(StepGroup(start, stop, None, parts(start, stop)))
-            start = stop
-        self.diagonal = np.ldexp(np.sqrt(pivots), self._exponent)
-
-    def _require_positive(self, pivots: Array, first: int) -> None:
-        if not (positive := pivots > self._floor).all():
-            raise not_definite(first + int(positive.argmin()) + 1)
-
-    def _section(self, steps: schur.SchurSteps, series: Array, start: int) -> _Section:
-        """Run a leaf of steps, and double it for as long as its growth stays low."""
-
-        def measured(transfer: Array, length: int) -> _Section:
-            spectra = schur.transform_for(length, series).forward(transfer)
-            pivots = steps.pivots[start : start + transfer.shape[2] + 1].real
-            growth = np.abs(spectra[0]).sum(axis=0).max() * (pivots[0] / pivots[-1]) ** 0.5
-            definite = pivots.min() > self._floor
-            return _Section(len(pivots) - 1, spectra, growth if definite else np.inf)
-
-        section = measured(steps.run(series[:, :, : steps.leaf], start), steps.leaf)
-        while section.steps < series.shape[2] and section.growth <= _MOST_GROWTH:
-            later = lattice.advanced(
-                series[:, :, : 2 * section.steps], section.transfer, section.steps
-            )
-            transfer = steps.run_on(section.transfer, later, start, section.steps)
-            if not (longer := measured(transfer, 2 * section.steps)).growth <= _MOST_GROWTH:
-                break
-            section = longer
-        return section
-
     @lazy_property
     def _synthesis(self) -> Synthesis:
-        return Synthesis(self._column, self._sections, self.reflections)
+        return Synthesis(self._column, self._innovations.sections, self._steps)
 
     @lazy_property
     def bound(self) -> float:
@@ -147,9 +117,9 @@ class SchurCholesky:
         L[:, 0] = column
         with np.errstate(all="ignore"):
             for k in range(1, n):
-                lattice.lattice_step(p[k:], q, p[k] / q[0].real)
+                lattice_step(p[k:], q, p[k] / q[0].real)
                 L[k, k], L[k + 1 :, k] = q[0].real, q[1 : n - k]
-        self._require_positive(pivots := L.diagonal().real, 0)
+        require_positive(pivots := L.diagonal().real, self._floor, 0)
         L /= np.ldexp(np.sqrt(pivots), -self._exponent)
         return L
 
@@ -165,25 +135,11 @@ class SchurCholesky:
 
     def solve(self, y: Array) -> Array:
         """Return ``inv(L) @ y``."""
-
-        def solve_rows(y: Array) -> Array:
-            errors: Array = y.copy()
-            lattice.forward(
-                schur.initial_series(y), self._sections, self.reflections, errors[:, 1:]
-            )
-            errors /= self.diagonal
-            return errors
-
-        return by_rows(solve_rows, y, self._column.dtype)
+        errors = by_rows(self._innovations.errors, y, self._column.dtype)
+        errors /= self.diagonal[:, None]
+        return errors
 
     def solve_adjoint(self, z: Array) -> Array:
         """Return ``inv(L)ᴴ @ z``."""
-
-        def solve_rows(z: Array) -> Array:
-            x: Array = z / self.diagonal
-            pairs = lattice.backward(x[:, 1:], self._sections, self.reflections)
-            x[:, 1:] = pairs[:, 0]
-            x[:, :-1] += pairs[:, 1]
-            return x
-
-        return by_rows(solve_rows, z, self._column.dtype)
+        adjoint = self._innovations.adjoint
+        return by_rows(lambda z: adjoint(z / self.diagonal), z, self._column.dtype)

@@ -13,14 +13,15 @@ from hssop._fft.convolution import Convolution
 from hssop._runtime.arrays import Array
 from hssop._runtime.jit import jit
 from hssop._toeplitz import lattice, schur
-from hssop._toeplitz.lattice import IN_CACHE, StepGroup, lattice_step
+from hssop._toeplitz.lattice import StepGroup
+from hssop._toeplitz.scalar_steps import IN_CACHE, ScalarSteps, lattice_step
 
 
 class Synthesis:
     """The matrix of those columns, which is the factor times its diagonal. Vectors are rows."""
 
-    def __init__(self, column: Array, sections: Sequence[StepGroup], alphas: Array) -> None:
-        self._column, self._alphas = column, alphas
+    def __init__(self, column: Array, sections: Sequence[StepGroup], steps: ScalarSteps) -> None:
+        self._column, self._steps, self._alphas = column, steps, steps.reflections[0]
         self._stepwise: list[tuple[StepGroup, Array]] = []
         self._by_fft: list[tuple[StepGroup, list[Convolution]]] = []
         series = schur.initial_series(column[None])
@@ -28,14 +29,14 @@ class Synthesis:
             start, stop, transfer, parts = section
             if not parts:
                 self._stepwise.append((section, np.array(series[0], order="C")))
-                series = lattice.stepped(np.ascontiguousarray(series), alphas[start:stop])
+                series = lattice.shifted(steps.replay(series, start, stop), stop - start)
                 continue
             factors = series[0, ::-1, None, None]
             self._by_fft.append(
                 (section, [Convolution(factor, 0, factor.size) for factor in factors])
             )
             if transfer is not None:
-                series = lattice.advanced(series, transfer, stop - start)
+                series = lattice.advanced(series, steps, transfer, stop - start)
 
     def storage(self) -> Iterable[object]:
         return self._stepwise, self._by_fft
@@ -46,7 +47,7 @@ class Synthesis:
             _each_column(series.copy(), self._alphas[start:stop], weights, y, start + 1, False)
         for (start, stop, _, parts), factors in self._by_fft:
             pairs = np.zeros((2, 1, len(y), factors[0].n), y.dtype)
-            found = lattice.backward(weights[:, 1:], parts, self._alphas)
+            found = lattice.backward(weights[:, 1:], parts, self._steps)
             pairs[:, 0, :, : stop - start] = found.swapaxes(0, 1)
             for factor, polynomials in zip(factors, pairs, strict=True):
                 y[:, start + 1 :] += factor.apply(polynomials)[0]
@@ -62,7 +63,7 @@ class Synthesis:
             pairs = [
                 factor.apply(reversed_y)[0, :, ::-1][:, : stop - start].conj() for factor in factors
             ]
-            lattice.forward(np.stack(pairs, axis=1), parts, self._alphas, weights[:, 1:])
+            lattice.forward(np.stack(pairs, axis=1), parts, self._steps, weights[:, 1:])
         return weights
 
 

@@ -23,7 +23,9 @@ class BandEntries(Protocol):
     values: Array
     dtype: np.dtype[Any]
     hermitian: bool
-    toeplitz: bool
+
+    @property
+    def toeplitz(self) -> bool: ...
 
     @property
     def n(self) -> int: ...

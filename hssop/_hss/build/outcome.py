@@ -17,7 +17,8 @@ def report_shortfall(search: TreeSearch, needed_by: str | None = None) -> None:
     """
     if search.error <= search.rtol:
         return
-    subject = f"this Toeplitz matrix of order {search.entries.n}"
+    kind = "Toeplitz" if search.entries.block_size == 1 else "block Toeplitz"
+    subject = f"this {kind} matrix of order {search.entries.n}"
     if needed_by is not None:
         subject = f'{needed_by} needs a tree even with method="fft", and {subject}'
     explanation = f"{_cause(search)}. {_remedy(search, needed_by is None)}"
@@ -53,8 +54,9 @@ def _remedy(search: TreeSearch, fft_would_do: bool) -> str:
         n, dtype = search.entries.n, search.entries.dtype
         dense = ", and nor do toarray() and scipy.linalg" * checks.fits_in_memory(2 * n**2, dtype)
         return f"Pass {accept}." if accept else f"Products and solve need no tree{dense}."
-    if selector.fft_fits(search.entries.n, search.entries.dtype):
+    entries = search.entries.n * search.entries.block_size  # in the first block column
+    if selector.fft_fits(entries, search.entries.dtype):
         exact = 'method="fft", which holds exactly whatever solve_toeplitz takes'
         return f"Pass {exact}{accept and ', or '}{accept}."
-    size = checks.too_large(selector.FFT_VECTORS * search.entries.n, search.entries.dtype)
+    size = checks.too_large(selector.FFT_VECTORS * entries, search.entries.dtype)
     return f'Pass {accept or "a smaller n"}; method="fft" {size}.'

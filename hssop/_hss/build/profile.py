@@ -109,7 +109,7 @@ class OctaveProfile:
             return np.zeros(len(self.widths))
         count, phase, last_bit = len(self.widths), self._phase(), EPS * self._entries.largest
         stepped, last_bit_noise, rounded = np.zeros(count, bool), np.zeros(count), False
-        octaves = np.flatnonzero(self._spans >= 2 * _ORDERS[-1])
+        octaves = np.flatnonzero(self._spans >= 2 * _ORDERS[-1] * self._entries.block_size)
         rng = np.random.default_rng(1)
         previous = floors = np.zeros((len(octaves), _WINDOWS))
         for order in _ORDERS:
@@ -144,9 +144,9 @@ class OctaveProfile:
         )
 
     def _windows(self, octaves: Array, order: int, rng: np.random.Generator) -> Array:
-        count, spans = 2 * order - 1, self._spans[octaves, None]
-        steps = rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (_NARROW * count)
-        strides = steps.astype(np.int64) | 1
+        count, spans, q = 2 * order - 1, self._spans[octaves, None], self._entries.block_size
+        steps = rng.uniform(0.5, 1, (len(octaves), _WINDOWS)) * spans / (_NARROW * count * q)
+        strides = q * (steps.astype(np.int64) | 1)  # so that a window has one pair of channels
         slack = spans - 1 - (count - 1) * strides
         first = (self.starts + self.widths)[octaves, None] - spans
         first = first + slack * np.arange(_WINDOWS) // (_WINDOWS - 1)

@@ -34,35 +34,37 @@ def scan(hss: HSSMatrix, entries: Entries, check_lags: int, allowed: float = 0.0
     while hss.levels[0][0].size < _LEAF:
         hss = hss.coarsened()
     trees = [hss] if len(entries.table) == 1 else [hss, hss.adjoint()]
-    columns = range(_COLUMN, _COLUMN + entries.block_size)
-    estimates = [_check_column(trees, entries, spans, column) for column in columns]
-    estimates.append(check_corners(trees, entries, _CORNER, allowed))
+    estimates = [
+        _check_columns(trees, entries, spans),
+        check_corners(trees, entries, _CORNER, allowed),
+    ]
     return max(estimates, key=lambda estimate: estimate.error)
 
 
-def _check_column(
-    trees: list[HSSMatrix], entries: Entries, spans: list[range], index: int
-) -> ErrorEstimate:
-    """Estimate the 2-norm of the Toeplitz matrix of one column's errors.
+def _check_columns(trees: list[HSSMatrix], entries: Entries, spans: list[range]) -> ErrorEstimate:
+    """Estimate the 2-norm of the Toeplitz matrix of one column's errors, in each channel.
 
     That is the peak of their spectrum, which is sampled by folding them onto one piece.
     """
-    folded, length, worst = np.zeros((len(trees), _PIECE), entries.dtype), 0.0, (0.0, 0)
-    buffer, columns = np.empty_like(folded), [_TreeColumn(tree, index) for tree in trees]
+    q, worst = entries.block_size, (0.0, 0)
+    folded, lengths = np.zeros((len(trees), q, _PIECE), entries.dtype), np.zeros(q)
+    buffer, indices = np.empty((len(trees), q * _PIECE), entries.dtype), range(_COLUMN, _COLUMN + q)
+    columns = [
+        (i, index, _TreeColumn(tree, index)) for i, tree in enumerate(trees) for index in indices
+    ]
     for start, stop in _pieces(spans, entries.n - _CORNER):
-        entries.fill_column(exact := buffer[:, : stop - start], start, index)
-        for column, values, total in zip(columns, exact, folded, strict=True):
-            errors = column.below_diagonal(range(index + start, index + stop))
-            errors -= values
-            total[start % _PIECE :][: stop - start] += errors
+        entries.fill_lags(exact := buffer[:, : q * (stop - start)], start)
+        for triangle, index, column in columns:
+            errors, channel = column.below_diagonal(range(index + start, index + stop)), index % q
+            errors -= exact[triangle, channel::q]
+            folded[triangle, channel, start % _PIECE :][: stop - start] += errors
             size = norm2(errors)
-            length = float(np.hypot(length, size))
+            lengths[channel] = np.hypot(lengths[channel], size)
             if size > worst[0]:
                 sizes = np.abs(errors)
                 worst = max(worst, (sizes.max(), start + int(sizes.argmax())))
-    real = entries.dtype.kind != "c"
-    peak = max(max_abs(FourierTransform(len(total), real).forward(total)) for total in folded)
-    return ErrorEstimate(2 * max(peak, length), lambda: [worst[1]])  # for the two triangles
+    peak = max_abs(FourierTransform(_PIECE, entries.dtype.kind != "c").forward(folded))
+    return ErrorEstimate(2 * max(peak, lengths.max()), lambda: [worst[1]])  # for the two triangles
 
 
 def _pieces(spans: list[range], end: int) -> Iterator[tuple[int, int]]:

@@ -103,7 +103,9 @@ class TreeSearch:
             self._leaf = _ONE_LEAF
         else:
             self._leaf = _SHORT_LEAF if entries.n <= _SHORT_ORDER else _LEAF
-        self._leaf *= entries.block_size  # so that every node starts at channel 0
+        # A leaf has whole blocks, so that every node starts at channel 0.
+        q = entries.block_size
+        self._leaf = q * max(self._leaf >> q.bit_length() - 1, 1)
 
     @property
     def error(self) -> float:
@@ -125,7 +127,9 @@ class TreeSearch:
 
     def at_low_rank(self, noise_allowed: bool = True) -> None:
         """Try for ``rtol``, and give up at the first sign that it needs a high rank."""
-        rank = min(selector.low_rank(self.entries.n), self.options.max_rank)
+        rank = min(
+            selector.low_rank(self.entries.n, self.entries.block_size), self.options.max_rank
+        )
         if self.entries.n <= self._leaf:
             self._make_one_leaf()
         elif self._may_reach(self.usable if noise_allowed else self.rtol, rank):
@@ -133,7 +137,7 @@ class TreeSearch:
 
     def unchecked(self) -> HSSMatrix | None:
         """Make one attempt at a low rank and do not check it, for use as a preconditioner."""
-        profile, rank = self._profile, selector.low_rank(self.entries.n)
+        profile, rank = self._profile, selector.low_rank(self.entries.n, self.entries.block_size)
         if self._may_reach(self.usable, rank):
             with contextlib.suppress(RankExceededError):
                 settings = CompressionSettings(self._allowed(self.rtol), profile.noise, rank)
@@ -207,6 +211,8 @@ class TreeSearch:
         n, profile = self.entries.n, self._profile
         if self.entries.known_smooth:
             return True
+        # The test reads one pair of channels, which may have its share of the rank.
+        rank = max(rank // self.entries.block_size, min(rank, _SMALL_RANKS[-1]))
         if self._rank_is_too_low(self._middle, rank, goal, profile.ceiling):
             return False
         if not (quiet := bool(profile.noise_norm() <= goal * profile.scale[-1])):

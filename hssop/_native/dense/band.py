@@ -44,8 +44,8 @@ class BandShape(NamedTuple):
 class BandProblem(NamedTuple):
     """The matrix ``diag(weights) (T[points][:, points] + diag(diagonal))``, for a Toeplitz band.
 
-    ``by_lag`` has the entries of ``T`` from the lag ``-reach`` on. The diagonal and the weights
-    have an entry for each point, or one for all.
+    ``by_lag`` has a row for each channel, with its columns' entries from the lag ``-reach`` on. The
+    diagonal and the weights have an entry for each point, or one for all.
     """
 
     by_lag: Array
@@ -79,9 +79,16 @@ class BandFactors:
             *map(np.dtype, ("f8", "i8")),
         ):
             raise AssertionError("the diagonal, the weights or the points do not fit the band")
-        if not (0 <= reach < len(by_lag) and lower >= 0 <= upper):
+        if not (
+            by_lag.ndim == 2
+            and by_lag.size
+            and 0 <= reach < by_lag.shape[1]
+            and lower >= 0 <= upper
+        ):
             raise AssertionError("the band has no main diagonal")
-        problem = BandProblem(np.array(by_lag), reach, *map(np.ascontiguousarray, problem[2:]))
+        problem = BandProblem(
+            np.array(by_lag, order="C"), reach, *map(np.ascontiguousarray, problem[2:])
+        )
         self.shape = shape = BandShape.of(n, lower, upper, definite)
         self.values = np.empty(n * (shape.lead + 1), dtype)
         self.pivots = np.empty(n, float if definite else dtype)
@@ -143,11 +150,14 @@ def _fill(
     A: Array, shape: BandShape, problem: BandProblem, first_row: int, start: int, stop: int
 ) -> None:
     n, lower, _, _, above, lead = shape
-    by_lag, reach, points, diagonal, weights = problem
+    channels, reach, points, diagonal, weights = problem
+    by_lag = channels[0]
     for i in range(start * (lead + 1), stop * (lead + 1)):
         A[uint64(i)] = 0
     for j in range(start, stop):
         origin, column = points[j] - reach, above + j * lead
+        if len(channels) > 1:
+            by_lag = channels[points[j] % len(channels)]
         for i in range(max(j + first_row, 0), min(j + lower + 1, n)):
             lag = uint64(points[uint64(i)] - origin)
             if lag < uint64(len(by_lag)):

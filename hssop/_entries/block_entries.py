@@ -1,0 +1,173 @@
+"""The entries of a block Toeplitz matrix, from a caller's arrays or matrix-valued kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hssop._entries.entries import MAX_N, TABULATED, BlockProducts, Entries
+from hssop._entries.evaluate import BLOCK_LAYOUT, block_kernel
+from hssop._entries.pair import split_column_and_row
+from hssop._entries.toeplitz_entries import ToeplitzEntries
+from hssop._fft.convolution import Convolution
+from hssop._runtime import checks
+from hssop._runtime.arrays import EPS, Array, adjoint
+from hssop._runtime.errors import OutOfRangeError
+from hssop._structures.accuracy import HERMITIAN_TOLERANCE
+from hssop._structures.first_columns import blocks_by_lag, dense_matrix, from_blocks, to_blocks
+
+_AT_ONCE = 1 << 16  # the most entries that a kernel is asked for, unless one block has more
+_MOST_CHECKED = 1 << 26  # and the most that are read to look for a narrow feature
+
+Source = Array | Callable[[Array], Array]
+
+
+def block_entries(c_or_cr: Any, n: Any) -> Entries:
+    """Check the arguments of `BlockToeplitzOperator`. One channel makes a Toeplitz matrix."""
+    sources: dict[str, Source] = {}
+    times, q = None if n is None else checks.as_integer(n, "n", 1, MAX_N), 0
+    for name, given in zip("cr", split_column_and_row(c_or_cr, takes_kernels=True), strict=False):
+        if callable(given):
+            sources[name], size = block_kernel(given, name, first_lag=int(name == "r"))
+        else:
+            sources[name] = blocks = checks.as_array(given, name)
+            if blocks.ndim != 3 or blocks.shape[1] != blocks.shape[2] or not blocks.size:
+                raise ValueError(f"{name} has shape {blocks.shape}, but {BLOCK_LAYOUT}")
+            if times not in (None, len(blocks)):
+                source = "c has" if n is None else "n is"
+                raise ValueError(
+                    f"{name} has {len(blocks)} blocks, but {source} {times}; {BLOCK_LAYOUT}"
+                )
+            times, size = blocks.shape[:2]
+        if q not in (0, size):
+            raise ValueError(f"r has {size} channels, but c has {q}; {BLOCK_LAYOUT}")
+        q = size
+    if times is None:
+        raise TypeError("n, the number of blocks each way, is required when c_or_cr is a kernel")
+    if times * q * q > MAX_N:
+        raise ValueError(f"n must be at most {MAX_N // q**2} for blocks of order {q}, not {times}")
+    if q > 1:
+        return BlockEntries(sources, times, q)
+    scalars = tuple(map(_as_scalars, sources.values()))
+    return ToeplitzEntries(scalars if len(scalars) == 2 else scalars[0], times, None)
+
+
+def _as_scalars(source: Source) -> Source:
+    if isinstance(source, np.ndarray):
+        return source[:, 0, 0]
+    return lambda lags: source(lags)[:, 0, 0]
+
+
+class BlockEntries(Entries):
+    """The triangles have the blocks ``c[k]`` and ``r[k]ᴴ``, for ``k`` below ``times``."""
+
+    def __init__(self, sources: dict[str, Source], times: int, q: int, precision: float = EPS):
+        self._sources, self._times, self.block_size, self.precision = sources, times, q, precision
+        self.from_arrays = not any(map(callable, sources.values()))
+        # The check of a tree needs a whole node, and the table's last block is incomplete.
+        known = 1 + (1 << (-(-TABULATED // q) - 1).bit_length())
+        known = times if times <= 2 * known or not all(map(callable, sources.values())) else known
+        lags = np.arange(known)
+        below = self._read("c", lags)
+        above = adjoint(self._read("r", lags[1:])) if "r" in sources else below[1:]
+        first = _hermitian_if_nearly(below[0])
+        same = "r" not in sources or (known == times and np.array_equal(below[1:], above))
+        count = 1 if same and np.array_equal(first, adjoint(first)) else 2
+        blocks = np.empty((count, known, q, q), np.result_type(below, above))
+        blocks[-1, 0], blocks[-1, 1:] = adjoint(first), above
+        blocks[0, 0], blocks[0, 1:] = first, below[1:]
+        table = from_blocks(blocks)
+        table = table if known == times else table[:, : -q * q].copy()
+        super().__init__(times * q, table, q, self.precision)
+
+    def _read(self, name: str, lags: Array) -> Array:
+        """Return the blocks at increasing lags, checked but not scaled."""
+        source, q = self._sources[name], self.block_size
+        label = f"the result of the kernel {name}" if callable(source) else name
+        if not len(lags):
+            return np.empty((0, q, q))
+        if isinstance(source, np.ndarray):  # it is read once, and in full
+            blocks = source[lags[0] :]
+        else:
+            step = max(_AT_ONCE // q**2, 1)
+            parts = [source(lags[first : first + step]) for first in range(0, len(lags), step)]
+            blocks = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if blocks.dtype.kind in "fc":
+            self.precision = max(self.precision, float(np.finfo(blocks.dtype).eps))
+        blocks = checks.as_numbers(blocks, label)
+        if (index := checks.first_not_finite(blocks)) is not None:
+            raise OutOfRangeError(
+                f"{name} must be finite, but is {blocks[index]} in entry {index[1:]} of the block "
+                f"at lag {lags[index[0]]}"
+            )
+        return blocks
+
+    def _blocks(self, triangle: int, lags: Array) -> Array:
+        """Return one triangle's blocks at increasing lags past the table."""
+        name = "r" if triangle and "r" in self._sources else "c"
+        blocks = self._read(name, np.minimum(lags, self._times - 1))
+        if blocks.dtype.kind == "c" and self.dtype.kind != "c":
+            raise TypeError(
+                f"{name} returned real values at short lags and complex ones at long lags; make it "
+                "return complex values throughout"
+            )
+        self._nonzero_beyond[triangle] = self._nonzero_beyond[triangle] or bool(blocks.any())
+        return adjoint(blocks) if name == "r" else blocks
+
+    def _beyond_table(self, triangle: int, positions: Array) -> Array:
+        lags, columns = np.divmod(positions.astype(np.int64), self.block_size)
+        times, rows = np.divmod(lags + columns, self.block_size)
+        times, which = np.unique(times, return_inverse=True)
+        return np.asarray(self._blocks(triangle, times)[which, rows, columns])
+
+    def fill_lags(self, out: Array, start: int) -> None:
+        """Evaluate each block once, for all the columns that it has."""
+        q, tabulated = self.block_size, self.tabulated
+        known = self.table[:, start * q :][:, : out.shape[1]]
+        out[:, : known.shape[1]] = known
+        step, stop = max(_AT_ONCE // q, 16 * q), start + out.shape[1] // q
+        for first in range(max(start, tabulated), stop, step):
+            count, (time, offset) = min(step, stop - first), divmod(first, q)
+            times = np.arange(time, (first + count + q - 2) // q + 1)
+            for triangle, row in enumerate(out[:, (first - start) * q :]):
+                column = self._blocks(triangle, times).reshape(-1, q)
+                for channel in range(q):
+                    values = column[offset + channel :][:count, channel]
+                    np.divide(values, self.scale, out=row[channel : count * q : q])
+
+    def suspect_lags(self, below: int) -> list[range]:
+        """``below`` counts blocks, of which fewer are read if they are large."""
+        return super().suspect_lags(
+            min(below, _MOST_CHECKED // self.block_size**2) * self.block_size
+        )
+
+    def diagonal_block(self, size: int) -> Array:
+        blocks = to_blocks(self.table, self.block_size, size)
+        return np.ascontiguousarray(dense_matrix(blocks_by_lag(blocks)))
+
+    def leading_products(self, size: int) -> BlockProducts:
+        q = self.block_size
+        matrix = Convolution.of_blocks(to_blocks(self.table, q, size), size // q)
+        return matrix.matmat, matrix.rmatmat
+
+    def corner_products(self, size: int) -> list[BlockProducts]:
+        times = -(-size // self.block_size)
+        lags, spare = np.arange(self._times - 2 * times + 1, self._times), -size % self.block_size
+
+        def products(triangle: int) -> BlockProducts:
+            by_lag = (self._blocks(triangle, lags) / self.scale).astype(self.dtype)
+            corner = Convolution(by_lag.transpose(1, 2, 0), 1 - times, times)
+            return (
+                lambda x: corner.matmat(np.pad(x, ((0, spare), (0, 0))))[spare:],
+                lambda y: corner.rmatmat(np.pad(y, ((spare, 0), (0, 0))))[:size],
+            )
+
+        return [products(triangle) for triangle in range(len(self.table))]
+
+
+def _hermitian_if_nearly(block: Array) -> Array:
+    """Remove the asymmetry that rounding leaves in a sample covariance."""
+    roots = np.sqrt(np.abs(block.diagonal()))
+    part = block / 2 + adjoint(block) / 2
+    near = np.abs(block - part) <= HERMITIAN_TOLERANCE * np.outer(roots, roots)
+    return part if near.all() else block
