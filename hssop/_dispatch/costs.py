@@ -80,7 +80,7 @@ def schur(n: int, words: int, hermitian: bool = True, q: int = 1) -> float:
 
 def block_schur_leaf(q: int) -> int:
     """Return the most steps on blocks for which plain loops beat another level of FFTs."""
-    return 96 + 1024 // q
+    return 48 + 1024 // q
 
 
 def pivoted_toeplitz(n: int, words: int, q: int = 1) -> float:

@@ -77,6 +77,7 @@ class Algorithm(enum.Enum):
     LEVINSON = "Levinson's recursion"
     BLOCK_SCHUR = "the block Schur algorithm, step by step"  # in _native/lattice/systems.py
     SCHUR = "the superfast Schur algorithm"
+    LATTICE = "CG, preconditioned by the Schur algorithm's Cholesky factor"
     # This step solves nothing, and so always declines. If it finds a null vector, the plan ends.
     NULL_VECTOR_TEST = "a search for a null vector"
     DEPENDENT_CHANNELS_TEST = "a search for silent or equal channels"  # likewise

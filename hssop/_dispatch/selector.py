@@ -62,7 +62,7 @@ _RANKS = 1024, 724, 512, 362, 256, 181, 128, 91, 64, 45, 32
 _ONE_LEAF = 128
 # A smooth kernel needs at most about this rank, and trying it takes milliseconds.
 _LOW_RANK = 128
-# At a rank of this many times the cube root of n, factoring a tree costs as much as FFT solves do.
+# At a rank of this many times the cube root of n q, a tree costs as much as FFT solves do.
 _BREAK_EVEN_RANK = 2.5
 # A caller that has no rtol gets a tighter tree if the forward error of a solve may exceed this.
 _TOLERABLE_FORWARD_ERROR = 1e-4
@@ -98,6 +98,7 @@ _USUAL_STEPS = 50  # what to expect of an iteration that has not been tried
 _LONG_ITERATION = 12_000  # enough for CG at a preconditioned condition number of 4e5
 # The Toeplitz solvers' own iterations. CG on the normal equations is for nearly unitary matrices.
 NORMAL_ITERATION = Iteration(Algorithm.NORMAL_EQUATIONS, 60, 4)
+LATTICE_ITERATION = Iteration(Algorithm.LATTICE, 60, 12)
 SHIFTED_ITERATION = Iteration(Algorithm.SHIFTED_SCHUR_GMRES, 1600, 60)
 # If the largest entry of an added diagonal is at most this many times the least, a constant
 # stands in for it well enough in a preconditioner.
@@ -346,7 +347,7 @@ def needs_tighter_tree(n: int, forward_error: float) -> bool:
 def low_rank(n: int, q: int = 1) -> int:
     """Return the largest rank that counts as low. A rank of a third of ``n`` saves nothing."""
     return min(
-        max(_LOW_RANK, int(_BREAK_EVEN_RANK * q * (n / q) ** (1 / 3))), max(n, _ONE_LEAF) // 3
+        max(_LOW_RANK, int(_BREAK_EVEN_RANK * (n * q) ** (1 / 3))), max(n, _ONE_LEAF) // 3
     )
 
 
@@ -487,7 +488,8 @@ def toeplitz_solve(
     null vector then ends the plan early, which spares a singular matrix the slow steps. The
     Cauchy-like factors take fifty times the memory of the two vectors that generate the inverse, so
     those are tried before the factors are kept. A ``one_shot`` solve has not yet looked for a tree.
-    A band is eliminated as one, as soon as that is the cheapest step left.
+    A band is eliminated as one, as soon as that is the cheapest step left. If one channel is nearly
+    another after a delay, the formula for the inverse cancels, but the Cholesky factor serves.
     """
     band = costs.banded(n, *(bandwidths or (n, n)), words, hermitian)
     banded = (
@@ -495,7 +497,7 @@ def toeplitz_solve(
     )
     first: tuple[Step, ...] = (Algorithm.DEPENDENT_CHANNELS_TEST,) * (q > 1)
     if banded < min(costs.schur(n, words, hermitian, q), costs.dense(n, words, False).set_up):
-        rest = toeplitz_solve(n, one_shot=one_shot, q=q).steps[len(first) :]
+        rest = toeplitz_solve(n, hermitian=hermitian, one_shot=one_shot, q=q).steps[len(first) :]
         return _plan(Task.SOLVE, n, *first, Algorithm.BANDED, *rest)
     superfast = n > _DENSE_BEATS_SUPERFAST
     trees = (Algorithm.UNCHECKED_TREE, Algorithm.TIGHTER_TREE) if one_shot and superfast else ()
@@ -506,6 +508,7 @@ def toeplitz_solve(
         *first,
         *(trees if trees_first else ()),
         superfast and Algorithm.SCHUR,
+        superfast and hermitian and q > 1 and Algorithm.LATTICE,
         superfast and banded < costs.pivoted_toeplitz(n, words, q) and Algorithm.BANDED,
         superfast and Algorithm.NORMAL_EQUATIONS,
         superfast and Algorithm.NULL_VECTOR_TEST,

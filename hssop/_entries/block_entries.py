@@ -1,5 +1,6 @@
 """The entries of a block Toeplitz matrix, from a caller's arrays or matrix-valued kernels."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -117,8 +118,15 @@ class BlockEntries(Entries):
     def _beyond_table(self, triangle: int, positions: Array) -> Array:
         lags, columns = np.divmod(positions.astype(np.int64), self.block_size)
         times, rows = np.divmod(lags + columns, self.block_size)
-        times, which = np.unique(times, return_inverse=True)
-        return np.asarray(self._blocks(triangle, times)[which, rows, columns])
+        order, values = times.argsort(), np.empty(len(times), self.dtype)
+        is_new = np.diff(times[order], prepend=-1) > 0
+        starts, which = np.flatnonzero(is_new), is_new.cumsum() - 1
+        step = max(_AT_ONCE // self.block_size**2, 1)
+        for first, last in itertools.pairwise([*starts[::step], len(times)]):
+            some = order[first:last]
+            blocks = self._blocks(triangle, times[some[is_new[first:last]]])
+            values[some] = blocks[which[first:last] - which[first], rows[some], columns[some]]
+        return values
 
     def fill_lags(self, out: Array, start: int) -> None:
         """Evaluate each block once, for all the columns that it has."""

@@ -123,9 +123,10 @@ class Entries(ABC):
 
     def fill_missing(self, values: Array, missing: Array, positions: Array) -> None:
         """Fill in the values that `look_up` has listed as missing from the table."""
+        step = _AT_ONCE * self.block_size**2  # since many positions may share one block
         for triangle, row in enumerate(values):
-            for start in range(0, len(positions), _AT_ONCE):
-                piece = slice(start, start + _AT_ONCE)
+            for start in range(0, len(positions), step):
+                piece = slice(start, start + step)
                 found = self._beyond_table(triangle, positions[piece])
                 row[missing[piece]] = found if self.scale == 1 else found / self.scale
 

@@ -16,7 +16,7 @@ from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.forks import delaying_forks
 from hssop._runtime.threads import for_each, thread_limit
 
-# A batch with this many entries repays waking other threads.
+# A batch with this many entries repays waking other threads, and a share of as many stays in cache.
 _THREADED = 1 << 17
 # From this length, interleaving rows to fill the vector lanes does not pay.
 _ALONE = 1 << 19
@@ -57,7 +57,8 @@ class FourierTransform(NamedTuple):
         if self.size >= _ALONE:
             group = 1
         elif threads and count * self.size >= _THREADED:
-            group = _LANES * -(-count // (_LANES * thread_limit()))
+            group = min(-(-count // thread_limit()), max(_THREADED // self.size, 1))
+            group = _LANES * -(-group // _LANES)
         else:
             group = count
         if group >= count:

@@ -31,6 +31,7 @@ from hssop._structures.accuracy import (
 )
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._toeplitz.banded import band_inverse, band_problem
+from hssop._toeplitz.block_cholesky import BlockSchurCholesky
 from hssop._toeplitz.block_steps import BlockSchurResult, block_schur_recursion
 from hssop._toeplitz.cauchy_like import cauchy_like_determinant, cauchy_like_inverse
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
@@ -186,7 +187,8 @@ class ToeplitzInverseMaker:
 
     def __init__(self, factorization: ToeplitzFactorization) -> None:
         self._factorization, self._matrix = factorization, factorization.matrix
-        self._error, self._trusted = np.inf, False  # of the Schur algorithm, once it has run
+        # Of the Schur algorithm, once it has run.
+        self._error, self._trusted, self._definite = np.inf, False, False
         self._pivoted = functools.cache(factorization.pivoted_inverse)
 
     def __call__(self, step: Step) -> ApproximateInverse:
@@ -196,6 +198,8 @@ class ToeplitzInverseMaker:
         if step is Algorithm.BANDED:
             problem = band_problem(matrix.band, np.arange(matrix.n), None, matrix.block_size)
             return band_inverse(problem, *matrix.bandwidths, matrix.hermitian)
+        if step is Algorithm.LATTICE:
+            return self._by_cholesky()
         if step is Algorithm.NORMAL_EQUATIONS:
             return self._by_normal_equations()
         if step is Algorithm.NULL_VECTOR_TEST:
@@ -220,17 +224,18 @@ class ToeplitzInverseMaker:
             self._error = _backward_error(result, matrix)
         grown = not max_abs(result.pivots) <= _PIVOT_GROWTH * matrix.norm
         self._trusted = self._error <= TRUSTED_BACKWARD_ERROR and not grown
+        self._definite = isinstance(result, BlockSchurResult) and result.definite
         return result
 
     def by_trusted_recursion(self) -> GohbergSemencul:
         result = self._judged_recursion()
-        if not self._trusted:
+        if not (self._trusted or self._definite):
             raise Declined("it has lost digits")
         return GohbergSemencul.from_recursion(result)
 
     def _by_schur(self) -> ApproximateInverse:
         matrix, result = self._matrix, self._judged_recursion()
-        if not self._trusted:
+        if not (self._trusted or self._definite):
             return self._from_inaccurate(result)
         with np.errstate(all="ignore"):
             inverse = GohbergSemencul.from_recursion(result)
@@ -249,6 +254,20 @@ class ToeplitzInverseMaker:
         if not self._error < np.inf:
             raise Declined("it broke down at a singular leading minor")
         raise Declined(f"it has lost digits, and its backward error is {self._error:.0e}")
+
+    def _by_cholesky(self) -> ApproximateInverse:
+        if not self._definite:
+            raise Declined("the matrix is not positive definite")
+        matrix, limits = self._matrix, selector.LATTICE_ITERATION
+        try:
+            factor = BlockSchurCholesky(matrix.blocks()[0])
+        except LinAlgError:
+            raise Declined("the matrix is not positive definite") from None
+        iteration = krylov.Krylov(
+            matrix.convolution().matmat, lambda b: factor.solve_adjoint(factor.solve(b)),
+            matrix.dtype, limits, matrix.typical_gain,
+        )  # fmt: skip
+        return krylov.as_inverse(iteration.cg, factor)
 
     def _by_normal_equations(self) -> ApproximateInverse:
         """A chirp, or any matrix that is nearly a multiple of a unitary one, takes few steps."""

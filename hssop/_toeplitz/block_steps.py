@@ -18,7 +18,8 @@ from scipy.linalg import LinAlgError
 
 from hssop._dispatch import costs
 from hssop._fft.transform import FourierTransform
-from hssop._native.dense.spectra import multiply_matrices
+from hssop._native.lattice.transfers import multiply_transfers
+from hssop._native.dense.stacks import matrix_norm
 from hssop._native.lattice.steps import factor_first_block, find_steps, replay_steps
 from hssop._runtime.arrays import Array, adjoint
 from hssop._runtime.blas import serial_blas
@@ -40,6 +41,7 @@ class BlockSchurResult(NamedTuple):
     predictors: Array
     weights: Array
     pivots: Array  # the ratios of successive leading minors
+    definite: bool = False  # if so the pivots are backward stable, though the predictors may not be
 
 
 def block_schur_recursion(blocks: Array) -> BlockSchurResult:
@@ -51,7 +53,7 @@ def block_schur_recursion(blocks: Array) -> BlockSchurResult:
         with contextlib.suppress(LinAlgError):
             steps = BlockSteps(blocks)
             sections = run_in_sections(steps, steps.series(blocks), steps.floor)
-            return steps.result(list(sections))
+            return steps.result(list(sections))._replace(definite=True)
     steps = BlockSteps(blocks)
     if n == 1:
         return steps.result([])
@@ -126,16 +128,16 @@ class BlockSteps(SchurSteps):
         )
 
     def spectra(self, transfer: Array, fft: FourierTransform) -> Array:
-        length = transfer.shape[-1]
-        padded = np.zeros((*transfer.shape[:-1], fft.size), transfer.dtype)
-        padded[:, 0, :, :length], padded[:, 1, :, 1 : length + 1] = transfer[:, 0], transfer[:, 1]
-        return fft.forward(padded)
+        shifted = np.empty((*transfer.shape[:-1], transfer.shape[-1] + 1), transfer.dtype)
+        shifted[:, 0, :, :-1], shifted[:, 1, :, 1:] = transfer[:, 0], transfer[:, 1]
+        shifted[:, 0, :, -1] = shifted[:, 1, :, 0] = 0
+        return fft.forward(shifted)
 
     def _product(self, pairs: Array, transfer: Array, adjoint: bool = False) -> Array:
         shape = self._count, -1, 2 * self._q, pairs.shape[-1]
         matrices = transfer.reshape(shape)
         matrices = matrices.swapaxes(1, 2).conj() if adjoint else matrices
-        return multiply_matrices(pairs.reshape(shape), matrices).reshape(pairs.shape)
+        return multiply_transfers(pairs.reshape(shape), matrices).reshape(pairs.shape)
 
     def _compose(self, first: Array, second: Array) -> Array:
         return self._product(first, second)
@@ -150,8 +152,9 @@ class BlockSteps(SchurSteps):
         return replay_steps(pairs, self._coefficients[start:stop], adjoint)
 
     def growth(self, transfer: Array, start: int, stop: int) -> float:
-        """With each row scaled by its pivot, the singular values come in reciprocal pairs."""
-        ratios = np.outer(self._weights(start).real, 1 / self._weights(stop).real).ravel()
-        parts = transfer.reshape(len(ratios), -1).view(np.float64)
-        squares = np.einsum("i,if,if->f", ratios, parts, parts).reshape(-1, 2).sum(axis=1)
-        return float(np.maximum(squares.max() - 2 * self._q + 1, 1.0) ** 0.5)
+        """Scale each row by the root of its pivot, and take the norm where the entries peak."""
+        ratios = np.outer(self._weights(start).real, 1 / self._weights(stop).real)
+        spectra = transfer.reshape(*ratios.shape, -1)
+        parts = spectra.view(np.float64)
+        squares = np.einsum("ij,ijf,ijf->f", ratios, parts, parts).reshape(-1, 2).sum(axis=1)
+        return matrix_norm(np.sqrt(ratios) * spectra[..., squares.argmax()])

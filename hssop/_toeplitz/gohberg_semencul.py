@@ -21,7 +21,6 @@ import scipy.fft
 
 from hssop._fft.convolution import Convolution, by_channel, by_time
 from hssop._fft.transform import FourierTransform
-from hssop._native.dense.spectra import multiply_matrices
 from hssop._runtime.arrays import Array, LinearMap, adjoint, by_rows
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.memo import lazy_property
@@ -175,5 +174,5 @@ class GohbergSemencul:
         left, right = (
             fft.forward(by_channel(g[:q], q)) for g in (self._columns, self._rows.conj())
         )
-        symbol = multiply_matrices(left[None], right.conj().swapaxes(0, 1)[None])
+        symbol = np.einsum("akf,bkf->abf", left, right.conj())[None]
         return from_blocks(fft.inverse(symbol)[..., :n].transpose(0, 3, 1, 2))

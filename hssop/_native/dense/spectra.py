@@ -11,18 +11,7 @@ _FREQUENCIES = 128  # frequencies multiplied together, so that they stay in L1
 _SHARE = 128 * _FREQUENCIES  # the frequencies in one task for a thread
 
 
-def multiply_matrices(left: Array, right: Array) -> Array:
-    """Return ``y[k, i, j] = Σ left[k, i, s] * right[k, s, j]``, where frequency is a last axis."""
-    y = np.empty((*left.shape[:2], *right.shape[2:]), complex)
-    for a, b, out in zip(left, right, y, strict=True):
-        a, b = (np.ascontiguousarray(each)[:, :, None] for each in (a, b))
-        multiply_spectra(a, 0, False, b, True, out[:, :, None])
-    return y
-
-
-def multiply_spectra(
-    pieces: Array, lowest: int, hermitian: bool, x: Array, threads: bool, y: Array | None = None
-) -> Array:
+def multiply_spectra(pieces: Array, lowest: int, hermitian: bool, x: Array, threads: bool) -> Array:
     """Return ``y[o, c, i] = Σ pieces[o, s, i - j - lowest] * x[s, c, j]``. It may overwrite ``x``.
 
     If the matrix is ``hermitian``, the pieces start at 0, and that at ``-d`` is the conjugate of
@@ -31,8 +20,7 @@ def multiply_spectra(
     (outputs, inputs, count, length), blocks = pieces.shape, x.shape[2]
     if len(x) != inputs or x.shape[3] != length or x.dtype != pieces.dtype:
         raise AssertionError("the spectra do not fit each other")
-    if y is None:
-        y = x if outputs == inputs else np.empty((outputs, *x.shape[1:]), x.dtype)
+    y = x if outputs == inputs else np.empty((outputs, *x.shape[1:]), x.dtype)
     lowest, count = (1 - count, 2 * count - 1) if hermitian else (lowest, count)
     share = _SHARE if threads else length
     floats = pieces.view(np.float64), x.view(np.float64), y.view(np.float64)

@@ -87,14 +87,14 @@ class Emitter:
         return self.builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
 
     def reversed(self, vector: Any) -> Any:
-        return self._pick(vector, vector, range(LANES)[::-1])
+        return self.pick(vector, vector, range(LANES)[::-1])
 
     def transposed(self, rows: Sequence[Any]) -> list[Any]:
         """Emit the transpose of four vectors of four."""
         a, b, c, d = rows
         low, high = (0, 4, 2, 6), (1, 5, 3, 7)
-        pairs = [(self._pick(a, b, lanes), self._pick(c, d, lanes)) for lanes in (low, high)]
-        return [self._pick(*pair, half) for half in ((0, 1, 4, 5), (2, 3, 6, 7)) for pair in pairs]
+        pairs = [(self.pick(a, b, lanes), self.pick(c, d, lanes)) for lanes in (low, high)]
+        return [self.pick(*pair, half) for half in ((0, 1, 4, 5), (2, 3, 6, 7)) for pair in pairs]
 
     def first_lanes(self, count: Any) -> Any:
         """Emit the mask of the lanes below ``count``."""
@@ -138,12 +138,13 @@ class Emitter:
             )
             lanes = parts[0].type.count * min(len(parts), 2)
             parts = [
-                self.builder.fadd(*(self._pick(a, b, range(i, lanes, 2)) for i in (0, 1)))
+                self.builder.fadd(*(self.pick(a, b, range(i, lanes, 2)) for i in (0, 1)))
                 for a, b in pairs
             ]
         return parts[0]
 
-    def _pick(self, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    def pick(self, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+        """Emit a vector of some lanes of two others, whose lanes are counted in turn."""
         order = ir.VectorType(_INT32, len(lanes))(list(lanes))
         return self.builder.shuffle_vector(first, second, order)
 
