@@ -72,5 +72,5 @@ here = Path(__file__).resolve().parent
 with contextlib.chdir(sys.argv[1] if len(sys.argv) > 1 else here):
     figure.savefig("structure.png", dpi=100)
     del sys.argv[1:]  # which the examples would take for their own
-    for name in "deconvolution", "raster", "lens", "velocity":
+    for name in "cancellation", "deconvolution", "raster", "lens", "velocity":
         runpy.run_path(str(here.parent / "examples" / f"{name}.py"))

@@ -46,6 +46,7 @@ def test_links_lead_somewhere(page):
         ("point_sources", "direct sum"),
         ("fractional_diffusion", "step 5"),
         ("deconvolution", "the error falls"),
+        ("cancellation", "two references: the noise falls by 3"),
         ("co2", "filled 59 weeks; in ten years, 38"),
         ("hurst", "drawn with 0.8"),
         ("velocity", "power law: the velocity is 1."),
@@ -61,5 +62,5 @@ def test_an_example_runs(command, expected, tmp_path, monkeypatch, capsys):
     name = sys.argv[0]
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out
-    draws = name in ("co2", "deconvolution", "hurst", "lens", "raster", "velocity")
+    draws = name in ("cancellation", "co2", "deconvolution", "hurst", "lens", "raster", "velocity")
     assert (tmp_path / f"{name}.png").exists() == draws

@@ -329,7 +329,7 @@ def test_a_trace_that_overflows_is_loud():
 def test_nbytes_counts_what_factoring_adds_and_a_pickle_leaves_it_behind():
     T = fft(MEASURED)
     assert T.nbytes == MEASURED.nbytes
-    T.slogdet()
+    T.solve(MEASURED)
     assert 10 * MEASURED.nbytes < T.nbytes < 30 * MEASURED.nbytes
     assert len(pickle.dumps(T)) < 2 * MEASURED.nbytes
 

@@ -56,7 +56,13 @@ class DenseLU:
         return 1 / reciprocal if reciprocal > 0 else np.inf
 
     def solve(self, b: Array, overwrite: bool = False) -> Array:
-        factors, trans = self._factors, int(self._transposed)
+        return self._solve(b, overwrite, int(self._transposed))
+
+    def solve_adjoint(self, b: Array) -> Array:
+        return self._solve(b.conj(), False, int(not self._transposed)).conj()
+
+    def _solve(self, b: Array, overwrite: bool, trans: int) -> Array:
+        factors = self._factors
         batch = max(1, int(blocked.MOST_WORK / (4 * factors.size or 1)))
 
         def solve_rows(rows: Array) -> Array:
@@ -70,7 +76,10 @@ class DenseLU:
         return by_rows(solve_rows, b, factors.dtype) if self._n else b.copy()
 
     def as_inverse(self) -> ApproximateInverse:
-        return ApproximateInverse(self.solve, [self._factors], self.determinant())
+        determinant = self.determinant()
+        return ApproximateInverse(
+            self.solve, [self._factors], determinant, adjoint=self.solve_adjoint
+        )
 
 
 class DenseCholesky:

@@ -67,8 +67,8 @@ def krylov_step(n: int, words: int, hermitian: bool) -> float:
 def levinson(n: int, words: int, q: int = 1) -> tuple[float, float]:
     """Levinson's recursion or, for blocks, the Schur algorithm step by step; and each solve."""
     if q > 1:
-        each = words**2 * n * (n + 16 * q) / 6 + 40 * words * n
-        return each + words**2 * n * q * (n / 20 + 10), each
+        each = words**2 * n * (n + 16 * q) / 8 + 40 * words * n
+        return each + words**2 * n * q * (n / 42 + 10), each
     each = direct_sum(n, n, words)
     return 3 * each, 3.5 * each
 

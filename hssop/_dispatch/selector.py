@@ -346,9 +346,7 @@ def needs_tighter_tree(n: int, forward_error: float) -> bool:
 
 def low_rank(n: int, q: int = 1) -> int:
     """Return the largest rank that counts as low. A rank of a third of ``n`` saves nothing."""
-    return min(
-        max(_LOW_RANK, int(_BREAK_EVEN_RANK * (n * q) ** (1 / 3))), max(n, _ONE_LEAF) // 3
-    )
+    return min(max(_LOW_RANK, int(_BREAK_EVEN_RANK * (n * q) ** (1 / 3))), max(n, _ONE_LEAF) // 3)
 
 
 def is_one_leaf(n: int) -> bool:

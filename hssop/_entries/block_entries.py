@@ -1,6 +1,5 @@
 """The entries of a block Toeplitz matrix, from a caller's arrays or matrix-valued kernels."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,9 @@ from hssop._structures.accuracy import HERMITIAN_TOLERANCE
 from hssop._structures.first_columns import blocks_by_lag, dense_matrix, from_blocks, to_blocks
 
 _AT_ONCE = 1 << 16  # the most entries that a kernel is asked for, unless one block has more
+_HELD = 1 << 24  # the most that are held together, to pick from
 _MOST_CHECKED = 1 << 26  # and the most that are read to look for a narrow feature
+_FAINTEST = 1e-280  # a channel below this fraction of the largest entry could underflow
 
 Source = Array | Callable[[Array], Array]
 
@@ -80,6 +81,12 @@ class BlockEntries(Entries):
         table = from_blocks(blocks)
         table = table if known == times else table[:, : -q * q].copy()
         super().__init__(times * q, table, q, self.precision)
+        sizes = np.abs(blocks.diagonal(0, 2, 3)).max(axis=(0, 1))
+        if (sizes[sizes > 0] < _FAINTEST * self.scale).any():
+            raise ValueError(
+                f"the channels differ in size by more than {1 / _FAINTEST:.0e}, which float64 "
+                "cannot resolve; rescale them"
+            )
 
     def _read(self, name: str, lags: Array) -> Array:
         """Return the blocks at increasing lags, checked but not scaled."""
@@ -118,15 +125,13 @@ class BlockEntries(Entries):
     def _beyond_table(self, triangle: int, positions: Array) -> Array:
         lags, columns = np.divmod(positions.astype(np.int64), self.block_size)
         times, rows = np.divmod(lags + columns, self.block_size)
-        order, values = times.argsort(), np.empty(len(times), self.dtype)
-        is_new = np.diff(times[order], prepend=-1) > 0
-        starts, which = np.flatnonzero(is_new), is_new.cumsum() - 1
-        step = max(_AT_ONCE // self.block_size**2, 1)
-        for first, last in itertools.pairwise([*starts[::step], len(times)]):
-            some = order[first:last]
-            blocks = self._blocks(triangle, times[some[is_new[first:last]]])
-            values[some] = blocks[which[first:last] - which[first], rows[some], columns[some]]
-        return values
+        starts = np.append(0, 1 + np.flatnonzero(times[1:] != times[:-1]))  # of runs in one block
+        distinct, which = np.unique(times[starts], return_inverse=True)
+        if len(distinct) > 1 and len(distinct) * self.block_size**2 > _HELD:
+            halves = np.array_split(positions, 2)
+            return np.concatenate([self._beyond_table(triangle, half) for half in halves])
+        which = which.repeat(np.diff(starts, append=len(times)))
+        return np.asarray(self._blocks(triangle, distinct)[which, rows, columns])
 
     def fill_lags(self, out: Array, start: int) -> None:
         """Evaluate each block once, for all the columns that it has."""

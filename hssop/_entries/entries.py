@@ -123,7 +123,7 @@ class Entries(ABC):
 
     def fill_missing(self, values: Array, missing: Array, positions: Array) -> None:
         """Fill in the values that `look_up` has listed as missing from the table."""
-        step = _AT_ONCE * self.block_size**2  # since many positions may share one block
+        step = _AT_ONCE * min(self.block_size**2, 256)  # since many positions may share one block
         for triangle, row in enumerate(values):
             for start in range(0, len(positions), step):
                 piece = slice(start, start + step)

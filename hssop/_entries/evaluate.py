@@ -63,20 +63,23 @@ def block_kernel(
         with np.errstate(all="ignore"):
             return checks.as_array([function(lag) for lag in lags.astype(np.float64)], label)
 
+    def lag_last(lags: Array) -> Array:  # as from np.array([[f(k), g(k)], [g(k), f(k)]])
+        return np.moveaxis(at_once(lags), -1, 0)
+
     # Two numbers of lags are tried, since either may broadcast against a block by chance.
-    values, q = at_once, 0
     try:
-        shapes = [at_once(np.full(count, first_lag)).shape for count in (2, 3)]
+        two, three = (at_once(np.full(count, first_lag)).shape for count in (2, 3))
     except (TypeError, ValueError, AttributeError) as error:
-        if not (
-            _may_want_scalars(error) or "broadcast" in str(error) or "rectangular" in str(error)
-        ):
+        misfit = any(sign in str(error) for sign in ("broadcast", "rectangular", "inhomogeneous"))
+        if not (misfit or _may_want_scalars(error)):
             raise
-        shapes = [(), ()]
-    if len(shapes[0]) == 3 and shapes[0][0] == 2 and shapes[1][0] == 3:
-        q = shapes[0][1]
-    elif len(shape := in_turn(np.full(1, first_lag)).shape) == 3:
-        values, q = in_turn, shape[1]
+        two = three = ()
+    values = in_turn
+    if (two[:1], three[:1]) == ((2,), (3,)):
+        values = at_once
+    elif (two[-1:], three[-1:]) == ((2,), (3,)):
+        values = lag_last
+    q = values(np.full(1, first_lag)).shape[-1]
 
     def blocks(lags: Array) -> Array:
         if (found := values(lags)).shape != (len(lags), q, q) or not q:

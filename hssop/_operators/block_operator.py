@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 
 from hssop._entries.block_entries import block_entries
-from hssop._hss.build.options import HIGHEST_RANK, MAX_RANK, RTOL, TreeOptions
+from hssop._hss.build.options import RTOL, TreeOptions
 from hssop._matrices.matrix import Matrix
-from hssop._operators.cholesky import CholeskyOperator
 from hssop._operators.hss_operator import HSSOperator
 from hssop._operators.layout import LaidOutOperator
 from hssop._operators.linear import LazyProduct, ProductOperator
+from hssop._operators.shift_invariant import ShiftInvariantOperator
 from hssop._runtime import checks
 from hssop._runtime.arrays import scaled_copy
 from hssop._runtime.errors import ShapeError
 from hssop._runtime.norms import max_abs
 from hssop._solvers.representation import as_method, represent
 from hssop._structures.modification import UNMODIFIED
-
-_RANK_PER_CHANNEL = 64  # a smooth kernel seldom needs more
 
 
 class ChannelOperator(LaidOutOperator):
@@ -115,7 +113,7 @@ class ChannelOperator(LaidOutOperator):
             return super()._via_scipy(method, x)
 
 
-class BlockToeplitzOperator(ChannelOperator, CholeskyOperator):
+class BlockToeplitzOperator(ChannelOperator, ShiftInvariantOperator):
     """Any block Toeplitz matrix: as a tree if its kernel is smooth, and else as it is, for FFTs.
 
     Entry ``t * q + a`` of a vector is channel ``a`` at time ``t``, so data of shape ``(n, q)`` are
@@ -141,7 +139,7 @@ class BlockToeplitzOperator(ChannelOperator, CholeskyOperator):
     Raises
     ------
     CompressionError
-        If it must be a tree, and none reaches ``rtol`` or 1e-5.
+        If it must be a tree, and none within a rank of 1024 reaches ``rtol`` or 1e-5.
     MemoryError
         If ``method="fft"`` would not fit.
 
@@ -168,6 +166,4 @@ class BlockToeplitzOperator(ChannelOperator, CholeskyOperator):
         entries = block_entries(c_or_cr, n)
         q = entries.block_size
         self._layout, self._gaps = (entries.n // q, q), UNMODIFIED
-        max_rank = min(max(MAX_RANK, _RANK_PER_CHANNEL * q), HIGHEST_RANK)
-        options = TreeOptions(rtol, max_rank=max_rank)
-        self._set_matrix(represent(entries, options, method), type(self))
+        self._set_matrix(represent(entries, TreeOptions(rtol), method), type(self))

@@ -2,27 +2,22 @@
 
 from typing import Any, Self
 
-import numpy as np
-from scipy.linalg import LinAlgError
-
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._hss.build.leaves import MAX_LEAF
-from hssop._hss.build.options import CHECK_LAGS, HIGHEST_RANK, MAX_RANK, RTOL, TreeOptions
+from hssop._hss.build.options import CHECK_LAGS, MAX_RANK, RTOL, TreeOptions
 from hssop._hss.build.published import build_published
-from hssop._matrices.tree import TreeMatrix, tree_of
-from hssop._operators.cholesky import CholeskyOperator
-from hssop._operators.generators import Generators, level_generators
+from hssop._matrices.tree import TreeMatrix
+from hssop._operators.shift_invariant import ShiftInvariantOperator
 from hssop._runtime import checks
-from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
 from hssop._solvers.deferred import DeferredBand
 from hssop._solvers.representation import as_method, represent
-from hssop._toeplitz.reflections import indefinite_reflections
 
+_HIGHEST_RANK = 4096
 _ANY_LAG = 2**64
 
 
-class ToeplitzHSSOperator(CholeskyOperator):
+class ToeplitzHSSOperator(ShiftInvariantOperator):
     """Any Toeplitz matrix: as a tree if its kernel is smooth, and else as it is, for FFTs.
 
     The tree is an HSS form with one set of generators for each level. From a kernel it is built in
@@ -98,7 +93,7 @@ class ToeplitzHSSOperator(CholeskyOperator):
         check_lags: int | float = CHECK_LAGS,
     ) -> None:
         rtol = checks.as_between(rtol, "rtol", 0, 1)
-        max_rank = checks.as_integer(max_rank, "max_rank", 1, HIGHEST_RANK)
+        max_rank = checks.as_integer(max_rank, "max_rank", 1, _HIGHEST_RANK)
         if leaf_size is not None:
             leaf_size = checks.as_integer(leaf_size, "leaf_size", 1, MAX_LEAF)
         method = as_method(method)
@@ -146,7 +141,7 @@ class ToeplitzHSSOperator(CholeskyOperator):
         ((84, 104, 124), True)
         """
         levels = checks.as_integer(levels, "levels", 0, 50)
-        points = checks.as_integer(points, "points", 1, HIGHEST_RANK)
+        points = checks.as_integer(points, "points", 1, _HIGHEST_RANK)
         rank = checks.as_integer(rank, "rank", 1, points)
         check_lags = _as_check_lags(check_lags)
         entries = ToeplitzEntries(c_or_cr, n, t0)
@@ -163,53 +158,6 @@ class ToeplitzHSSOperator(CholeskyOperator):
         operator = cls.__new__(cls)
         operator._set_matrix(tree, cls)
         return operator
-
-    def reflection_coefficients(self, *, definite: bool = True) -> Array:
-        """The partial autocorrelations at lags 1 to ``n - 1``, for positive definite ``T``.
-
-        That at lag ``k`` is the last entry of ``solve_toeplitz(c[:k], c[1:k + 1])``. It takes
-        O(n log² n), and raises as `cholesky` does.
-
-        Parameters
-        ----------
-        definite : bool, default True
-            With False, ``T`` may be any Hermitian matrix whose leading minors are invertible, such
-            as an unbiased sample autocovariance. A coefficient may then exceed 1.
-
-        Warns
-        -----
-        LinAlgWarning
-            If the matrix is so ill-conditioned that no digit is assured. Or if it is not definite,
-            and a nearly singular minor leaves errors above 1e-6.
-
-        Examples
-        --------
-        >>> from hssop import kernels
-        >>> ToeplitzHSSOperator(kernels.arfima(0.25), 4).reflection_coefficients()
-        array([0.33333333, 0.14285714, 0.09090909])
-        """
-        if not isinstance(definite, bool | np.bool_):
-            raise TypeError(f"definite must be True or False, not {definite!r}")
-        exact = self._exact("reflection_coefficients")
-        try:
-            with self._cholesky_factor("reflection_coefficients") as factor:
-                return factor.reflection_coefficients()
-        except LinAlgError:
-            if definite:
-                raise
-        return indefinite_reflections(exact.first_columns[0])
-
-    @property
-    def generators(self) -> tuple[Generators, ...]:
-        """Read-only ``D``, ``U``, ``R`` and ``B`` for each level, from the leaves to the root.
-
-        Examples
-        --------
-        >>> leaves, *_, root = ToeplitzHSSOperator(lambda k: 0.9**k, 64, leaf_size=16).generators
-        >>> leaves.count, leaves.D.shape, leaves.U.shape, root.B[0].shape
-        (4, (16, 16), (16, 2), (2, 2))
-        """
-        return level_generators(tree_of(self._matrix, "generators").data.hss)
 
 
 def _as_check_lags(value: Any) -> int:

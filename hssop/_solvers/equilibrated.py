@@ -17,20 +17,16 @@ from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._structures.accuracy import Conditioning, Determinant
 
 
-class Equilibrated(NamedTuple):
+class _Scaled(NamedTuple):
     """``matrix`` is the original, with its rows and its columns multiplied by these columns."""
 
     matrix: Matrix
     left: Array
     right: Array
 
-    @staticmethod
-    def of(matrix: Matrix) -> "Equilibrated | None":
-        """Scale a `ToeplitzMatrix` with any gaps and diagonal, or return None if it needs none."""
-        return matrix.factor_cache.get("equilibrated", lambda: _equilibrated(matrix))
 
-
-def _equilibrated(matrix: Matrix) -> Equilibrated | None:
+def _scaled(matrix: Matrix) -> _Scaled | None:
+    """Scale a `ToeplitzMatrix` with any gaps and diagonal, or return None if it needs none."""
     base, modification = matrix.unmodified()
     assert isinstance(base, ToeplitzMatrix)
     q, diagonal = base.block_size, modification.diagonal
@@ -43,18 +39,21 @@ def _equilibrated(matrix: Matrix) -> Equilibrated | None:
     scaled = base.with_scaled_channels(*scales)
     if diagonal is not None:
         modification = modification._replace(diagonal=diagonal * left * right)
-    return Equilibrated(scaled.modified(modification), left[:, None], right[:, None])
+    return _Scaled(scaled.modified(modification), left[:, None], right[:, None])
 
 
 class EquilibratedFactorization(Factorization[Matrix]):
-    """Everything follows from the factorization of the scaled matrix, which ``factorize`` gives."""
+    """Everything follows from the factorization of the scaled matrix, which ``factorize`` gives.
 
-    def __init__(
-        self, matrix: Matrix, even: Equilibrated,
-        factorize: Callable[[Matrix], Factorization[Matrix]],
-    ) -> None:  # fmt: skip
+    It must not be used unless it ``is_needed``, which it is not if the channels are even already.
+    """
+
+    def __init__(self, matrix: Matrix, factorize: Callable[[Matrix], Factorization[Matrix]]):
         super().__init__(matrix)
-        self._scaled, self._left, self._right = factorize(even.matrix), even.left, even.right
+        even = self._cache.get("equilibrated", lambda: _scaled(matrix))
+        self.is_needed = even is not None
+        if even is not None:
+            self._scaled, self._left, self._right = factorize(even.matrix), even.left, even.right
 
     def solve(self, b: Array) -> Array:
         with np.errstate(all="ignore"):

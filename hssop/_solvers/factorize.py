@@ -7,7 +7,7 @@ from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
-from hssop._solvers.equilibrated import Equilibrated, EquilibratedFactorization
+from hssop._solvers.equilibrated import EquilibratedFactorization
 from hssop._solvers.exact_tree import ExactTreeFactorization
 from hssop._solvers.factorization import FactoredMatrix, Factorization
 from hssop._solvers.grid import GridFactorization
@@ -34,8 +34,8 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
         )
     base = matrix.base if isinstance(matrix, ModifiedMatrix) else matrix
     if isinstance(base, ToeplitzMatrix):
-        if not base.toeplitz and (even := Equilibrated.of(matrix)) is not None:
-            return EquilibratedFactorization(matrix, even, factorize)
+        if not base.toeplitz and (even := EquilibratedFactorization(matrix, factorize)).is_needed:
+            return even
         if base.toeplitz and selector.by_substitution(matrix.n, base.bandwidths):
             return TriangularFactorization(matrix)
         if isinstance(matrix, ModifiedMatrix):

@@ -45,6 +45,8 @@ _NEAR = 1e-9
 # The shifts to try, in units of norm / n, which is the spacing of the eigenvalues. A larger one is
 # safer for the recursion, and slower for GMRES.
 _SHIFTS = 0.3, 3.0
+# This many entries of an inverse's diagonal are checked by solves, and may differ by this much.
+_CHECKED, _DIAGONAL_ERROR = 4, 1e-9
 
 Recursion = SchurResult | BlockSchurResult
 
@@ -77,13 +79,10 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
     def _adjoint_inverse(self) -> LinearMap:
         if self.matrix.toeplitz:
             return _adjoint_of(self.approximate_inverse)
-        return self._of_adjoint.approximate_inverse
-
-    @property
-    def _of_adjoint(self) -> "ToeplitzFactorization":
         if self.matrix.hermitian:
-            return self
-        return ToeplitzFactorization(self._cache.get("adjoint", self.matrix.adjoint))
+            return self.approximate_inverse
+        adjoint = self._cache.get("adjoint", self.matrix.adjoint)
+        return ToeplitzFactorization(adjoint).approximate_inverse
 
     def _determinant_plan(self) -> Plan:
         return selector.toeplitz_determinant(self.matrix.n, self.matrix.block_size)
@@ -139,13 +138,20 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
                 return inverse.memory[0]
             with contextlib.suppress(Declined):
                 return ToeplitzInverseMaker(self).by_trusted_recursion()
-            solvers = self.solve, self._of_adjoint.solve
-            return GohbergSemencul.from_block_solvers(*solvers, matrix.blocks())
+            adjoint = (inverse and inverse.adjoint) or self._adjoint_inverse()
+            inverses = self.approximate_inverse, adjoint
+            return _generators_by(matrix, *map(ApproximateInverse, inverses))
 
         return self._cache.get("generators", find)
 
-    def inverse_diagonal(self) -> Array:
-        values = self.gohberg_semencul.diagonal()
+    def inverse_diagonal(self) -> Array | None:
+        values, n = self.gohberg_semencul.diagonal(), self.matrix.n
+        if not self.matrix.toeplitz:  # the formula for blocks can cancel, and most at its far end
+            some = np.arange(max(n - min(self.matrix.block_size, _CHECKED), 0), n)
+            found = self.solve(np.eye(n, len(some), -some[0]))[some].diagonal()
+            allowed = max(self.conditioning.forward_error, _DIAGONAL_ERROR) * max_abs(values)
+            if not max_abs(values[some] - found) <= min(allowed, max_abs(values) / 2):
+                return None
         return values.real.astype(self.matrix.dtype) if self.matrix.hermitian else values
 
     def cholesky(self) -> CholeskyFactor:

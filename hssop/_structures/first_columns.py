@@ -69,7 +69,7 @@ def entries_at(columns: Array, q: int, rows: Array, across: Array) -> Array:
     """Return the entries at indices that broadcast. No zeros may have been left out."""
     lags = rows - across
     positions = np.abs(lags) if q == 1 else np.abs(lags) * q + np.minimum(rows, across) % q
-    values = columns[np.where(lags < 0, -1, 0), positions]
+    values: Array = columns[np.where(lags < 0, -1, 0), positions]
     return np.where(lags < 0, values.conj(), values) if columns.dtype.kind == "c" else values
 
 

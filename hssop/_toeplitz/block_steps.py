@@ -18,9 +18,9 @@ from scipy.linalg import LinAlgError
 
 from hssop._dispatch import costs
 from hssop._fft.transform import FourierTransform
-from hssop._native.lattice.transfers import multiply_transfers
 from hssop._native.dense.stacks import matrix_norm
 from hssop._native.lattice.steps import factor_first_block, find_steps, replay_steps
+from hssop._native.lattice.transfers import multiply_transfers
 from hssop._runtime.arrays import Array, adjoint
 from hssop._runtime.blas import serial_blas
 from hssop._structures.accuracy import SINGULAR_CONDITION

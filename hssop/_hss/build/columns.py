@@ -30,21 +30,26 @@ def _pattern() -> Array:
 class ColumnSample:
     """Sampled distances from 1 to ``n - 1``, in shells that double in width away from the node.
 
-    Shells that are split for one level stay split for those above.
+    Shells that are split for one level stay split for those above. With ``q`` channels the shells
+    are of whole blocks, and a block that is sampled gives all its columns.
     """
 
-    def __init__(self, n: int, density: int) -> None:
-        self._n, self._drawn = n, 1000 * min(density, 4)
-        self.edges = np.array([1, *(1 << j for j in range(3, (n - 1).bit_length())), n])
-        self._graded = self.edges[:0]
+    def __init__(self, n: int, density: int, q: int = 1) -> None:
+        self._order, self._q, self._drawn = n, q, 1000 * min(density, 4)
+        self._n = n = self._in_blocks(n)
+        self._edges = np.array([1, *(1 << j for j in range(3, (n - 1).bit_length())), n])
+        self._graded = self._edges[:0]
         if density > 1:
-            self._split(np.diff(self.edges) > 0, density)
+            self._split(np.diff(self._edges) > 0, density)
         else:
             self._draw()
 
+    def _in_blocks(self, distance: int) -> int:
+        return -(-distance // self._q)
+
     def cover(self, reach: int) -> None:
         """Sample every distance up to ``reach``."""
-        self._cut(np.arange(PER_SHELL, min(reach + PER_SHELL, self._n), PER_SHELL))
+        self._cut(np.arange(PER_SHELL, min(self._in_blocks(reach) + PER_SHELL, self._n), PER_SHELL))
 
     def focus(self, lags: Sequence[int], size: int) -> None:
         """Grade the shells toward where the first and last rows of a node meet each of ``lags``.
@@ -54,10 +59,10 @@ class ColumnSample:
         """
         if lags:
             steps = np.append([0, 1], 8 << np.arange(0, self._n.bit_length(), 2))
-            ends = np.array([(lag - size + 1, lag) for lag in lags]).reshape(-1, 1)
-            self.edges = np.setdiff1d(self.edges, self._graded)
+            ends = np.array([(lag - size + 1, lag) for lag in lags]).reshape(-1, 1) // self._q
+            self._edges = np.setdiff1d(self._edges, self._graded)
             cuts = np.hstack([ends - steps, ends + steps]).clip(1, self._n)
-            self._graded = np.setdiff1d(cuts, self.edges)
+            self._graded = np.setdiff1d(cuts, self._edges)
             self._cut(cuts)
 
     def refine(self, counts: Array) -> None:
@@ -65,20 +70,23 @@ class ColumnSample:
         self._split(counts.max(axis=1) >= SATURATED, 4)
 
     def _split(self, which: Array, parts: int) -> None:
-        starts, widths = self.edges[:-1][which, None], np.diff(self.edges)[which, None]
+        starts, widths = self._edges[:-1][which, None], np.diff(self._edges)[which, None]
         step = np.maximum(widths // parts, PER_SHELL)
         self._cut(starts + np.minimum(step * np.arange(1, parts), widths))
 
     def _cut(self, cuts: Array) -> None:
-        self.edges = np.union1d(self.edges, cuts)
+        self._edges = np.union1d(self._edges, cuts)
         self._draw()
 
     def _draw(self) -> None:
-        distances = np.empty(PER_SHELL * len(self.edges), np.int64)
-        self.distances = distances[
-            : _draw(self.edges, _pattern(), fixed_uniforms(), self._drawn, distances)
-        ]
+        distances = np.empty(PER_SHELL * len(self._edges), np.int64)
+        count = _draw(self._edges, _pattern(), fixed_uniforms(), self._drawn, distances)
+        self.edges, self.distances, q = self._edges, distances[:count], self._q
         self._drawn += len(distances)
+        if q > 1:
+            self.edges = np.append((self._edges[:-1] - 1) * q + 1, self._order)
+            columns = (self.distances[:-1, None] - 1) * q + np.arange(1, q + 1)
+            self.distances = np.append(columns, self._order)
 
 
 @jit

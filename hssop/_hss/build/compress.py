@@ -54,7 +54,9 @@ def compress(
         _goal(entries, settings),
     )
     columns = ColumnSample(
-        entries.n, entries.n if settings.exhaustive else min(settings.density, _DENSEST)
+        entries.n,
+        entries.n if settings.exhaustive else min(settings.density, _DENSEST),
+        entries.block_size,
     )
     # A feature at a short lag may need every column before it, and the rank can afford them.
     if near := [lag for lag in settings.focus if lag <= settings.max_rank]:

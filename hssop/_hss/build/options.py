@@ -6,7 +6,6 @@ from hssop._runtime.arrays import EPS
 from hssop._structures.accuracy import MIN_RTOL
 
 RTOL, MAX_RANK, CHECK_LAGS = 1e-12, 1024, 2**22  # the defaults
-HIGHEST_RANK = 4096  # that may be asked for
 
 
 class TreeOptions(NamedTuple):

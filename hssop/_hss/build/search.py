@@ -197,7 +197,7 @@ class TreeSearch:
 
     def _allowed(self, goal: float) -> Array:
         """Return the error allowed in each octave. More octaves count if the norm stops growing."""
-        scale = self._profile.scale
+        scale = self._profile.scale / self.entries.block_size  # the channels' errors add up too
         return goal / _SHARES / math.sqrt(max(1.0, scale.sum() / scale[-1] / _FEW)) * scale
 
     def _share(self, lag: int, rank: int) -> float:

@@ -144,7 +144,7 @@ def compress_nodes(
         clear(own.counts)
         # With a full basis, more columns could add nothing.
         if even + odd < len(first.projector) + len(second.projector) and count_pivots(
-            edges, own.distances, on_left, own.pivots, even, odd, own.counts
+            edges, own.distances, on_left, own.pivots, even, odd, block_size, own.counts
         ):
             return index, COLUMNS, norm
 

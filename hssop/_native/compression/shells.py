@@ -31,27 +31,41 @@ def choose_distances(distances: Array, left: int, right: int, on_left: int, chos
 
 @subroutine
 def count_pivots(
-    edges: Array, distances: Array, left: int, pivots: Array, first: int, last: int, counts: Array
+    edges: Array,
+    distances: Array,
+    left: int,
+    pivots: Array,
+    first: int,
+    last: int,
+    q: int,
+    counts: Array,
 ) -> bool:
     """Count the pivots in each shell that is not sampled in full. Return whether one is saturated.
 
     The pivots index ``distances``, which repeat for each triangle. ``first`` and ``last`` are the
     ranks of the two bases, and the first ``left`` distances are those to the left of the node.
+    Each of ``q`` channels is counted for itself, and only a saturated count outlasts its turn.
     """
     optimize_for_size()
     saturated = False
-    for basis in range(len(pivots)):
-        for i in range(last if basis else first):
-            triangle, column = divmod(pivots[basis, i], len(distances))
-            shell, stop = 0, len(counts)
-            while stop - shell > 1:
-                middle = (shell + stop) // 2
-                if edges[middle] <= distances[column]:
-                    shell = middle
-                else:
-                    stop = middle
-            if edges[shell + 1] - edges[shell] > PER_SHELL:
-                which = _PER_BASIS * basis + _PER_TRIANGLE * triangle + (column < left)
-                counts[shell, which] += 1
-                saturated |= counts[shell, which] >= SATURATED
+    for channel in range(q):
+        for shell in range(len(counts) if channel else 0):
+            for which in range(COUNTS_PER_SHELL):
+                counts[shell, which] *= counts[shell, which] >= SATURATED
+        for basis in range(len(pivots)):
+            for i in range(last if basis else first):
+                triangle, column = divmod(pivots[basis, i], len(distances))
+                if distances[column] % q != channel:
+                    continue
+                shell, stop = 0, len(counts)
+                while stop - shell > 1:
+                    middle = (shell + stop) // 2
+                    if edges[middle] <= distances[column]:
+                        shell = middle
+                    else:
+                        stop = middle
+                if edges[shell + 1] - edges[shell] > PER_SHELL * q + q - 1:
+                    which = _PER_BASIS * basis + _PER_TRIANGLE * triangle + (column < left)
+                    counts[shell, which] += 1
+                    saturated |= counts[shell, which] >= SATURATED
     return saturated

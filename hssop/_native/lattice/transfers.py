@@ -40,7 +40,8 @@ def multiply_transfers(left: Array, right: Array) -> Array:
         (k, first), size = job, _VECTORS * (order + 2 * min(rows, _ROWS)) * order * LANES
         work = np.empty(size + LANES)
         work = work[-work.ctypes.data // WORD % LANES :]
-        _multiply(*(each[k] for each in floats), first, min(first + share, 2 * length), work)
+        a, b, out = (each[k] for each in floats)
+        _multiply(a, b, out, first, min(first + share, 2 * length), work)
 
     for_each(multiply, list(itertools.product(range(count), range(0, 2 * length, share))))
     return y

@@ -1,19 +1,24 @@
-"""The part of a Toeplitz or block Toeplitz operator that gives its Cholesky factor."""
+"""The methods that only a Toeplitz or block Toeplitz operator has."""
 
 import contextlib
 from collections.abc import Iterator
 
+import numpy as np
 from scipy.linalg import LinAlgError
 
 from hssop._matrices.toeplitz import ToeplitzMatrix
+from hssop._matrices.tree import tree_of
+from hssop._operators.generators import Generators, level_generators
 from hssop._operators.hss_operator import HSSOperator
+from hssop._runtime.arrays import Array
 from hssop._solvers.cholesky_factor import CholeskyFactor
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._structures.accuracy import MIN_RTOL
+from hssop._toeplitz.reflections import indefinite_reflections
 
 
-class CholeskyOperator(HSSOperator):
-    """An operator whose matrix has a `block_size`."""
+class ShiftInvariantOperator(HSSOperator):
+    """An operator whose matrix is unchanged by a shift of its `block_size`."""
 
     def cholesky(self) -> HSSOperator:
         """The lower-triangular ``L`` with ``L @ L.H == T``, for positive definite ``T``.
@@ -47,6 +52,60 @@ class CholeskyOperator(HSSOperator):
         """
         with self._cholesky_factor("cholesky") as factor:
             return self._derived(factor.checked("cholesky"))
+
+    def reflection_coefficients(self, *, definite: bool = True) -> Array:
+        """The partial autocorrelations at lags 1 to ``n - 1``, for positive definite ``T``.
+
+        That at lag ``k`` is the last entry of ``solve_toeplitz(c[:k], c[1:k + 1])``. It takes
+        O(n log² n), and raises as `cholesky` does.
+
+        Parameters
+        ----------
+        definite : bool, default True
+            With False, ``T`` may be any Hermitian matrix whose leading minors are invertible, such
+            as an unbiased sample autocovariance. A coefficient may then exceed 1.
+
+        Warns
+        -----
+        LinAlgWarning
+            If the matrix is so ill-conditioned that no digit is assured. Or if it is not definite,
+            and a nearly singular minor leaves errors above 1e-6.
+
+        Examples
+        --------
+        >>> from hssop import ToeplitzHSSOperator, kernels
+        >>> ToeplitzHSSOperator(kernels.arfima(0.25), 4).reflection_coefficients()
+        array([0.33333333, 0.14285714, 0.09090909])
+        """
+        if not isinstance(definite, bool | np.bool_):
+            raise TypeError(f"definite must be True or False, not {definite!r}")
+        if not self._matrix.toeplitz:
+            raise TypeError(
+                "reflection_coefficients is for one channel. With several, those of forward and "
+                "backward prediction differ; solve the Yule–Walker equations with "
+                "solve_block_toeplitz, or use cholesky"
+            )
+        exact = self._exact("reflection_coefficients")
+        try:
+            with self._cholesky_factor("reflection_coefficients") as factor:
+                return factor.reflection_coefficients()
+        except LinAlgError:
+            if definite:
+                raise
+        return indefinite_reflections(exact.first_columns[0])
+
+    @property
+    def generators(self) -> tuple[Generators, ...]:
+        """Read-only ``D``, ``U``, ``R`` and ``B`` for each level, from the leaves to the root.
+
+        Examples
+        --------
+        >>> from hssop import ToeplitzHSSOperator
+        >>> leaves, *_, root = ToeplitzHSSOperator(lambda k: 0.9**k, 64, leaf_size=16).generators
+        >>> leaves.count, leaves.D.shape, leaves.U.shape, root.B[0].shape
+        (4, (16, 16), (16, 2), (2, 2))
+        """
+        return level_generators(tree_of(self._matrix, "generators").data.hss)
 
     def _exact(self, method: str) -> ToeplitzMatrix:
         """Return the Hermitian matrix by its first column."""
