@@ -104,7 +104,9 @@ def block_matrices(given):
         given(st.sampled_from([float, complex])),
     )
     n = given(st.one_of(st.integers(1, 6), st.integers(260 // q, 420 // q)))
-    kind = given(st.sampled_from(["measured", "smooth", "random", "hollow", "band", "periodic"]))
+    kind = given(
+        st.sampled_from(["measured", "smooth", "random", "hollow", "band", "periodic", "causal"])
+    )
     k = np.arange(n)[:, None, None]
 
     def side():
@@ -114,8 +116,12 @@ def block_matrices(given):
         if kind in ("smooth", "periodic"):
             shape = (1.0 + k) ** -0.6 if kind == "smooth" else np.cos(2 * np.pi * k / 7)
             return shape * (mixing @ adjoint(mixing)) + 0.5**k * np.eye(q)
+        if kind == "causal":
+            return draw(rng, dtype, n, q, q) * 0.3**k / q + (k == 0) * 3 * np.eye(q)[::-1]
         c = draw(rng, dtype, n, q, q) * (k < 3 if kind == "band" else 1)
         c[0] = (c[0] + adjoint(c[0])) * (kind != "hollow" or n == 1)
         return c
 
+    if kind == "causal":
+        return side(), 0 * side()
     return side() if given(st.booleans()) else (side(), side())

@@ -189,8 +189,12 @@ def test_channels_in_different_units_are_not_ill_conditioned(n, units, rng):
     for root in A.cholesky(), A.sqrt_factor():
         assert_close(root.solve(scales * b), np.linalg.solve(np.linalg.cholesky(M), b), 1e-11)
     d = rng.random(3 * n)
-    found = A.add_diagonal(d * scales**2).restrict(keep).solve((scales * b)[keep]) * scales[keep]
-    assert_close(found, np.linalg.solve((M + np.diag(d))[keep][:, keep], b[keep]), 1e-11)
+    A, M = A.add_diagonal(d * scales**2).restrict(keep), (M + np.diag(d))[keep][:, keep]
+    b, scales, root = b[keep], scales[keep], A.sqrt_factor()
+    assert_close(A.solve(scales * b) * scales, np.linalg.solve(M, b), 1e-11)
+    assert_close(A.inverse().diagonal() * scales**2, np.linalg.inv(M).diagonal(), 1e-11)
+    assert_close(A.trace_solve(2 * A), 2 * len(M), 1e-9)
+    assert_close(root @ (root.H @ (b / scales)) / scales, M @ b, 1e-11)
 
 
 def test_a_quiet_channel_that_is_not_symmetric_is_not_made_so(rng):
@@ -228,3 +232,76 @@ def test_a_delayed_copy_is_found_singular_without_the_slow_solvers():
     with decisions() as found, pytest.raises(LinAlgError, match="singular to working precision"):
         A.solve(np.ones(10_000))
     assert found.declined(Task.SOLVE)[-1] is Algorithm.NULL_VECTOR_TEST
+
+
+def causal_filter(n, growth, tail, dtype):
+    """A recursive filter whose response grows by that factor, with a dense tail of that size."""
+    rng = np.random.default_rng(2)
+    c = tail * draw(rng, dtype, n, 2, 2)
+    c[0] = draw(rng, dtype, 2, 2) + 3 * np.eye(2)[::-1]
+    c[1] -= c[0] * growth ** (1 / n)
+    return c
+
+
+def by_substitution(M, b, q):
+    x = np.zeros(len(b), np.result_type(M, b))
+    for first in range(0, len(b), q):
+        own = slice(first, first + q)
+        x[own] = np.linalg.solve(M[own, own], b[own] - M[own, :first] @ x[:first])
+    return x
+
+
+@pytest.mark.parametrize("method", ["auto", "fft"])
+@pytest.mark.parametrize("upper", [False, True])
+@pytest.mark.parametrize(
+    ("n", "growth", "tail", "dtype"),
+    [
+        (30, 1e13, 0, float),
+        (400, 1e10, 0, complex),
+        (1300, 1e25, 1e-6, float),
+        (1300, 0.1, 1e-4, complex),
+    ],
+)
+def test_a_block_triangle_keeps_the_early_entries_of_a_growing_solution(
+    n, growth, tail, dtype, upper, method
+):
+    c, b = causal_filter(n, growth, tail, dtype), np.ones(2 * n)
+    x = by_substitution(dense((c, 0 * c)), b, 2).reshape(n, 2)[:: -1 if upper else 1]
+    given = (c * (np.arange(n) == 0)[:, None, None], c) if upper else (c, 0 * c)
+    A, (sign, logdet) = BlockToeplitzOperator(given, method=method), np.linalg.slogdet(c[0])
+    for found in A.solve(b), solve_block_toeplitz(given, b):
+        assert (np.abs(found.reshape(n, 2) - x).max(axis=1) < 1e-9 * np.abs(x).max(axis=1)).all()
+    assert_close(A.slogdet(), (sign**n, n * logdet), 1e-10)
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_a_block_triangle_with_gaps_and_noise(upper, method, rng):
+    c, d, keep = causal_filter(150, 1e-9, 1e-3, complex), rng.random(300) / 9, rng.random(300) < 0.9
+    keep[::2] |= keep[1::2]
+    A, M = BlockToeplitzOperator((c, 0 * c), method=method), dense((c, 0 * c))
+    A, M = (A.T, M.T) if upper else (A, M)
+    for ours, theirs in (A, M), (A.add_diagonal(d).restrict(keep), (M + np.diag(d))[keep][:, keep]):
+        b = rng.standard_normal((len(theirs), 2))
+        assert backward_error(theirs, ours.solve(b), b) < 1e-12
+        assert_close(ours.slogdet(), np.linalg.slogdet(theirs), 1e-9)
+        assert_close(ours.inverse().diagonal(), np.linalg.inv(theirs).diagonal(), 1e-8)
+
+
+def test_a_block_triangle_is_singular_with_its_diagonal_block():
+    c = causal_filter(300, 1.0, 1e-3, float)
+    c[0] = [[1, 0.3], [3, 0.9]]
+    assert BlockToeplitzOperator((c, 0 * c)).slogdet() == (0, -np.inf)
+    with pytest.raises(LinAlgError, match="singular"):
+        BlockToeplitzOperator((c, 0 * c)).solve(np.ones(600))
+    assert np.isnan(solve_block_toeplitz((c, 0 * c), np.ones(600), singular="nan")).all()
+
+
+def test_a_long_causal_kernel(rng):
+    def kernel(k):
+        return (1 + k[:, None, None]) ** -0.5 * np.roll(np.diag([1.0, 2.0, 3.0]), 1, axis=0)
+
+    n, pair = 140_000, (kernel, lambda k: 0 * kernel(k))
+    A, b = BlockToeplitzOperator(pair, n), rng.standard_normal(3 * n)
+    assert_close(A.slogdet(), (1, n * np.log(6)), 1e-9)
+    for ours in A, BlockToeplitzOperator(pair, n, method="fft"):
+        assert_close(product(pair, ours.solve(b), n), b, 1e-9)

@@ -14,6 +14,7 @@ from hssop._runtime.arrays import EPS, Array, LinearMap, last_nonzero
 from hssop._runtime.errors import NormOverflowError
 from hssop._runtime.norms import max_abs
 from hssop._structures.exact_columns import ExactColumns
+from hssop._structures.first_columns import beyond_first_block
 
 MAX_N = 2**50
 TABULATED = 65_536  # a kernel is evaluated once, and kept, at every lag up to this
@@ -105,7 +106,7 @@ class Entries(ABC):
         """Return what a tree should keep once it is built: an array, a band or a triangle."""
         widths, q = self.bandwidths, self.block_size
         full = max(widths) + 1 >= self.tabulated
-        if full and not self.from_arrays and (min(widths) or q > 1):
+        if full and not self.from_arrays and min(beyond_first_block(self.table, q, widths)):
             return None
         head = self.table if full else self.table[:, : q * (max(widths) + 1)].copy()
         return ExactColumns(head, widths, head[0, :q] * self.scale, self.scale)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
-import scipy.fft
 import scipy.sparse
 
 from hssop._dispatch import selector
@@ -14,21 +13,20 @@ from hssop._entries.block_entries import BlockEntries
 from hssop._entries.entries import Entries, require_finite_norm
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._fft.convolution import Convolution
-from hssop._fft.transform import FourierTransform
 from hssop._hss.build.options import TreeOptions
 from hssop._hss.build.search import TreeSearch
 from hssop._matrices.implicit import ImplicitMatrix, ModifiedMatrix
 from hssop._matrices.matrix import Matrix, RowProduct
 from hssop._matrices.tree import HasTree, TreeMatrix
-from hssop._native.dense.stacks import matrix_norm
 from hssop._native.lattice.scales import channel_scales
 from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array, adjoint, last_nonzero, scaled_copy
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import AccuracyWarning, log, warn
-from hssop._runtime.norms import max_abs, norm2
+from hssop._runtime.norms import norm2
 from hssop._structures.accuracy import HERMITIAN_TOLERANCE, Accuracy
 from hssop._structures.first_columns import (
+    beyond_first_block,
     blocks_by_lag,
     channel_sizes,
     dense_matrix,
@@ -40,6 +38,7 @@ from hssop._structures.first_columns import (
 )
 from hssop._structures.modification import UNMODIFIED, Grid, Modification
 from hssop._structures.selection import Selection
+from hssop._toeplitz.norm import estimate_norm, rounding_asymmetry
 
 
 class ToeplitzMatrix(ImplicitMatrix, HasTree):
@@ -59,9 +58,9 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         n, widths = columns.shape[1] // q, [last_nonzero(own[:zero_from]) // q for own in columns]
         band = columns[:, : q * (max(widths) + 1)]
         with np.errstate(all="ignore"):
-            norm = _estimate_norm(band, n, q)
+            norm = estimate_norm(band, n, q)
             require_finite_norm(norm)
-            if len(band) == 2 and (asymmetry := _asymmetry(band, n, q, norm)) is not None:
+            if len(band) == 2 and (asymmetry := rounding_asymmetry(band, n, q, norm)) is not None:
                 columns, error, widths = columns[:1].copy(), error + asymmetry, [max(widths)]
                 columns[0, : band.shape[1]] -= (band[0] - band[1]) / 2
                 columns[0, :q] = columns[0, :q].real
@@ -91,8 +90,8 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         head, q = tree.exact.values(), len(tree.exact.diagonal)
         columns = np.zeros((len(head), base.n * q), head.dtype)
         for triangle, width in enumerate(tree.exact.bandwidths[: len(head)]):
-            if width >= head.shape[1]:  # of the far lags of a kernel, only the tree is left
-                columns[triangle] = (base.adjoint() if triangle else base).first_column()
+            if width * q >= head.shape[1]:  # of the far lags of a kernel, only the tree is left
+                columns[triangle] = _lower_triangle(base.adjoint() if triangle else base, q)
         columns[:, : head.shape[1]] = head
         zero_from = q * (max(tree.exact.bandwidths) + 1)
         whole = ToeplitzMatrix(columns, TreeOptions(tree.accuracy.rtol), EPS, 0.0, zero_from, q)
@@ -156,6 +155,11 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         """The first columns, without their last zeros."""
         return self.first_columns[:, : self.block_size * (max(self.bandwidths) + 1)]
 
+    @property
+    def block_bandwidths(self) -> tuple[int, int]:
+        """The bandwidths, of which one is 0 if the matrix is block triangular."""
+        return beyond_first_block(self.first_columns, self.block_size, self.bandwidths)
+
     def blocks(self) -> Array:
         """Return each triangle's first block column. Never write to it."""
         return to_blocks(self.first_columns, self.block_size, self.n)
@@ -193,16 +197,13 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         return dense_matrix(blocks_by_lag(self.blocks()))
 
     def rows_of_product(self, x: Array | scipy.sparse.csc_array, once: bool) -> RowProduct:
-        in_full, q = super().rows_of_product, self.block_size
+        in_full, n, q = super().rows_of_product, self.n, self.block_size
 
         def product(rows: Selection) -> Array:
             plan = selector.toeplitz_rows(self.n, rows=len(rows.indices))
             if plan.choice() is Algorithm.FULL_PRODUCT:
                 return in_full(x, once)(rows)
-            by_row, n = (
-                blocks_by_lag(self.blocks())[::-1].swapaxes(0, 1).copy().reshape(q, -1),
-                self.n,
-            )
+            by_row = blocks_by_lag(self.blocks())[::-1].swapaxes(0, 1).copy().reshape(q, -1)
             y = [by_row[i % q, n - q - i // q * q :][:n] @ x for i in rows.indices]
             return np.array(y, np.result_type(self.dtype, x.dtype)).reshape(len(y), x.shape[1])
 
@@ -324,38 +325,3 @@ def _lower_triangle(matrix: Matrix, q: int) -> Array:
         return matrix.first_column()
     column = matrix.entries(Selection.all(matrix.n), np.arange(q))
     return np.asarray(from_blocks(column.reshape(1, -1, q, q))[0])
-
-
-def _asymmetry(band: Array, n: int, q: int, norm: float) -> float | None:
-    """Return the norm of the matrix less its adjoint if that is only rounding, or else None."""
-    allowed = HERMITIAN_TOLERANCE * norm
-    if not max_abs(skew := band[0] - band[1]) <= allowed:
-        return None
-    if not skew.any():
-        return 0.0
-    if q > 1:  # a quiet channel is judged by its own size
-        sizes = channel_sizes(to_blocks(band, q, n))
-        roots = np.sqrt(sizes.diagonal() / sizes.max())
-        if (channel_sizes(to_blocks(skew[None], q, n)) > allowed * np.outer(roots, roots)).any():
-            return None
-    return found if (found := _estimate_norm(1j * skew[None], n, q)) <= allowed else None
-
-
-def _estimate_norm(columns: Array, n: int, q: int) -> float:
-    """Estimate from below, by the first columns and rows and by the Rayleigh quotients of
-    sinusoids. The columns may leave out their last zeros.
-    """
-    blocks, times, real = to_blocks(columns, q, n), n // q, columns.dtype.kind != "c"
-    length = blocks.shape[1]
-    tapered = np.multiply(
-        blocks.transpose(0, 2, 3, 1), np.arange(times, times - length, -1) / times, order="C"
-    )
-    tapered[..., 0] /= 2
-    fft = FourierTransform(scipy.fft.next_fast_len(min(times, 16 * length), real), real)
-    spectra = fft.forward(tapered, threads=q > 1)
-    symbol = spectra[0] + spectra[-1].swapaxes(0, 1).conj()
-    quotients = max_abs(symbol)
-    if q > 1 and 0 < quotients < np.inf:
-        peak = symbol[..., np.abs(symbol).sum(axis=(0, 1)).argmax()]
-        quotients = max(quotients, matrix_norm(peak))
-    return max(quotients, *(norm2(column) / q**0.5 for column in columns))

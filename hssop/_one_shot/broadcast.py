@@ -93,9 +93,11 @@ class BroadcastSystems:
     @property
     def may_have_triangles(self) -> bool:
         """Whether any matrix has a zero next to its diagonal, as few but triangles do."""
-        if min(self.rows, self.columns) < 2 or self.block_size > 1:
+        c, r, q = self._c, self._r, self.block_size
+        if min(self.rows, self.columns) < 2 * q:
             return False
-        c, r = self._c, self._r
+        if q > 1:
+            return not all(v[..., q * q : 2 * q * q].any(axis=-1).all() for v in (c, r))
         return not (c[..., 1].all() and r[..., 1].all() if self._own else c[1] and r[1])
 
     def columns_and_rows(self) -> tuple[Array, Array]:

@@ -54,6 +54,7 @@ def solve_systems(
     q = systems.block_size
     plan = selector.one_shot_solve(n, vectors, words, warns, triangles, q)
     x, left = np.empty_like(b), np.arange(count)
+    triangles &= q == 1  # those of blocks that the recursion leaves are substituted singly
     if triangles:
         outcomes, each = np.zeros(count, np.int8), costs.direct_sum(n, min(n, 32), words)
         c, r = systems.columns_and_rows()

@@ -21,11 +21,12 @@ from hssop._runtime.arrays import EPS, Array
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.memo import lazy_property
 from hssop._runtime.threads import in_background
+from hssop._solvers.generators import Recursion
 from hssop._solvers.refined import InverseMaker
 from hssop._solvers.refinement import refine
-from hssop._solvers.toeplitz import Recursion, ToeplitzFactorization, ToeplitzInverseMaker
+from hssop._solvers.toeplitz import ToeplitzFactorization, ToeplitzInverseMaker
 from hssop._solvers.tree import TreeFactorization
-from hssop._solvers.triangular import TriangularFactorization
+from hssop._solvers.triangular import triangular_factorization
 from hssop._structures.accuracy import MIN_RTOL, SAFE_CONTRACTION, SINGULAR_CONDITION
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._structures.first_columns import dense_matrix, from_blocks, triangles_of
@@ -86,7 +87,9 @@ class SingleSystem:
     def _by_substitution(self) -> Answer:
         if self._diagonals[: self._n - 1].any() and self._diagonals[self._n :].any():
             raise Declined("the matrix is not triangular")
-        factorization, b = TriangularFactorization(self._factorization.matrix), self._b.T
+        factorization, b = triangular_factorization(self._factorization.matrix), self._b.T
+        if factorization.conditioning.singular:
+            return _SINGULAR
         conditioning, x = factorization.conditioning, factorization.solve(b)
         if conditioning.ill_conditioned:
             conditioning = factorization.conditioning_for(b, x)

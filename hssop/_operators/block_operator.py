@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hssop._algebra.expression import Evaluated
+from hssop._algebra.scaling import UNIT_SCALE, DiagonallyScaled
 from hssop._entries.block_entries import block_entries
 from hssop._hss.build.options import RTOL, TreeOptions
 from hssop._matrices.matrix import Matrix
@@ -17,6 +19,8 @@ from hssop._runtime import checks
 from hssop._runtime.arrays import scaled_copy
 from hssop._runtime.errors import ShapeError
 from hssop._runtime.norms import max_abs
+from hssop._solvers.equilibrated import EquilibratedFactorization
+from hssop._solvers.factorize import factorize, square_root_of
 from hssop._solvers.representation import as_method, represent
 from hssop._structures.modification import UNMODIFIED
 
@@ -67,6 +71,14 @@ class ChannelOperator(LaidOutOperator):
         if not self._matrix.block_size:
             checks.require_memory(2 * self.shape[0], float, "adding a vector to the diagonal")
         return self._derived(self._matrix.shift_channels(values))
+
+    def _square_root(self, matrix: Matrix) -> HSSOperator:
+        """With gaps or noise the root is a tree's, which must be that of the scaled channels."""
+        scaled = factorize(matrix)
+        if matrix.block_size or not isinstance(scaled, EquilibratedFactorization):
+            return super()._square_root(matrix)
+        root = DiagonallyScaled(1 / scaled.left, square_root_of(scaled.even), UNIT_SCALE)
+        return self._derived(Evaluated(root, False, matrix.dtype))
 
     # Each method that takes vectors states their layout if it refuses their shape.
 

@@ -272,7 +272,10 @@ class HSSOperator(ArithmeticOperator):
                [1., 2.]])
         """
         matrix = self._hermitian("sqrt_factor")
-        return self._memo.get("root", lambda: self._derived(square_root_of(matrix)))
+        return self._memo.get("root", lambda: self._square_root(matrix))
+
+    def _square_root(self, matrix: Matrix) -> "HSSOperator":
+        return self._derived(square_root_of(matrix))
 
     def as_covariance(self) -> "scipy.stats.Covariance[Any]":
         """A `scipy.stats.Covariance` for ``multivariate_normal(mean, cov=...)``. Polylog."""

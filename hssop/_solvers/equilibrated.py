@@ -5,59 +5,74 @@ number that counts is that of the scaled matrix, and a quiet channel is not take
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from hssop._hss.diagonal import hss_diagonal
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
+from hssop._matrices.tree import tree_of
 from hssop._runtime.arrays import Array
+from hssop._runtime.blas import serial_blas
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.toeplitz import ToeplitzFactorization
+from hssop._solvers.tree import TreeFactorization
 from hssop._structures.accuracy import Conditioning, Determinant
 
-
-class _Scaled(NamedTuple):
-    """``matrix`` is the original, with its rows and its columns multiplied by these columns."""
-
-    matrix: Matrix
-    left: Array
-    right: Array
+Scales = tuple[Array, Array]  # of the rows, and of the columns
 
 
-def _scaled(matrix: Matrix) -> _Scaled | None:
-    """Scale a `ToeplitzMatrix` with any gaps and diagonal, or return None if it needs none."""
+def _scales_of(matrix: Matrix) -> Scales | None:
+    """Return those of a `ToeplitzMatrix` with any gaps and diagonal, or None if it needs none."""
     base, modification = matrix.unmodified()
     assert isinstance(base, ToeplitzMatrix)
-    q, diagonal = base.block_size, modification.diagonal
-    channels, added = modification.in_base(np.arange(matrix.n)) % q, np.zeros(q)
-    if diagonal is not None:
-        np.minimum.at(added := np.full(q, np.inf), channels, np.abs(diagonal))
-    if (scales := base.channel_scales(np.nan_to_num(added, posinf=0.0))) is None:
-        return None
-    left, right = (each[channels] for each in scales)
-    scaled = base.with_scaled_channels(*scales)
-    if diagonal is not None:
-        modification = modification._replace(diagonal=diagonal * left * right)
-    return _Scaled(scaled.modified(modification), left[:, None], right[:, None])
+    q, added = base.block_size, np.zeros(base.block_size)
+    if modification.diagonal is not None:
+        channels = modification.in_base(np.arange(matrix.n)) % q
+        np.minimum.at(added := np.full(q, np.inf), channels, np.abs(modification.diagonal))
+    return base.channel_scales(np.nan_to_num(added, posinf=0.0))
+
+
+def _by_row(matrix: Matrix, scales: Scales) -> Scales:
+    channels = matrix.unmodified()[1].in_base(np.arange(matrix.n)) % len(scales[0])
+    return scales[0][channels], scales[1][channels]
+
+
+def _with_scales(matrix: Matrix, scales: Scales) -> Matrix:
+    (base, modification), (left, right) = matrix.unmodified(), _by_row(matrix, scales)
+    assert isinstance(base, ToeplitzMatrix)
+    if modification.diagonal is not None:
+        modification = modification._replace(diagonal=modification.diagonal * left * right)
+    return base.with_scaled_channels(*scales).modified(modification)
 
 
 class EquilibratedFactorization(Factorization[Matrix]):
     """Everything follows from the factorization of the scaled matrix, which ``factorize`` gives.
 
     It must not be used unless it ``is_needed``, which it is not if the channels are even already.
+    The scaled matrix is ``even``, and its rows have been multiplied by ``left``.
     """
 
     def __init__(self, matrix: Matrix, factorize: Callable[[Matrix], Factorization[Matrix]]):
         super().__init__(matrix)
-        even = self._cache.get("equilibrated", lambda: _scaled(matrix))
-        self.is_needed = even is not None
-        if even is not None:
-            self._scaled, self._left, self._right = factorize(even.matrix), even.left, even.right
+        self._scales = scales = self._cache.get("scales", lambda: _scales_of(matrix))
+        self.is_needed = scales is not None
+        if scales is not None:
+            self.left, self._right = self._cache.get("by row", lambda: _by_row(matrix, scales))
+            self.even = self._cache.get("even", lambda: _with_scales(matrix, scales))
+            self._scaled = factorize(self.even)
+
+    def scaled_alike(self, other: Matrix) -> Matrix | None:
+        """Scale another matrix in the same way, if it is exact and has these channels and gaps."""
+        (own, gaps), (base, modification) = self.matrix.unmodified(), other.unmodified()
+        if not (isinstance(base, ToeplitzMatrix) and self._scales is not None):
+            return None
+        alike = base.block_size == own.block_size and modification.has_gaps(gaps.keep)
+        return _with_scales(other, self._scales) if alike else None
 
     def solve(self, b: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(self._right * self._scaled.solve(self._left * b))
+            return np.asarray(self._right[:, None] * self._scaled.solve(self.left[:, None] * b))
 
     @property
     def conditioning(self) -> Conditioning:
@@ -65,7 +80,7 @@ class EquilibratedFactorization(Factorization[Matrix]):
 
     def determinant(self) -> Determinant:
         sign, logdet = self._scaled.determinant()
-        return Determinant(sign, logdet - float(np.log([self._left, self._right]).sum()))
+        return Determinant(sign, logdet - float(np.log([self.left, self._right]).sum()))
 
     def factor_directly(self) -> None:
         self._scaled.factor_directly()
@@ -73,9 +88,13 @@ class EquilibratedFactorization(Factorization[Matrix]):
     def is_definite(self) -> bool:
         return self._scaled.is_definite()
 
-    def inverse_diagonal(self) -> Array | None:
-        values = self._scaled.inverse_diagonal()
-        return None if values is None else values * self._left[:, 0] * self._right[:, 0]
+    def inverse_diagonal(self) -> Array:
+        if (values := self._scaled.inverse_diagonal()) is None:
+            factors = TreeFactorization(tree_of(self.even, "the inverse's diagonal")).factors
+            factors.conditioning.require_invertible()
+            with serial_blas():
+                values = hss_diagonal(factors.inverse.matrix)
+        return np.asarray(values * self.left * self._right)
 
     def square_root(self) -> Matrix | None:
         if not isinstance(self.matrix, ToeplitzMatrix):

@@ -17,6 +17,7 @@ from hssop._solvers.factorization import Factorization
 from hssop._solvers.pattern import pattern_of
 from hssop._solvers.tree import TreeFactorization
 from hssop._structures.accuracy import Conditioning, Determinant, determinant_of_multiple
+from hssop._toeplitz.block_substitution import DiagonalBlocks
 
 _EARLY = 32  # the entries of a solution that its growth is measured from
 _MOST_CORRECTIONS = 6  # the bound on their rate is far too high, as a rule
@@ -97,7 +98,7 @@ class ExactTreeFactorization(TreeFactorization):
 
     def _has_grown(self, x: Array) -> bool:
         assert self.matrix.exact is not None
-        early = x[:_EARLY] if self.matrix.exact.bandwidths[0] else x[-_EARLY:]
+        early = x[:_EARLY] if self.matrix.exact.block_bandwidths[0] else x[-_EARLY:]
         with np.errstate(all="ignore"):
             growth = np.nanmax(np.append(np.abs(x).max(axis=0) / np.abs(early).max(axis=0), 1.0))
         return selector.loses_early_entries(self._sharp_conditioning[0], float(growth))
@@ -112,7 +113,11 @@ class ExactTreeFactorization(TreeFactorization):
     def determinant(self) -> Determinant:
         exact, n = self.matrix.exact, self.matrix.n
         if exact is not None and exact.triangular and self.matrix.data.added_diagonal is None:
-            return determinant_of_multiple(exact.diagonal.item(), n)  # in O(1), whatever the order
+            if (q := len(exact.diagonal)) == 1:  # in O(1), whatever the order
+                return determinant_of_multiple(exact.diagonal.item(), n)
+            if n == self.matrix.full_order:
+                return DiagonalBlocks(exact.first_block()[None]).determinant(n // q)
+            return self._exact.determinant()
         return self._exact.determinant() if self._by_exact else super().determinant()
 
     def is_definite(self) -> bool:

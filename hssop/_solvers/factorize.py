@@ -18,7 +18,7 @@ from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
 from hssop._solvers.rescaled import RescaledFactorization, is_extreme
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.tree import TreeFactorization
-from hssop._solvers.triangular import TriangularFactorization
+from hssop._solvers.triangular import triangular_factorization
 from hssop._solvers.unstructured import UnstructuredFactorization
 
 
@@ -36,8 +36,8 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
     if isinstance(base, ToeplitzMatrix):
         if not base.toeplitz and (even := EquilibratedFactorization(matrix, factorize)).is_needed:
             return even
-        if base.toeplitz and selector.by_substitution(matrix.n, base.bandwidths):
-            return TriangularFactorization(matrix)
+        if selector.by_substitution(matrix.n, base.block_bandwidths):
+            return triangular_factorization(matrix)
         if isinstance(matrix, ModifiedMatrix):
             return ModifiedToeplitzFactorization(matrix)
         return ToeplitzFactorization(base)

@@ -12,14 +12,21 @@ from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Plan, Step
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._runtime import checks
-from hssop._runtime.arrays import EPS, Array, LinearMap, adjoint
+from hssop._runtime.arrays import EPS, Array, LinearMap
 from hssop._runtime.errors import log
 from hssop._runtime.memo import Memo
-from hssop._runtime.norms import max_abs, norm2
+from hssop._runtime.norms import max_abs
 from hssop._solvers import krylov
 from hssop._solvers.cholesky_factor import CholeskyFactor
+from hssop._solvers.generators import (
+    Recursion,
+    backward_error,
+    generators_by,
+    generators_by_gmres,
+    generators_from,
+    run_recursion,
+)
 from hssop._solvers.refined import InverseMaker, PivotedFactorization, Solver
-from hssop._solvers.refinement import refine
 from hssop._solvers.tree import TreeSquareRoot
 from hssop._structures.accuracy import (
     SAFE_CONTRACTION,
@@ -32,10 +39,9 @@ from hssop._structures.accuracy import (
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._toeplitz.banded import band_inverse, band_problem
 from hssop._toeplitz.block_cholesky import BlockSchurCholesky
-from hssop._toeplitz.block_steps import BlockSchurResult, block_schur_recursion
+from hssop._toeplitz.block_steps import BlockSchurResult
 from hssop._toeplitz.cauchy_like import cauchy_like_determinant, cauchy_like_inverse
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
-from hssop._toeplitz.scalar_steps import SchurResult, schur_recursion
 from hssop._toeplitz.singular import DEPENDENT_CHANNELS, has_dependent_channels, has_null_vector
 
 _SCHUR_VECTORS = 30  # for each first column, with those of the solves that follow, as measured
@@ -47,8 +53,6 @@ _NEAR = 1e-9
 _SHIFTS = 0.3, 3.0
 # This many entries of an inverse's diagonal are checked by solves, and may differ by this much.
 _CHECKED, _DIAGONAL_ERROR = 4, 1e-9
-
-Recursion = SchurResult | BlockSchurResult
 
 
 class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
@@ -109,7 +113,7 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
         columns = self.matrix.first_columns
         checks.require_memory(_SCHUR_VECTORS * columns.size, columns.dtype, "the Schur algorithm")
         with np.errstate(all="ignore"):
-            result: Recursion = self._cache.pop("recursion") or _recursion(self.matrix)
+            result: Recursion = self._cache.pop("recursion") or run_recursion(self.matrix)
             self._cache.put("definite", bool((result.pivots.real > 0).all()))
         return result
 
@@ -140,7 +144,7 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
                 return ToeplitzInverseMaker(self).by_trusted_recursion()
             adjoint = (inverse and inverse.adjoint) or self._adjoint_inverse()
             inverses = self.approximate_inverse, adjoint
-            return _generators_by(matrix, *map(ApproximateInverse, inverses))
+            return generators_by(matrix, *map(ApproximateInverse, inverses))
 
         return self._cache.get("generators", find)
 
@@ -220,14 +224,14 @@ class ToeplitzInverseMaker:
             return self._by_gmres()
         if step is Algorithm.CAUCHY_LIKE_GENERATORS:
             factors = self._pivoted(Algorithm.CAUCHY_LIKE)
-            inverse = _generators(matrix, factors.matmat, factors.adjoint or factors.matmat)
+            inverse = generators_from(matrix, factors.matmat, factors.adjoint or factors.matmat)
             return inverse.as_inverse()._replace(determinant=factors.determinant)
         return self._pivoted(step)
 
     def _judged_recursion(self) -> Recursion:
         matrix, result = self._matrix, self._factorization.recursion()
         with np.errstate(all="ignore"):
-            self._error = _backward_error(result, matrix)
+            self._error = backward_error(result, matrix)
         grown = not max_abs(result.pivots) <= _PIVOT_GROWTH * matrix.norm
         self._trusted = self._error <= TRUSTED_BACKWARD_ERROR and not grown
         self._definite = isinstance(result, BlockSchurResult) and result.definite
@@ -283,7 +287,7 @@ class ToeplitzInverseMaker:
             krylov.Krylov(a, b, matrix.dtype, limits) for a, b in (products, products[::-1])
         )
         try:
-            return _generators_by(
+            return generators_by(
                 matrix, *(krylov.as_inverse(i.cgnr) for i in iterations)
             ).as_inverse()
         except LinAlgError:
@@ -295,77 +299,5 @@ class ToeplitzInverseMaker:
         for shift in (0.0, *_SHIFTS) if self._error <= _NEAR else _SHIFTS:
             log.debug("order %d: trying GMRES with a shift of %g × norm / n", self._matrix.n, shift)
             with contextlib.suppress(LinAlgError):
-                return _generators_by_gmres(self._matrix, shift).as_inverse()
+                return generators_by_gmres(self._matrix, shift).as_inverse()
         raise Declined("it stalls with every shift")
-
-
-def _recursion(matrix: ToeplitzMatrix) -> Recursion:
-    if matrix.toeplitz:
-        return schur_recursion(matrix.first_columns)
-    return block_schur_recursion(matrix.blocks())
-
-
-def _backward_error(result: Recursion, matrix: ToeplitzMatrix) -> float:
-    """Return that of the predictors, as solutions of ``T a = pivot e₀`` and
-    ``T b = pivot eₙ₋₁``.
-    """
-    if isinstance(result, BlockSchurResult):
-        return _block_backward_error(result, matrix)
-    solutions, pivot = result.predictors.copy(), result.pivots[-1]
-    solutions[1:] = solutions[1:, ::-1].conj()
-    residuals = matrix.matmat(solutions.T)
-    residuals[0, 0] -= pivot
-    residuals[-1, 1:] -= pivot
-    return float(np.float64(norm2(residuals)) / matrix.norm / norm2(solutions))
-
-
-def _block_backward_error(result: BlockSchurResult, matrix: ToeplitzMatrix) -> float:
-    """Each predictor leaves its pivot in a triangular block at one end, and zero elsewhere."""
-    q, errors = matrix.block_size, []
-    products = matrix.convolution().rmatmat, matrix.matmat
-    for which, (rows, product) in enumerate(zip(result.predictors, products, strict=False)):
-        residuals = product(adjoint(rows))
-        pivots = result.weights if which else result.weights.conj()
-        for end, own in (residuals[-q:, :q], pivots[:q]), (residuals[:q, q:], pivots[q:]):
-            end[:] = np.triu(end) - np.diag(own)
-        errors += [np.divide(norm2(r), norm2(a)) for r, a in zip(residuals.T, rows, strict=True)]
-    return float(np.max(errors) / matrix.norm)
-
-
-def _generators_by_gmres(matrix: ToeplitzMatrix, shift: float) -> GohbergSemencul:
-    """A small complex shift steers the leading minors clear of zero, and GMRES undoes it."""
-    # It is at an angle that no symmetry of the matrix shares.
-    shifted = matrix.shifted(shift * matrix.norm / matrix.n * np.exp(1j)) if shift else matrix
-    with np.errstate(all="ignore"):
-        near = GohbergSemencul.from_recursion(_recursion(shifted))
-
-    def inverse(product: LinearMap, preconditioner: LinearMap) -> ApproximateInverse:
-        iteration = krylov.Krylov(product, preconditioner, near.dtype, selector.SHIFTED_ITERATION)
-
-        def approximately(b: Array) -> Array:
-            x = iteration.gmres(b, krylov.REDUCTION)
-            return x if matrix.dtype.kind == "c" else np.asarray(x.real, order="F")
-
-        return ApproximateInverse(approximately)
-
-    of_adjoint = inverse(matrix.convolution().rmatmat, near.rmatmat)
-    return _generators_by(matrix, inverse(matrix.matmat, near.matmat), of_adjoint)
-
-
-def _generators_by(matrix: ToeplitzMatrix, *inverses: ApproximateInverse) -> GohbergSemencul:
-    """Find the generators by refining with inverses of the matrix and of its adjoint."""
-    solvers = (
-        functools.partial(refine, product, inverse, norm=matrix.norm, rtol=TRUSTED_BACKWARD_ERROR)
-        for product, inverse in zip(
-            (matrix.matmat, matrix.convolution().rmatmat), inverses, strict=True
-        )
-    )
-    return _generators(matrix, *solvers)
-
-
-def _generators(matrix: ToeplitzMatrix, solve: LinearMap, adjoint: LinearMap) -> GohbergSemencul:
-    """Only blocks need the solver of the ``adjoint``."""
-    with np.errstate(all="ignore"):
-        if matrix.toeplitz:
-            return GohbergSemencul.from_solver(solve, matrix.first_columns[-1].conj())
-        return GohbergSemencul.from_block_solvers(solve, adjoint, matrix.blocks())

@@ -18,6 +18,7 @@ from hssop._matrices.tree import TreeMatrix, tree_of
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
 from hssop._runtime.errors import AccuracyWarning, CompressionError, warn
+from hssop._solvers.equilibrated import EquilibratedFactorization
 from hssop._solvers.factorize import factorize
 from hssop._solvers.grid_trace import grid_trace
 from hssop._solvers.inverse import inverse_of
@@ -51,6 +52,9 @@ class DiagonalSums(NamedTuple):
 def trace_solve(a: Matrix, b: Matrix) -> complex:
     if a.on_grid or b.on_grid:
         return _on_grid(a.simplified(), b.simplified())
+    of_a = factorize(a)
+    if isinstance(of_a, EquilibratedFactorization) and (scaled := of_a.scaled_alike(b)) is not None:
+        return trace_solve(of_a.even, scaled)
 
     def attempt(step: Step) -> complex:
         if step is Algorithm.GOHBERG_SEMENCUL:
@@ -73,13 +77,13 @@ def trace_solve(a: Matrix, b: Matrix) -> complex:
 
     any_fft = "fft" in (a.method, b.method)
     both = bool(a.block_size and b.block_size)
-    condition, _, triangular = factorize(a).conditioning
+    condition, _, triangular = of_a.conditioning
     plan = selector.trace_solve(
         a.n,
         a.words,
         both_toeplitz=both,
         any_fft=any_fft,
-        triangular=triangular and b.toeplitz,
+        triangular=triangular and a.toeplitz and b.toeplitz,
         condition=condition,
     )
     return plan.run(attempt)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hssop._runtime.arrays import Array
+from hssop._structures.first_columns import beyond_first_block, to_blocks
 
 
 class ExactColumns(NamedTuple):
@@ -27,8 +28,15 @@ class ExactColumns(NamedTuple):
 
     @property
     def triangular(self) -> bool:
-        """Whether it is a triangle of scalars, which substitution solves."""
-        return len(self.diagonal) == 1 and min(self.bandwidths) == 0 < max(self.bandwidths)
+        return min(self.block_bandwidths) == 0 < max(self.block_bandwidths)
+
+    @property
+    def block_bandwidths(self) -> tuple[int, int]:
+        return beyond_first_block(self.head, len(self.diagonal), self.bandwidths)
+
+    def first_block(self) -> Array:
+        q = len(self.diagonal)
+        return np.asarray(to_blocks(self._replace(head=self.head[:, : q * q]).values(), q, q)[0, 0])
 
     def values(self) -> Array:
         """Return the head of each column, as a new array."""

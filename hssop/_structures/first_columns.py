@@ -91,6 +91,17 @@ def with_diagonal(columns: Array, values: Array | complex) -> Array:
     return columns
 
 
+def beyond_first_block(columns: Array, q: int, bandwidths: tuple[int, int]) -> tuple[int, int]:
+    """Return the bandwidths, but 0 for a triangle that is zero outside the diagonal blocks."""
+    if min(bandwidths) >= q or q == 1:
+        return bandwidths
+    second = to_blocks(columns[:, : q * q], q, 2 * q)[:, 1:]
+    lower, upper = (
+        w * bool(w >= q or second[i].any()) for w, i in zip(bandwidths, (0, -1), strict=True)
+    )
+    return lower, upper
+
+
 def channel_sizes(blocks: Array) -> Array:
     """Return the largest modulus between each pair of channels, given `to_blocks`."""
     sizes = np.abs(blocks).max(axis=1)

@@ -8,6 +8,7 @@ later one, so that the early entries of a growing solution keep their digits.
 Everything here is for a lower triangle. An upper one is a lower one in the opposite order.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from numpy import uint64
 from hssop._fft.transform import FourierTransform
 from hssop._runtime.arrays import Array
 from hssop._runtime.jit import inlined, jit, subroutine
-from hssop._runtime.norms import max_abs, norm2
+from hssop._runtime.memo import lazy_property
+from hssop._runtime.norms import norm2
 
 DIRECT = 2048  # the widest band, and the largest block, that is summed term by term
 _TERMS = 1 << 29  # in one compiled call
@@ -40,7 +42,7 @@ def substitute(column: Array, reciprocals: Array, x: Array) -> None:
     n = x.shape[1]
     if {column.dtype, reciprocals.dtype} != {x.dtype} or reciprocals.shape not in ((1,), (n,)):
         raise AssertionError("x does not fit the matrix")
-    halves = _Halves(column, np.ascontiguousarray(reciprocals))
+    halves = _ScalarHalves(column, np.ascontiguousarray(reciprocals))
     for row in x:
         halves.solve(row, 0, n)
 
@@ -68,20 +70,32 @@ def substitute_each(c: Array, r: Array, b: Array, x: Array, outcomes: Array) -> 
     _substitute_each(c, r, b, x, outcomes, min(DIRECT, 8 * _TERMS // n, n - 1), work)
 
 
-class _Halves:
-    def __init__(self, column: Array, reciprocals: Array) -> None:
-        self._column, self._reciprocals, self._width = column, reciprocals, len(column) - 1
-        self._reversed = np.ascontiguousarray(column[::-1])
+class Halves(ABC):
+    """The division into halves, for scalars or for blocks. The last axis of each array is time.
+
+    Up to ``direct`` times are summed term by term.
+    """
+
+    def __init__(self, column: Array, direct: int) -> None:
+        self._column, self._direct, self._width = column, direct, column.shape[-1] - 1
         self._spectra: dict[tuple[int, int], tuple[FourierTransform, Array, float]] = {}
+
+    @abstractmethod
+    def _substitute(self, x: Array, origin: int, start: int, stop: int) -> None:
+        """Substitute for some times, with those from ``origin`` on."""
+
+    @abstractmethod
+    def _subtract_terms(self, x: Array, rows: range, columns: range) -> None:
+        """Do as `_subtract`, term by term."""
 
     def solve(self, x: Array, start: int, stop: int) -> None:
         """Solve for some entries, whose equations have lost the terms of all the earlier ones."""
-        if self._width <= DIRECT or stop - start <= DIRECT:
-            step = _TERMS // DIRECT
+        if self._width <= self._direct or stop - start <= self._direct:
+            step = max(_TERMS // self._direct // self._column[..., 0].size, 1)
             for first in range(start, stop, step):
-                _recur(self._reversed, self._reciprocals, x, start, first, min(first + step, stop))
+                self._substitute(x, start, first, min(first + step, stop))
             return
-        middle = start + (DIRECT << ((stop - start - 1) // DIRECT).bit_length() - 1)
+        middle = start + (self._direct << ((stop - start - 1) // self._direct).bit_length() - 1)
         self.solve(x, start, middle)
         known = range(max(start, middle - self._width), middle)
         self._subtract(x, range(middle, min(stop, middle + self._width)), known, known)
@@ -90,11 +104,11 @@ class _Halves:
     def _subtract(self, x: Array, rows: range, columns: range, known: range) -> None:
         """Take the terms of some ``columns``, among the ``known`` ones, from later equations."""
         lags = range(rows.start - columns[-1], min(rows[-1] - columns.start, self._width) + 1)
-        values = x[columns.start : columns.stop]
+        values = x[..., columns.start : columns.stop]
         if not (lags and rows and values.any()):
             return
-        if min(len(rows), len(columns)) <= DIRECT // 8:
-            _subtract_terms(self._reversed, x, rows.start, rows.stop, columns.start, columns.stop)
+        if min(len(rows), len(columns)) <= self._direct // 8:
+            self._subtract_terms(x, rows, columns)
             return
         fft, spectrum, size = self._spectrum(lags, len(rows) + len(columns) - 1)
         if size * norm2(values) > _SPREAD * self._sum_of_moduli(x, rows.start, known):
@@ -103,30 +117,49 @@ class _Halves:
                 for some_columns in _halves(columns):
                     self._subtract(x, some_rows, some_columns, known)
             return
-        terms = fft.inverse(spectrum * fft.forward(values, False), False)
-        x[rows.start : rows.stop] -= terms[len(columns) - 1 :][: len(rows)]
+        product = spectrum * fft.forward(values, False)
+        terms = fft.inverse(product if x.ndim == 1 else product.sum(axis=1), False)
+        x[..., rows.start : rows.stop] -= terms[..., len(columns) - 1 :][..., : len(rows)]
 
     def _spectrum(self, lags: range, length: int) -> tuple[FourierTransform, Array, float]:
         """Return an FFT, and the kernel's spectrum and root mean square at some lags."""
         if (lags.start, length) not in self._spectra:
             real = self._column.dtype.kind != "c"
             fft = FourierTransform(scipy.fft.next_fast_len(length, real), real)
-            kernel = self._column[lags.start : lags.start + length]
-            self._spectra[lags.start, length] = (
-                fft,
-                fft.forward(kernel),
-                norm2(kernel) / length**0.5,
-            )
+            kernel = self._column[..., lags.start : lags.start + length]
+            size = norm2(kernel) / (length * kernel[..., 0].size) ** 0.5
+            self._spectra[lags.start, length] = fft, fft.forward(kernel), size
         return self._spectra[lags.start, length]
+
+    @lazy_property
+    def _moduli(self) -> Array:
+        """The largest in the kernel at each lag."""
+        return _largest_by_time(self._column)
 
     def _sum_of_moduli(self, x: Array, row: int, known: range) -> float:
         """Return the size of the terms in a row's equation, or in an earlier one if larger."""
         first = min(max(known.start, row - self._width), known.stop)
-        kernel = self._reversed[self._width - (row - first) :][: known.stop - first]
-        terms = float(np.einsum("i,i", np.abs(kernel), np.abs(x[first : known.stop])))
-        return max(
-            terms, max_abs(self._column[:_FIRST_LAGS]) * max_abs(x[known.start : known.stop])
-        )
+        sizes = _largest_by_time(x[..., known.start : known.stop])
+        kernel = self._moduli[row - known.stop + 1 : row - first + 1][::-1]
+        terms = float(np.einsum("i,i", kernel, sizes[first - known.start :]))
+        return max(terms, float(self._moduli[:_FIRST_LAGS].max() * sizes.max()))
+
+
+def _largest_by_time(values: Array) -> Array:
+    moduli: Array = np.abs(values)
+    return moduli if values.ndim == 1 else moduli.max(axis=tuple(range(values.ndim - 1)))
+
+
+class _ScalarHalves(Halves):
+    def __init__(self, column: Array, reciprocals: Array) -> None:
+        super().__init__(column, DIRECT)
+        self._reversed, self._reciprocals = np.ascontiguousarray(column[::-1]), reciprocals
+
+    def _substitute(self, x: Array, origin: int, start: int, stop: int) -> None:
+        _recur(self._reversed, self._reciprocals, x, origin, start, stop)
+
+    def _subtract_terms(self, x: Array, rows: range, columns: range) -> None:
+        _subtract_terms(self._reversed, x, rows.start, rows.stop, columns.start, columns.stop)
 
 
 def _halves(indices: range) -> tuple[range, range]:
