@@ -85,7 +85,7 @@ def long_memory(k):
 
 
 def two_channels(k):
-    """Long and short memory, and a cross-covariance that is not symmetric in time."""
+    """Long memory in each, and a cross-covariance that is not symmetric in time."""
     blocks = np.empty((len(k), 2, 2))
     blocks[:, 0, 0], blocks[:, 1, 1] = long_memory(k), 2 * (1 + k / 5) ** -0.7 + (k == 0)
     blocks[:, 0, 1], blocks[:, 1, 0] = (

@@ -123,15 +123,16 @@ class BlockEntries(Entries):
         return adjoint(blocks) if name == "r" else blocks
 
     def _beyond_table(self, triangle: int, positions: Array) -> Array:
-        lags, columns = np.divmod(positions.astype(np.int64), self.block_size)
-        times, rows = np.divmod(lags + columns, self.block_size)
+        q, whole = self.block_size, positions.astype(np.int64)
+        flat = whole + (whole - whole // q * q) * q  # the index in the first block column
+        times = flat // q**2
         starts = np.append(0, 1 + np.flatnonzero(times[1:] != times[:-1]))  # of runs in one block
         distinct, which = np.unique(times[starts], return_inverse=True)
-        if len(distinct) > 1 and len(distinct) * self.block_size**2 > _HELD:
+        if len(distinct) > 1 and len(distinct) * q**2 > _HELD:
             halves = np.array_split(positions, 2)
             return np.concatenate([self._beyond_table(triangle, half) for half in halves])
-        which = which.repeat(np.diff(starts, append=len(times)))
-        return np.asarray(self._blocks(triangle, distinct)[which, rows, columns])
+        flat += ((which - times[starts]) * q**2).repeat(np.diff(starts, append=len(times)))
+        return np.asarray(self._blocks(triangle, distinct).take(flat))
 
     def fill_lags(self, out: Array, start: int) -> None:
         """Evaluate each block once, for all the columns that it has."""

@@ -133,16 +133,16 @@ class Halves(ABC):
 
     @lazy_property
     def _moduli(self) -> Array:
-        """The largest in the kernel at each lag."""
-        return _largest_by_time(self._column)
+        """The largest in the kernel at each lag, from the last to the first."""
+        return _largest_by_time(self._column)[::-1].copy()
 
     def _sum_of_moduli(self, x: Array, row: int, known: range) -> float:
         """Return the size of the terms in a row's equation, or in an earlier one if larger."""
         first = min(max(known.start, row - self._width), known.stop)
         sizes = _largest_by_time(x[..., known.start : known.stop])
-        kernel = self._moduli[row - known.stop + 1 : row - first + 1][::-1]
+        kernel = self._moduli[self._width - (row - first) :][: known.stop - first]
         terms = float(np.einsum("i,i", kernel, sizes[first - known.start :]))
-        return max(terms, float(self._moduli[:_FIRST_LAGS].max() * sizes.max()))
+        return max(terms, float(self._moduli[-_FIRST_LAGS:].max() * sizes.max()))
 
 
 def _largest_by_time(values: Array) -> Array:

@@ -136,7 +136,7 @@ class Compressor:
             found = (Q[:, :rank] for Q, rank in zip(bases, fields[layout.RANKS :], strict=False))
             raise RankExceededError(max(1.0, *map(residual_norm, matrices, found)))
         for parity, chosen in enumerate(view(fields, layout.CHOSEN, np.int64, 2)):
-            Q, pivots = pivot_in_blocks(matrices[parity], 1.0, len(chosen))
+            Q, pivots = pivot_in_blocks(matrices[parity].copy(), 1.0, len(chosen))
             self._state[layout.RANKS + parity] = rank = len(pivots)
             bases[parity, :, :rank], chosen[:rank] = Q, pivots
 

@@ -20,7 +20,7 @@ from hssop._native.llvm.views import block, row
 from hssop._runtime.arrays import EPS, Array, adjoint
 from hssop._runtime.jit import jit, squared, subroutine
 
-_IN_CACHE = 150_000  # entries that the unblocked loop handles at full speed
+_IN_CACHE = 400_000  # up to this many entries, the unblocked loop is the quicker
 _BLOCK = 96
 # This many basis vectors are projected out of the matrix at a time.
 PENDING = 8
@@ -142,14 +142,18 @@ def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
 
 
 def pivot_in_blocks(A: Array, floor: float, most: int) -> tuple[Array, Array]:
-    """Pivot within a sample of the longest columns, then update the rest by matrix products."""
+    """Pivot within a sample of the longest columns, then update the rest by matrix products.
+
+    It overwrites ``A``.
+    """
     Q, pivots, columns = A[:, :0], np.empty(0, np.int64), np.arange(A.shape[1])
     while len(pivots) < most:
-        norms = np.linalg.norm(A, axis=0)
-        if (alive := norms > floor).sum() < len(alive):
-            A, norms, columns = A[:, alive], norms[alive], columns[alive]
-        if not len(columns):
+        parts = (A.real, A.imag) if A.dtype.kind == "c" else (A,)
+        norms = np.sqrt(sum(np.einsum("ij,ij->j", part, part) for part in parts))
+        if not (alive := norms > floor).any():
             break
+        if not alive.all():
+            A, norms, columns = A.compress(alive, axis=1), norms[alive], columns[alive]
         order = np.argsort(-norms, kind="stable")
         long = order[: np.count_nonzero(norms >= norms.max() / 4)]
         chosen = long[:: -(-len(long) // (2 * _BLOCK))]
@@ -158,7 +162,7 @@ def pivot_in_blocks(A: Array, floor: float, most: int) -> tuple[Array, Array]:
         new, found = pivoted_basis(sample, max(floor, norms.max() / 8), wanted)
         new = np.linalg.qr(new - Q @ (adjoint(Q) @ new))[0]
         Q, pivots = np.hstack([Q, new]), np.concatenate([pivots, columns[chosen[found]]])
-        A = A - new @ (adjoint(new) @ A)
+        A -= new @ (adjoint(new) @ A)
         if not len(found):  # what was left of these columns was rounding, within the basis
             A[:, chosen] = 0
     return Q, pivots
