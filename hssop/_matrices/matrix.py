@@ -196,6 +196,7 @@ class Matrix(ABC):
 
     def shift_channels(self, values: Array) -> "Matrix":
         """Add a diagonal that repeats some ``values``. A block Toeplitz matrix remains one."""
+        checks.require_memory(2 * self.n, values.dtype, "adding a vector to the diagonal")
         return self.add_diagonal(np.resize(values, self.n))
 
     @abstractmethod

@@ -258,7 +258,7 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
 
     def shift_channels(self, values: Array) -> Matrix:
         fits = len(values) == self.block_size
-        return self.shifted(values) if fits else super().add_diagonal(np.resize(values, self.n))
+        return self.shifted(values) if fits else super().shift_channels(values)
 
     def submatrix(self, grid: Grid) -> "ToeplitzMatrix":
         """Return the principal submatrix on a grid's channels and times."""

@@ -68,8 +68,6 @@ class ChannelOperator(LaidOutOperator):
             return super().add_diagonal(d if len(d) > q else values[0])
         if self._matrix.would_overflow(shift=max_abs(values)):
             raise ValueError("adding d overflows")
-        if not self._matrix.block_size:
-            checks.require_memory(2 * self.shape[0], float, "adding a vector to the diagonal")
         return self._derived(self._matrix.shift_channels(values))
 
     def _square_root(self, matrix: Matrix) -> HSSOperator:

@@ -15,9 +15,10 @@ from hssop._matrices.tree import tree_of
 from hssop._runtime.arrays import Array
 from hssop._runtime.blas import serial_blas
 from hssop._solvers.factorization import Factorization
+from hssop._solvers.rescaled import ScaledFactorization
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.tree import TreeFactorization
-from hssop._structures.accuracy import Conditioning, Determinant
+from hssop._structures.accuracy import Determinant
 
 Scales = tuple[Array, Array]  # of the rows, and of the columns
 
@@ -46,7 +47,7 @@ def _with_scales(matrix: Matrix, scales: Scales) -> Matrix:
     return base.with_scaled_channels(*scales).modified(modification)
 
 
-class EquilibratedFactorization(Factorization[Matrix]):
+class EquilibratedFactorization(ScaledFactorization):
     """Everything follows from the factorization of the scaled matrix, which ``factorize`` gives.
 
     It must not be used unless it ``is_needed``, which it is not if the channels are even already.
@@ -74,19 +75,9 @@ class EquilibratedFactorization(Factorization[Matrix]):
         with np.errstate(all="ignore"):
             return np.asarray(self._right[:, None] * self._scaled.solve(self.left[:, None] * b))
 
-    @property
-    def conditioning(self) -> Conditioning:
-        return self._scaled.conditioning
-
     def determinant(self) -> Determinant:
         sign, logdet = self._scaled.determinant()
         return Determinant(sign, logdet - float(np.log([self.left, self._right]).sum()))
-
-    def factor_directly(self) -> None:
-        self._scaled.factor_directly()
-
-    def is_definite(self) -> bool:
-        return self._scaled.is_definite()
 
     def inverse_diagonal(self) -> Array:
         if (values := self._scaled.inverse_diagonal()) is None:

@@ -21,7 +21,23 @@ def is_extreme(matrix: Matrix) -> bool:
     return 0 < matrix.magnitude <= 1 / _EXTREME or matrix.magnitude >= _EXTREME <= matrix.norm
 
 
-class RescaledFactorization(Factorization[Matrix]):
+class ScaledFactorization(Factorization[Matrix]):
+    """One that follows from that of the matrix after a positive scaling, ``_scaled``."""
+
+    _scaled: Factorization[Matrix]
+
+    @property
+    def conditioning(self) -> Conditioning:
+        return self._scaled.conditioning
+
+    def factor_directly(self) -> None:
+        self._scaled.factor_directly()
+
+    def is_definite(self) -> bool:
+        return self._scaled.is_definite()
+
+
+class RescaledFactorization(ScaledFactorization):
     """Everything follows from the factorization of a multiple, which ``factorize`` gives."""
 
     def __init__(self, matrix: Matrix, factorize: Callable[[Matrix], Factorization[Matrix]]):
@@ -36,19 +52,9 @@ class RescaledFactorization(Factorization[Matrix]):
             before = np.where((peaks < 1) == (self._alpha > 1), self._alpha, 1.0)
             return np.asarray(self._scaled.solve(b * before) * (self._alpha / before))
 
-    @property
-    def conditioning(self) -> Conditioning:
-        return self._scaled.conditioning
-
     def determinant(self) -> Determinant:
         sign, logdet = self._scaled.determinant()
         return Determinant(sign, logdet - self.matrix.n * math.log(self._alpha))
-
-    def factor_directly(self) -> None:
-        self._scaled.factor_directly()
-
-    def is_definite(self) -> bool:
-        return self._scaled.is_definite()
 
     def inverse_diagonal(self) -> Array | None:
         values = self._scaled.inverse_diagonal()

@@ -119,7 +119,8 @@ class ToeplitzFactorization(PivotedFactorization[ToeplitzMatrix]):
 
     def is_definite(self) -> bool:
         if self.matrix.hermitian and self._cache.peek("definite") is None:
-            if self._solve_plan().steps[not self.matrix.toeplitz] is Algorithm.BANDED:
+            steps = self._solve_plan().steps
+            if steps[steps[0] is Algorithm.DEPENDENT_CHANNELS_TEST] is Algorithm.BANDED:
                 return (inverse := self.solver.inverse) is not None and inverse.definite
             result = self.recursion()
             if self._cache.peek("solver") is None:
