@@ -5,7 +5,6 @@ that is left.
 """
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import LinAlgError, LinAlgWarning
@@ -32,11 +31,6 @@ from hssop._toeplitz.substitution import NOT_TRIANGULAR, SOLVED, substitute_each
 _RELEASES_GIL = 100
 # Values beyond 2 to plus or minus this power are scaled, so that nothing overflows.
 _ORDINARY = 200
-# For scalars, and for blocks.
-_RECURSIONS: tuple[tuple[Algorithm, Callable[[Array, Array, Array, Array], object]], ...] = (
-    (Algorithm.LEVINSON, levinson.solve),
-    (Algorithm.BLOCK_SCHUR, block_systems.solve),
-)
 
 
 def solve_systems(
@@ -64,9 +58,9 @@ def solve_systems(
         if not len(left := outcomes.nonzero()[0]):
             plan.record(Algorithm.SUBSTITUTION)
             return x
-    step, solve = _RECURSIONS[q > 1]
+    step = Algorithm.LEVINSON if q == 1 else Algorithm.BLOCK_SCHUR
     if step in plan.steps:
-        diagonals = systems.diagonals
+        diagonals, solve = systems.diagonals, levinson.solve if q == 1 else block_systems.solve
         found, failed = np.empty_like(b) if triangles else x, np.zeros(count, bool)
         systems.share_out(
             lambda i, j: solve(diagonals[i], b[i, j], found[i, j], failed[i]),
