@@ -127,7 +127,7 @@ class ModifiedMatrix(ImplicitMatrix, HasTree):
             if not isinstance(diagonal, np.ndarray):
                 return ModifiedMatrix(self.base.add_diagonal(diagonal), self.modification)
             q = self.base.block_size
-            if q > 1 and (shifts := self.modification.by_channel(diagonal, q)) is not None:
+            if q > 1 and (shifts := self.modification.channel_values(diagonal, q)) is not None:
                 return ModifiedMatrix(self.base.shift_channels(shifts), self.modification)
         return ModifiedMatrix(self.base, self.modification.add_diagonal(diagonal, self.base.n))
 

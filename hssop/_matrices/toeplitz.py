@@ -33,6 +33,7 @@ from hssop._structures.first_columns import (
     entries_at,
     entries_by_lag,
     from_blocks,
+    side_by_side,
     to_blocks,
     with_diagonal,
 )
@@ -156,8 +157,8 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
         return self.first_columns[:, : self.block_size * (max(self.bandwidths) + 1)]
 
     @property
-    def block_bandwidths(self) -> tuple[int, int]:
-        """The bandwidths, of which one is 0 if the matrix is block triangular."""
+    def off_block_bandwidths(self) -> tuple[int, int]:
+        """The bandwidths, but 0 for a side that is zero outside the diagonal blocks."""
         return beyond_first_block(self.first_columns, self.block_size, self.bandwidths)
 
     def blocks(self) -> Array:
@@ -203,7 +204,7 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
             plan = selector.toeplitz_rows(self.n, rows=len(rows.indices))
             if plan.choice() is Algorithm.FULL_PRODUCT:
                 return in_full(x, once)(rows)
-            by_row = blocks_by_lag(self.blocks())[::-1].swapaxes(0, 1).copy().reshape(q, -1)
+            by_row = side_by_side(blocks_by_lag(self.blocks()))
             y = [by_row[i % q, n - q - i // q * q :][:n] @ x for i in rows.indices]
             return np.array(y, np.result_type(self.dtype, x.dtype)).reshape(len(y), x.shape[1])
 
@@ -272,7 +273,7 @@ class ToeplitzMatrix(ImplicitMatrix, HasTree):
     def add_diagonal(self, diagonal: Array | complex) -> Matrix:
         if not isinstance(diagonal, np.ndarray):
             return self.shifted(diagonal)
-        shifts = None if self.toeplitz else UNMODIFIED.by_channel(diagonal, self.block_size)
+        shifts = None if self.toeplitz else UNMODIFIED.channel_values(diagonal, self.block_size)
         return super().add_diagonal(diagonal) if shifts is None else self.shifted(shifts)
 
     def as_entries(self) -> Entries:

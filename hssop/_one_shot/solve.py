@@ -119,14 +119,14 @@ def _solve_equilibrated(diagonals: Array, b: Array, plan: Plan, name: str, again
     times = b.shape[1] // len(left)
     with np.errstate(all="ignore"):
         diagonals = diagonals * left[:, None] * right
-        blocks = triangles_of(diagonals)
-        if first_not_finite(diagonals) is None and has_dependent_channels(blocks):
+        matrix_is_finite = first_not_finite(diagonals) is None
+        if matrix_is_finite and has_dependent_channels(triangles_of(diagonals)):
             raise LinAlgError(f"{name} is singular: {DEPENDENT_CHANNELS}")
         finite = np.isfinite(b).all(axis=1)
         answer = _solve_scaled(diagonals, b * np.tile(left, times), plan, name, again)
         assert answer.solution is not None
         x = answer.solution * np.tile(right, times)
-    if first_not_finite(diagonals) is None and first_not_finite(x[finite]) is not None:
+    if matrix_is_finite and first_not_finite(x[finite]) is not None:
         raise LinAlgError(f"{name} has no finite solution: b is so large that float64 overflows")
     return answer._replace(solution=x)
 

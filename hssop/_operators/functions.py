@@ -83,11 +83,8 @@ def solve_block_toeplitz(
     b : array_like, shape (n * q,) or (..., n * q, k)
         Row ``t * q + a`` is channel ``a`` at time ``t``. The leading axes of ``c``, ``r`` and ``b``
         are a batch, and broadcast.
-    check_finite : bool, default True
-        Whether NaN or infinity in the input raises `ValueError`. Otherwise it gives NaN.
-    singular : {"raise", "nan"}, default "raise"
-        With ``"nan"``, a matrix for which there is no finite answer gives NaN instead of an error,
-        and the rest of the batch is solved.
+    check_finite, singular
+        As for `solve_toeplitz`.
 
     Returns
     -------

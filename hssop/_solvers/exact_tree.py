@@ -98,7 +98,7 @@ class ExactTreeFactorization(TreeFactorization):
 
     def _has_grown(self, x: Array) -> bool:
         assert self.matrix.exact is not None
-        early = x[:_EARLY] if self.matrix.exact.block_bandwidths[0] else x[-_EARLY:]
+        early = x[:_EARLY] if self.matrix.exact.off_block_bandwidths[0] else x[-_EARLY:]
         with np.errstate(all="ignore"):
             growth = np.nanmax(np.append(np.abs(x).max(axis=0) / np.abs(early).max(axis=0), 1.0))
         return selector.loses_early_entries(self._sharp_conditioning[0], float(growth))

@@ -36,7 +36,7 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
     if isinstance(base, ToeplitzMatrix):
         if not base.toeplitz and (even := EquilibratedFactorization(matrix, factorize)).is_needed:
             return even
-        if selector.by_substitution(matrix.n, base.block_bandwidths):
+        if selector.by_substitution(matrix.n, base.off_block_bandwidths):
             return triangular_factorization(matrix)
         if isinstance(matrix, ModifiedMatrix):
             return ModifiedToeplitzFactorization(matrix)

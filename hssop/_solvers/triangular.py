@@ -113,7 +113,7 @@ class BlockTriangularFactorization(TriangularFactorization):
         Factorization.__init__(self, matrix)
         base, self._modification = matrix.unmodified()
         assert isinstance(base, ToeplitzMatrix)
-        self._order, self._upper, self._base = base.n, base.block_bandwidths[1] > 0, base
+        self._order, self._upper, self._base = base.n, base.off_block_bandwidths[1] > 0, base
 
     @property
     def _blocks(self) -> Array:

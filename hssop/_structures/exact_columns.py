@@ -28,10 +28,10 @@ class ExactColumns(NamedTuple):
 
     @property
     def triangular(self) -> bool:
-        return min(self.block_bandwidths) == 0 < max(self.block_bandwidths)
+        return min(self.off_block_bandwidths) == 0 < max(self.off_block_bandwidths)
 
     @property
-    def block_bandwidths(self) -> tuple[int, int]:
+    def off_block_bandwidths(self) -> tuple[int, int]:
         return beyond_first_block(self.head, len(self.diagonal), self.bandwidths)
 
     def first_block(self) -> Array:

@@ -19,7 +19,10 @@ from hssop._runtime.arrays import Array, adjoint
 
 
 def _skewed(blocks: Array, lags: int) -> Array:
-    """View contiguous block columns by triangle, lag and channel. It takes ``q - 1`` more rows."""
+    """View contiguous block columns by triangle, lag and channel.
+
+    They must have ``lags + q - 1`` rows.
+    """
     triangle, _, row, entry = blocks.strides
     return as_strided(blocks, (len(blocks), lags, blocks.shape[3]), (triangle, row, row + entry))
 
@@ -55,6 +58,11 @@ def triangles_of(by_lag: Array) -> Array:
     middle = len(by_lag) // 2
     blocks = np.stack([by_lag[middle:], adjoint(by_lag[middle::-1])])
     return blocks[:1] if np.array_equal(*blocks) else blocks
+
+
+def side_by_side(by_lag: Array) -> Array:
+    """Return ``q`` new rows, which have the blocks as a block row does: the greatest lag first."""
+    return np.array(by_lag[::-1].swapaxes(0, 1), order="C").reshape(by_lag.shape[1], -1)
 
 
 def dense_matrix(by_lag: Array) -> Array:

@@ -91,7 +91,7 @@ class Modification(NamedTuple):
         runs = int(np.count_nonzero(steps > stride))
         return Grid(int(positions[-1]) + 1, stride, runs, positions)
 
-    def by_channel(self, diagonal: Array, q: int) -> Array | None:
+    def channel_values(self, diagonal: Array, q: int) -> Array | None:
         """Return the one value that a diagonal has in each of ``q`` channels, or else None."""
         channels = self.in_base(np.arange(len(diagonal))) % q
         values = np.zeros(q, diagonal.dtype)

@@ -120,7 +120,8 @@ def by_leaf(hss: HSSMatrix, values: Array | None) -> list[Array | None]:
         return [None] * len(leaves)
     pieces = np.split(values, [leaves[0].count * leaves[0].size])
     return [
-        piece.reshape(batch.count, batch.size) for batch, piece in zip(leaves, pieces, strict=False)
+        piece.reshape(batch.count, batch.size, *values.shape[1:])
+        for batch, piece in zip(leaves, pieces, strict=False)
     ]
 
 

@@ -78,7 +78,9 @@ class BlockSchurCholesky:
         def on_rows(rows: Array) -> Array:
             return by_time(function(by_channel(rows, self._q).swapaxes(0, 1)).swapaxes(0, 1))
 
-        return by_rows(on_rows, x, self._blocks.dtype) if x.size else x + self._blocks.flat[0]
+        if not x.size:
+            return x.astype(np.result_type(x, self._blocks))
+        return by_rows(on_rows, x, self._blocks.dtype)
 
     def _whiten(self, y: Array) -> Array:
         errors, decorrelated = self._innovations.errors, self._steps.decorrelated
@@ -86,7 +88,9 @@ class BlockSchurCholesky:
 
     def _whiten_adjoint(self, z: Array) -> Array:
         adjoint, decorrelated = self._innovations.adjoint, self._steps.decorrelated
-        return self._on_channels(lambda z: decorrelated(adjoint(z), 0, True), z / self._roots)
+        return self._on_channels(
+            lambda z: decorrelated(adjoint(z), by_adjoint=True), z / self._roots
+        )
 
     @lazy_property
     def _square(self) -> Convolution:

@@ -68,7 +68,8 @@ class BlockSteps(SchurSteps):
     """The data, like the series, are first multiplied by the inverse of the first block's ``L``."""
 
     def __init__(self, blocks: Array) -> None:
-        self._count, n, self._q, _ = count, _, q, _ = blocks.shape
+        count, n, q, _ = blocks.shape
+        self._count, self._q = count, q
         super().__init__(n - 1, costs.block_schur_leaf(q))
         self._lower, leading = factor_first_block(blocks[0, 0], count)
         self._leading = {0: leading}  # the leading blocks before each leaf
@@ -77,14 +78,14 @@ class BlockSteps(SchurSteps):
         self.pivots[0] = leading[0, 1].diagonal()
         self.floor = np.abs(blocks[0, 0].diagonal()) / SINGULAR_CONDITION
 
-    def decorrelated(self, data: Array, which: int = 0, transposed: bool = False) -> Array:
+    def decorrelated(self, data: Array, which: int = 0, by_adjoint: bool = False) -> Array:
         """Solve with that ``L``, or with its adjoint, for data of shape ``(vectors, q, n)``."""
         vectors, q, n = data.shape
-        lower = adjoint(self._lower[which]) if transposed else self._lower[which]
+        lower = adjoint(self._lower[which]) if by_adjoint else self._lower[which]
         trsm = scipy.linalg.get_blas_funcs("trsm", (data,))
         rows = np.array(data.swapaxes(0, 1), order="C").reshape(q, -1)
         with serial_blas():
-            found = trsm(1.0, lower.T, rows.T, 1, transposed, 0, 1, overwrite_b=True)
+            found = trsm(1.0, lower.T, rows.T, side=1, lower=by_adjoint, diag=1, overwrite_b=True)
         return np.asarray(found.T.reshape(q, vectors, n).swapaxes(0, 1))
 
     def series(self, blocks: Array) -> Array:
@@ -104,6 +105,7 @@ class BlockSteps(SchurSteps):
                 pairs = self.replay(pad_series(pairs, steps, steps), start, stop)
                 pairs = lattice.shifted(pairs, steps)
                 continue
+            # The transfer matrix has been transformed at twice this length.
             half = transfer.shape[-1] // 2 if pairs.dtype.kind == "c" else transfer.shape[-1] - 1
             if length <= half:  # the whole product fits in one transform
                 fft = transform_for(half, pairs)

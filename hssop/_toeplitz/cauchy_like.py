@@ -33,7 +33,7 @@ from hssop._structures.accuracy import TRUSTED_BACKWARD_ERROR, Determinant, sign
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._structures.hss_matrix import HSSMatrix, NodeBatch
 from hssop._structures.modified_hss import ModifiedHSS
-from hssop._structures.node_classes import singleton_classes, with_leaves
+from hssop._structures.node_classes import by_leaf, singleton_classes, with_leaves
 from hssop._structures.prepared_system import PreparedSystem
 
 _LEAF = 128  # twice the doubled rank of a leaf, so that each eliminates half of its unknowns
@@ -118,12 +118,11 @@ def _cosecants(n: int) -> HSSMatrix:
 def _weighted_sum(S: HSSMatrix, a: Array, b: Array) -> HSSMatrix:
     """Return ``diag(a) S + S diag(b)``, with the bases of the two terms interleaved."""
     (leaves, *above), q = S.levels, a.shape[1]
-    batches, start, identity = [], 0, np.eye(q)
-    for batch in leaves:
+    batches, identity = [], np.eye(q)
+    for batch, left, right in zip(leaves, by_leaf(S, a), by_leaf(S, b), strict=True):
+        assert left is not None and right is not None
         count, size, rank = batch.count, batch.size, batch.rank
-        own, start = slice(start, start + count * size), start + count * size
-        left = a[own].reshape(count, size, q, 1, q)
-        right = b[own].reshape(count, 1, size, q, q).swapaxes(2, 3)
+        left, right = left[:, :, :, None], right[:, None].swapaxes(2, 3)
         U = np.empty((count, size, q, rank, 2, q), a.dtype)
         V = np.empty((count, rank, 2, q, size, q), a.dtype)
         U[..., 0, :] = left * batch.U[:, :, None, :, None]

@@ -29,7 +29,7 @@ from hssop._native.compression.skeleton import (
     skeletonize_in_pairs,
 )
 from hssop._native.dense.folding import unfold_basis
-from hssop._native.dense.pivoting import fits_in_cache, gram_schmidt
+from hssop._native.dense.pivoting import gram_schmidt, suits_unblocked
 from hssop._native.dense.small import assign, assign_identity
 from hssop._native.llvm.descriptors import SHAPE, allocate, array_at, clear
 from hssop._native.llvm.intrinsics import address_of
@@ -49,7 +49,7 @@ MORE_ARENA = 5  # the arena is full
 # This one ends the compression.
 RANK = 6  # the node needs a higher rank than is allowed
 
-_fits_in_cache = inlined(fits_in_cache)
+_suits_unblocked = inlined(suits_unblocked)
 
 # Even and odd basis vectors alternate, so either kind exceeds half by at most this.
 _IMBALANCE = 2
@@ -131,7 +131,7 @@ def compress_nodes(
                 goal.allowed, goal.noise, goal.rounding, own.A, own.norms,
             )  # fmt: skip
             state[RANKS + 1] = 0
-            if not _fits_in_cache(own.A.shape[1], own.A.shape[2]):
+            if not _suits_unblocked(own.A.shape[1], own.A.shape[2]):
                 return index, PIVOTS, norm
             for parity in range(parities):
                 state[RANKS + parity] = gram_schmidt(

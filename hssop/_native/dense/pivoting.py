@@ -20,7 +20,7 @@ from hssop._native.llvm.views import block, row
 from hssop._runtime.arrays import EPS, Array, adjoint
 from hssop._runtime.jit import jit, squared, subroutine
 
-_IN_CACHE = 400_000  # up to this many entries, the unblocked loop is the quicker
+_UNBLOCKED = 400_000  # up to this many entries, the unblocked loop is the quicker
 _BLOCK = 96
 # This many basis vectors are projected out of the matrix at a time.
 PENDING = 8
@@ -118,9 +118,9 @@ def padded(rows: int, columns: int) -> tuple[int, int]:
     return rows + rows % 2, -(-columns // 16) * 16
 
 
-def fits_in_cache(rows: int, columns: int) -> bool:
+def suits_unblocked(rows: int, columns: int) -> bool:
     """Return whether a `padded` matrix suits `gram_schmidt`, rather than `pivot_in_blocks`."""
-    return rows * columns <= _IN_CACHE or columns <= 2 * _BLOCK
+    return rows * columns <= _UNBLOCKED or columns <= 2 * _BLOCK
 
 
 def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ def pivoted_basis(A: Array, floor: float, most: int) -> tuple[Array, Array]:
     """
     (rows, columns), most, dtype = A.shape, min(most, *A.shape), A.dtype
     height, width = padded(rows, columns)
-    if not fits_in_cache(height, width):
+    if not suits_unblocked(height, width):
         return pivot_in_blocks(A.copy(), floor, most)
     whole, basis = np.zeros((height, width), dtype), np.empty((height, most), dtype)
     whole[:rows, :columns], pivots = A, np.empty(most, np.int64)

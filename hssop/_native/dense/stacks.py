@@ -3,7 +3,13 @@
 import numpy as np
 
 from hssop._native.dense.definite import eliminate_rotated, partial_cholesky
-from hssop._native.dense.pivoting import PENDING, fits_in_cache, gram_schmidt, padded, pivoted_basis
+from hssop._native.dense.pivoting import (
+    PENDING,
+    gram_schmidt,
+    padded,
+    pivoted_basis,
+    suits_unblocked,
+)
 from hssop._native.dense.small import TILED, assign, spectral_norm
 from hssop._native.llvm.intrinsics import WORD
 from hssop._native.llvm.tile import multiply_at
@@ -75,7 +81,7 @@ def pivoted_bases(stack: Array, floor: float) -> Array:
     (count, rows, columns), dtype = stack.shape, stack.dtype
     most, (height, width) = min(rows, columns), padded(rows, columns)
     out, rank = np.zeros((count, rows, most), dtype), 0
-    if most and fits_in_cache(height, width):
+    if most and suits_unblocked(height, width):
         rank = _pivot_each(
             np.require(stack, requirements=["C", "W"]), float(floor), out,
             np.zeros((height, width), dtype), np.empty((most, height), dtype),

@@ -13,27 +13,27 @@ A pair is a real matrix, with the rows of ``P`` and then those of ``Q``. A compl
 its real part and its imaginary part. Each row has a zero margin, which the loops run into.
 """
 
+import math
 from typing import Any
-
-import numpy as np
 
 from hssop._native.dense.small import add
 from hssop._native.llvm.intrinsics import LINE_WORDS, WORD, address_of, whole_lines
 from hssop._native.llvm.vectors import LANES, Emitter, routine
 from hssop._native.llvm.views import block
+from hssop._native.sweep.scratch import aligned_empty
 from hssop._runtime.arrays import Array
 from hssop._runtime.jit import inlined, subroutine
 
 MARGIN = 2 * LANES  # the floats of each row that are in registers at once
-_HEIGHTS = 4, 2, 1  # the rows of P that are
+_HEIGHTS = 4, 2, 1  # the numbers of rows of P that a tile holds in registers
 
 
 def blank_pairs(count: int, q: int, words: int, width: int) -> Array:
     """Return that many pairs of zeros. Their rows are aligned, and do not collide in the cache."""
     shape = count, 2 * q * words, whole_lines(width + MARGIN) | LINE_WORDS
-    size = count * shape[1] * shape[2]
-    floats = np.zeros(size + LINE_WORDS)
-    return floats[-floats.ctypes.data // WORD % LINE_WORDS :][:size].reshape(shape)
+    pairs = aligned_empty(math.prod(shape)).reshape(shape)
+    pairs.fill(0.0)
+    return pairs
 
 
 def _emit_rotations(words: int, emit: Emitter, *args: Any) -> None:

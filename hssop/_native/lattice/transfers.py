@@ -11,6 +11,7 @@ import numpy as np
 
 from hssop._native.llvm.intrinsics import WORD, address_of
 from hssop._native.llvm.vectors import LANES, VECTOR, Emitter, routine
+from hssop._native.sweep.scratch import aligned_empty
 from hssop._runtime.arrays import Array
 from hssop._runtime.jit import jit
 from hssop._runtime.threads import for_each, thread_limit
@@ -18,7 +19,7 @@ from hssop._runtime.threads import for_each, thread_limit
 _HEIGHTS = (4, 2, 1) if LANES == 8 else (2, 1)  # the rows of a tile, whose sums stay in registers
 _WIDTH = 2  # and its columns
 _VECTORS = 4  # of each entry, that are copied together
-_ROWS = 128  # of the left factor, that are
+_ROWS = 128  # the rows of the left factor that are copied together
 _TASK = 1 << 19  # the multiply-adds that repay waking a thread
 _BYTES = WORD * LANES
 
@@ -38,8 +39,7 @@ def multiply_transfers(left: Array, right: Array) -> Array:
 
     def multiply(job: tuple[int, int]) -> None:
         (k, first), size = job, _VECTORS * (order + 2 * min(rows, _ROWS)) * order * LANES
-        work = np.empty(size + LANES)
-        work = work[-work.ctypes.data // WORD % LANES :]
+        work = aligned_empty(size)
         a, b, out = (each[k] for each in floats)
         _multiply(a, b, out, first, min(first + share, 2 * length), work)
 
