@@ -65,11 +65,12 @@ def test_one_module_calls_the_transforms():
 
 
 def test_no_class_uses_the_memo_of_another():
-    """A matrix's ``factor_cache`` belongs to its `Factorization`."""
+    """A matrix's ``factor_cache`` belongs to its `Factorization` and its `LeastSquares`."""
     pattern = re.compile(r"(\w+)\.(_memo|factor_cache)\b")
     uses = {(m, *use) for m in SOURCES for use in pattern.findall(SOURCES[m]) if use[0] != "self"}
     assert uses == {
         ("_solvers.factorization", "matrix", "factor_cache"),
+        ("_solvers.least_squares", "matrix", "factor_cache"),
         ("_algebra.expression", "operand", "_memo"),  # one `Expression`, in a method of another
         ("_algebra.expression", "ready", "_memo"),
     }

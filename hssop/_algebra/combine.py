@@ -1,6 +1,6 @@
 """Evaluate the sum or the product of two matrices as one: a recompressed tree, or a dense array.
 
-Operands on a grid have neither, and stay `Unevaluated`.
+Treeless operands, such as those on a grid, stay `Unevaluated`.
 """
 
 import math
@@ -150,8 +150,8 @@ def absorb_scalings(scaled: DiagonallyScaled) -> Matrix:
 
 def _plan_for(*operands: DiagonallyScaled) -> Plan:
     cores = [operand.core for operand in operands]
-    any_fft, on_grid = any(c.method == "fft" for c in cores), any(c.on_grid for c in cores)
-    return selector.combination(cores[0].n, any_fft=any_fft, on_grid=on_grid)
+    any_fft, treeless = any(c.method == "fft" for c in cores), any(c.treeless for c in cores)
+    return selector.combination(cores[0].n, any_fft=any_fft, treeless=treeless)
 
 
 def _stays_unevaluated(a: DiagonallyScaled, b: DiagonallyScaled) -> bool:

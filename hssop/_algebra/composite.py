@@ -92,6 +92,7 @@ class Composite(Matrix, Nested):
         self.operands = tuple(operands)
         self.method = "fft" if any(operand.method == "fft" for operand in operands) else "hss"
         self.on_grid = any(operand.on_grid for operand in operands)
+        self.treeless = any(operand.treeless for operand in operands)
         self._level_shared = all(operand.level_shared for operand in operands)
         self._full_order = max(operand.full_order for operand in operands)
 

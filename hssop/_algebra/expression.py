@@ -72,7 +72,7 @@ class Expression(Composite, FactoredMatrix, HasTree):
     def worst_case(self) -> Accuracy:
         norm, error, rtol = self._worst_case()
         # "fft" operands are exact, but the trees that they may be combined as are not.
-        plan = selector.combination(self.n, any_fft=True, on_grid=self.on_grid)
+        plan = selector.combination(self.n, any_fft=True, treeless=self.treeless)
         by_trees = self.method == "fft" and not self.block_size
         by_trees &= plan.steps == (Algorithm.TREE_TRAVERSAL,)
         return Accuracy(norm, max(error, rtol * norm * by_trees), rtol)
@@ -320,6 +320,9 @@ def _added(total: Array | None, term: tuple[complex, Array]) -> Array | None:
 class Product(Expression):
     def __init__(self, first: Matrix, second: Matrix, hermitian: bool) -> None:
         super().__init__([first, second], hermitian)
+
+    def as_product(self) -> Sequence[Matrix]:
+        return self.operands
 
     def _evaluate(self) -> DiagonallyScaled:
         first, second = map(evaluated_form, self.operands)

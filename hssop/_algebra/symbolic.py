@@ -79,6 +79,13 @@ class SymbolicForm:
         (first, alpha), (second, beta) = self._as_word(), other._as_word()
         return SymbolicForm({first + second: alpha}).scaled(beta)
 
+    def over(self, other: "SymbolicForm") -> complex | None:
+        """Return the number that another form must be multiplied by to give this one, or None."""
+        if self.terms.keys() != other.terms.keys():
+            return None
+        ratios = {factor / other.terms[word] for word, factor in self.terms.items()}
+        return ratios.pop() if len(ratios) == 1 else None
+
     def power(self, exponent: int) -> "SymbolicForm":
         return self._as_letter(exponent) if exponent else SymbolicForm.identity()
 

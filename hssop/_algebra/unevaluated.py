@@ -1,4 +1,4 @@
-"""A sum of products on a grid that has no combined form, and so is known only by its products."""
+"""A sum of products that has no combined form, and so is known only by its products."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -10,29 +10,27 @@ from hssop._algebra.composite import (
     worst_case_of_product,
     worst_case_of_sum,
 )
-from hssop._dispatch import selector
-from hssop._matrices.implicit import ImplicitMatrix
+from hssop._matrices.implicit import TreelessMatrix
 from hssop._matrices.matrix import Matrix
-from hssop._matrices.tree import HasTree, TreeMatrix
 from hssop._runtime.arrays import Array
-from hssop._runtime.errors import CompressionError
+from hssop._runtime.nesting import Nested
 from hssop._structures.accuracy import Accuracy
 
 
-class Unevaluated(ImplicitMatrix, HasTree):
-    """The sum of ``terms``, each of which is the product of its factors."""
-
-    on_grid = True
+class Unevaluated(TreelessMatrix, Nested):
+    """The sum of ``terms``, each of which is the product of its factors. It has any shape."""
 
     def __init__(self, terms: Sequence[Sequence[Matrix]], hermitian: bool) -> None:
-        dtype = np.result_type(*(factor.dtype for term in terms for factor in term))
-        super().__init__(terms[0][0].shape, dtype, hermitian)
-        self._terms = terms
+        factors = [factor for term in terms for factor in term]
+        shape = factors[0].shape[0], factors[-1].shape[1]
+        super().__init__(shape, np.result_type(*(factor.dtype for factor in factors)), hermitian)
+        self._made_from(factors)
+        self.terms, self.on_grid = terms, any(factor.on_grid for factor in factors)
 
     @property
     def accuracy(self) -> Accuracy:
         def estimate() -> Accuracy:
-            products = ([*map(accuracy_as_modified, term)] for term in self._terms)
+            products = ([*map(accuracy_as_modified, term)] for term in self.terms)
             worst = worst_case_of_sum([worst_case_of_product(factors) for factors in products])
             return worst._replace(norm=self.probed_norm())
 
@@ -40,17 +38,24 @@ class Unevaluated(ImplicitMatrix, HasTree):
 
     @property
     def full_order(self) -> int:
-        return max(factor.full_order for term in self._terms for factor in term)
+        return max(factor.full_order for term in self.terms for factor in term)
+
+    def would_overflow(self, factor: float = 1.0, shift: float = 0.0) -> bool:
+        """Ask only the factors that a multiple would scale, since its own norm is not free."""
+        return any(term[0].would_overflow(factor, shift) for term in self.terms)
+
+    def as_product(self) -> Sequence[Matrix]:
+        return self.terms[0] if len(self.terms) == 1 else (self,)
 
     def storage(self) -> Iterable[object]:
-        return *super().storage(), self._terms
+        return *super().storage(), self.terms
 
     def matmat(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(sum(multiply_in_turn(term, x, self.dtype) for term in self._terms))
+            return np.asarray(sum(multiply_in_turn(term, x, self.dtype) for term in self.terms))
 
     def _each(self, change: Callable[[Sequence[Matrix]], Sequence[Matrix]], real: bool) -> Matrix:
-        return Unevaluated([change(term) for term in self._terms], self.hermitian and real)
+        return Unevaluated([change(term) for term in self.terms], self.hermitian and real)
 
     def scaled(self, alpha: complex) -> Matrix:
         return self._each(lambda term: [term[0].scaled(alpha), *term[1:]], not alpha.imag)
@@ -60,8 +65,3 @@ class Unevaluated(ImplicitMatrix, HasTree):
 
     def conjugate(self) -> Matrix:
         return self._each(lambda term: [factor.conjugate() for factor in term], True)
-
-    def as_tree(self, needed_by: str) -> TreeMatrix:
-        if not selector.unevaluated_as_leaf(self.n):
-            raise CompressionError(self.lacks_tree(needed_by))
-        return self._memo.get("tree", self.as_one_leaf)

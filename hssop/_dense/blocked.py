@@ -12,6 +12,7 @@ from hssop._runtime.arrays import Array
 
 # The most real multiply-adds in one call, which take about half a second on one core.
 MOST_WORK = 1.2e10
+_PANEL = 64  # the columns whose reflectors are applied together
 
 
 def _is_brief(multiply_adds: float, like: Array) -> bool:
@@ -107,6 +108,29 @@ def cholesky(A: Array) -> bool:
     substitute(A[first, first], A[first, second], adjoint=True)
     subtract_gram(A[second, second], A[first, second])
     return cholesky(A[second, second])
+
+
+def reflect(V: Array, T: Array, C: Array, adjoint: bool) -> None:
+    """Multiply ``C`` by one block reflector of `qr`, or by its adjoint."""
+    if C.shape[1] < 2 or _is_brief(2 * V.size * C.shape[1], C):
+        in_place.apply_reflector(V, T, C, adjoint)
+        return
+    for half in _halves(C.shape[1]):
+        reflect(V, T, C[:, half], adjoint)
+
+
+def qr(A: Array) -> list[tuple[Array, Array]]:
+    """Replace the upper triangle by Householder's ``R``. Return the block reflectors, in order.
+
+    Each is ``I - V T Vᴴ``, and acts on as many of the last rows as ``V`` has. ``V`` is a view of
+    ``A``, whose unit diagonal is implied.
+    """
+    reflectors = []
+    for first in range(0, count := min(A.shape), _PANEL):
+        V, rest = np.hsplit(A[first:, first:], [min(_PANEL, count - first)])
+        reflect(V, T := in_place.geqrt(V), rest, adjoint=True)
+        reflectors.append((V, T))
+    return reflectors
 
 
 def lu(A: Array) -> Array:

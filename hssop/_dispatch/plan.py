@@ -25,6 +25,7 @@ class Task(enum.Enum):
     FACTOR_TREE = "factor a tree"
     TREE_OR_EXACT = "solve with a tree whose exact entries are known"
     SOLVE = "solve"
+    LEAST_SQUARES = "solve by least squares"
     ITERATE = "iterate"
     DETERMINANT = "find the determinant"
     SQUARE_ROOT = "find a square root"
@@ -46,7 +47,7 @@ class Task(enum.Enum):
 class Algorithm(enum.Enum):
     """Every algorithm that a plan can name. The comments give the modules that implement them."""
 
-    # A dense array, by LAPACK: LU, Cholesky or eigvalsh, as the task needs (_dense/factor.py).
+    # A dense array, by LAPACK: LU, Cholesky, QR or eigvalsh, as the task needs (_dense/).
     DENSE = "a dense matrix"
 
     # The first column and row as they are, multiplied by FFT (_matrices/toeplitz.py).
@@ -98,6 +99,13 @@ class Algorithm(enum.Enum):
     KRONECKER = "the Kronecker product of a matrix for each axis"
     FAST_TRANSFORM = "the inverse of a matrix that a fast transform diagonalizes"
 
+    # Least squares (_solvers/least_squares.py and normal_inverses.py). It also takes CAUCHY_LIKE
+    # (_toeplitz/cauchy_rectangle.py), and FAST_TRANSFORM and CAPACITANCE (_grid/deconvolution.py).
+    SQUARE_SOLVE = "the solver of a square matrix"
+    AUTOCORRELATION = "the inverse of the autocorrelation"  # in _toeplitz/autocorrelation.py
+    AUGMENTED_TREE = "the tree of the augmented system"  # in _hss/factor/augmented.py
+    IMAGINARY_SHIFT = "solves with an imaginary shift of the diagonal"
+
     # Krylov methods (_solvers/krylov.py and lanczos.py).
     CG = "conjugate gradients"
     GMRES = "GMRES"
@@ -144,7 +152,8 @@ class Iteration(NamedTuple):
     If a direct method comes later in the plan, it costs as much as ``direct_set_up`` steps, and
     then ``direct_each`` for each solve. It takes over once past solves would have paid for it.
 
-    A grid's tree that preconditions it is built to the ``tolerance``, relative to the norm.
+    A tree that preconditions it is built to the ``tolerance``, relative to the norm. One that must
+    first be searched for has a ``max_rank``.
     """
 
     by: Algorithm
@@ -154,6 +163,7 @@ class Iteration(NamedTuple):
     direct_set_up: float = math.inf
     direct_each: float = 0.0
     tolerance: float = 0.0
+    max_rank: int = 0
 
     def __str__(self) -> str:
         to = f" to {self.tolerance:.0e}" if self.tolerance else ""

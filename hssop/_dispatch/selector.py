@@ -75,6 +75,7 @@ _NARROW_TRIANGLE = 128  # up to this bandwidth, substitution is about as quick a
 _DEFERRED_BAND = 256
 # Past this fraction of the order, a band is no quicker to eliminate than a dense matrix.
 _WIDEST_BAND = 0.85
+_THIN = 4  # past this ratio of a rectangle's sides, its FFTs are about as quick as a square's tree
 _COUNTS = 50  # bisection takes about this many inertia counts for one eigenvalue
 _SMOOTH_RANK = 32  # what to expect of a smooth kernel before its tree is built
 _LEAST_RANK = 12  # the lowest rank to expect of a band with more diagonals than this
@@ -133,6 +134,16 @@ GRID_SHARE = 0.85  # of the memory, that a grid's tree may take
 # A tolerance that asks for all the accuracy that rounding allows, relative to the norm.
 TIGHTEST = 1e-16
 _PADDINGS = 2, 3, 4, 6, 8, 12, 16  # of a circulant embedding, for draws
+
+# Least squares.
+
+# The tolerances of a factorization that serves as a preconditioner. With no damping to go by, the
+# loose one is tried first. It suits condition numbers up to about 1e7, in a third of the time.
+_LOOSEST_FACTORS, _LOOSE_FACTORS, _TIGHT_FACTORS = 1e-4, 1e-8, 1e-14
+_BELOW_DAMPING = 0.01  # the tolerance that a damping calls for, relative to that
+_AUGMENTED_TOLERANCE = 1e-13  # with less, the augmented system would be singular to rounding
+_FACTORED_STEPS = 80  # that an iteration with such a factorization may take
+_ANY_COLUMNS = 8192  # up to this many, dense least squares is never left out for its time
 
 # Partial products.
 
@@ -317,6 +328,23 @@ def operator(n: int, dtype: Any, *, method: str, q: int = 1, quietest: float = 1
         automatic and Algorithm.FFT,
         Algorithm.ANY_TREE,
     )
+
+
+def rectangle(
+    times: tuple[int, int], block_shape: tuple[int, int], floats: int, *, method: str,
+    from_kernels: bool,
+) -> Plan:  # fmt: skip
+    """Plan how an operator stores a rectangle with so many blocks each way.
+
+    Its exact form takes that many ``floats``. Its tree is that of an enclosing square, which arrays
+    say nothing of, and whose products are the quicker only if the rectangle fills much of it.
+    """
+    n = max(times) * max(block_shape)
+    exact = method == "fft" or (method == "auto" and checks.fits_in_memory(floats, float))
+    filled = _THIN * min(times) * min(block_shape) >= n > _FFT_IS_QUICK
+    by_tree = method == "auto" and exact and from_kernels and filled
+    last = Algorithm.FFT if exact else Algorithm.ANY_TREE
+    return _plan(Task.OPERATOR, n, by_tree and Algorithm.LOW_RANK_TREE, last)
 
 
 def keeps_exact_columns(*, default_settings: bool, triangular: bool) -> bool:
@@ -806,7 +834,7 @@ def _unevaluated_costs(n: int, dtype: Any) -> tuple[float, Cost]:
 
 
 def unevaluated_solve(n: int, dtype: Any, hermitian: bool) -> Plan:
-    """Plan the solver of a matrix on a grid that is known only by its products."""
+    """Plan the solver of a treeless matrix that is known only by its products."""
     step, dense = _unevaluated_costs(n, dtype)
     steps = int(min(_STEPS_SHARE * dense.set_up / step, _LONG_ITERATION))
     methods = [Algorithm.CG] * hermitian + [Algorithm.GMRES]
@@ -826,7 +854,7 @@ def grid_trace(n: int) -> Plan:
     return _plan(Task.TRACE, n, Algorithm.KRONECKER, Algorithm.SKELETONS, dense)
 
 
-def unevaluated_as_leaf(n: int) -> bool:
+def treeless_as_leaf(n: int) -> bool:
     """Decide whether such a matrix may be made dense, for the methods that need a tree."""
     return n <= _DENSE_IN_A_SECOND
 
@@ -834,6 +862,147 @@ def unevaluated_as_leaf(n: int) -> bool:
 def diagonal_by_products(n: int) -> bool:
     """Decide whether a matrix that has only products may take ``n`` of them for its diagonal."""
     return n <= _ANY_ORDER
+
+
+# Least squares
+
+
+class NormalProblem(NamedTuple):
+    """The facts about a matrix ``B``, for solving with ``Bᴴ B + damp² I``."""
+
+    rows: int
+    columns: int
+    full_order: int  # the length of the longest vector in a product
+    words: int
+    damping: float  # relative to the norm
+    nearby: Algorithm = Algorithm.CG  # the cheap preconditioner, or CG if there is none
+    block_shape: tuple[int, int] | None = None  # if it is block Toeplitz
+    has_tree: bool = False
+    may_have_tree: bool = False  # whether one can be searched for
+    grid: tuple[int, ...] = ()
+    separable: bool = False
+    frame: int = 0  # the points by which a circulant exceeds it, if that is all they differ by
+    shifted: Cost | None = None  # of a grid's tree, if the matrix is Hermitian and damped
+
+
+def _product_cost(problem: NormalProblem) -> float:
+    if problem.grid:
+        return costs.grid_product(problem.full_order, len(problem.grid), problem.words) / 2
+    return costs.product(problem.full_order, problem.words, q=max(problem.block_shape or (1,)))
+
+
+def _by_factors(by: Algorithm, tolerance: float, max_rank: int = 0) -> Iteration:
+    return Iteration(by, _FACTORED_STEPS, 12, tolerance=tolerance, max_rank=max_rank)
+
+
+def _normal_factorizations(problem: NormalProblem) -> dict[Step, Cost]:
+    """Return the structured factorizations that are feasible, with their iterations' costs."""
+    found: dict[Step, Cost] = {}
+    if problem.block_shape is not None:
+        wanted = min(_BELOW_DAMPING * problem.damping, _LOOSEST_FACTORS)
+        for tolerance in wanted if wanted >= _TIGHT_FACTORS else _LOOSE_FACTORS, _TIGHT_FACTORS:
+            cost = costs.cauchy_rectangle(*problem[:2], tolerance, sum(problem.block_shape))
+            found[_by_factors(Algorithm.CAUCHY_LIKE, tolerance)] = _patient(cost, regardless=True)
+    if problem.frame and problem.damping:
+        cost = costs.dense(2 * problem.frame, problem.words, hermitian=False)
+        cost = cost._replace(each=cost.each + 8 * _product_cost(problem))
+        found[_by_factors(Algorithm.CAPACITANCE, _LOOSE_FACTORS)] = cost
+    if problem.shifted is not None:  # it is complex, and each step is a refined solve
+        set_up, each, floats = problem.shifted
+        cost = Cost(4 * set_up, 4 * _USUAL_TREE_STEPS * each, 2 * floats)
+        found[_by_factors(Algorithm.IMAGINARY_SHIFT, _AUGMENTED_TOLERANCE)] = _patient(cost, True)
+    return {
+        step: cost._replace(set_up=cost.set_up + _FEWEST_STEPS * cost.each)
+        for step, cost in found.items()
+        if _is_feasible(cost)
+    }
+
+
+def _normal_steps(problem: NormalProblem, dense: Cost | None) -> list[Step]:
+    """Return the steps that least squares and a Gram matrix share, given any feasible dense one.
+
+    A cheap preconditioner gets its share of the best direct cost, and then a search for a tree
+    does. The dense method cannot fail, so nothing follows it. Without it, a long iteration is last.
+    """
+    direct = _normal_factorizations(problem) | ({Algorithm.DENSE: dense} if dense else {})
+    ranked = sorted(direct, key=lambda step: direct[step].set_up)
+    cost, product = (
+        min((each.set_up for each in direct.values()), default=math.inf),
+        _product_cost(problem),
+    )
+    each = 3 * product + 2 * costs.krylov_step(problem.columns, problem.words, hermitian=True)
+    most = int(min(_STEPS_SHARE * cost, _PATIENCE / 2) / each)
+    if dense and most < _FEWEST_STEPS:
+        return [Algorithm.DENSE]
+    steps: list[Step] = []
+    if problem.has_tree:
+        steps.append(_by_factors(Algorithm.AUGMENTED_TREE, _AUGMENTED_TOLERANCE))
+    if direct:
+        steps.append(Iteration(problem.nearby, max(most, 1), max(most // 16, _FEWEST_STEPS)))
+    if problem.may_have_tree and not problem.has_tree:
+        n, words = 2 * problem.full_order, problem.words
+        budget = _SET_UP_SHARE * min(cost, _PATIENCE)
+        tree = _tree_within(budget, lambda rank: costs.tree_factors(n, 2 * rank, 2, words), words)
+        steps += (
+            [_by_factors(Algorithm.AUGMENTED_TREE, _AUGMENTED_TOLERANCE, tree.max_rank)]
+            if tree
+            else []
+        )
+    if dense:
+        return steps + ranked[: ranked.index(Algorithm.DENSE) + 1]
+    longest = max(int(_PATIENCE / 4 / each), _BRIEF_ITERATION)
+    return [*steps, *ranked, Iteration(problem.nearby, longest, longest // 4)]
+
+
+def _with_filling(problem: NormalProblem, dense: Cost, products: int) -> Cost:
+    """Add that many products for each column."""
+    return dense._replace(
+        set_up=dense.set_up + products * problem.columns * _product_cost(problem) / 2
+    )
+
+
+def least_squares(problem: NormalProblem) -> Plan:
+    """Plan ``lstsq``. The facts are those of the matrix, or of its adjoint if that is the tall one.
+
+    Only the dense method and a Kronecker product can find the rank, so the dense one is feasible
+    only with the SVD that this takes. The other steps decline if the matrix is rank-deficient.
+    """
+    rows, columns, _, words, damping, nearby = problem[:6]
+    dense = costs.dense_least_squares(rows + columns * (damping > 0), columns, words)
+    dense = _with_filling(problem, dense, products=nearby is Algorithm.CG)
+    with_rank = dense._replace(set_up=(dense.set_up + costs.singular_values(columns, words)) / 2)
+    feasible = _is_feasible(_patient(with_rank, columns <= _ANY_COLUMNS))
+    steps = _normal_steps(problem, dense if feasible else None)
+    if problem.separable and max(problem.grid) <= _DENSE_IN_A_SECOND:
+        steps = [Algorithm.KRONECKER]
+    elif rows == columns and not damping and steps != [Algorithm.DENSE]:
+        steps.insert(0, Algorithm.SQUARE_SOLVE)
+    return _plan(Task.LEAST_SQUARES, columns, *steps)
+
+
+def _dense_gram(problem: NormalProblem) -> Cost | None:
+    dense = _with_filling(problem, costs.dense(problem.columns, problem.words, True), products=2)
+    return dense if _is_feasible(dense) else None
+
+
+def gram_solve(problem: NormalProblem, *, singular: bool) -> Plan:
+    """Plan the solver of a Gram matrix. There are no steps if its shape shows it to be singular."""
+    steps = [] if singular else _normal_steps(problem, _dense_gram(problem))
+    return _plan(Task.SOLVE, problem.columns, *steps)
+
+
+def gram_determinant(problem: NormalProblem) -> Plan:
+    """Plan the determinant of a Gram matrix. There may be no step."""
+    tight, direct = (
+        _by_factors(Algorithm.CAUCHY_LIKE, _TIGHT_FACTORS),
+        _normal_factorizations(problem),
+    )
+    found: dict[Step, Cost | None] = {
+        tight: direct.get(tight),
+        Algorithm.DENSE: _dense_gram(problem),
+    }
+    feasible = {step: cost.set_up for step, cost in found.items() if cost}
+    return _plan(Task.DETERMINANT, problem.columns, *sorted(feasible, key=feasible.__getitem__))
 
 
 # The other methods of an operator
@@ -950,14 +1119,14 @@ def toeplitz_sum(n: int, *, all_trees: bool, leaves_nest: bool) -> Plan:
     return _plan(Task.COMBINE, n, Algorithm.TREE_TRAVERSAL if by_trees else Algorithm.COLUMN_SUM)
 
 
-def combination(n: int, *, any_fft: bool, on_grid: bool) -> Plan:
+def combination(n: int, *, any_fft: bool, treeless: bool) -> Plan:
     """Plan any other sum, or a product that must be multiplied out.
 
     The traversal builds a tree for each "fft" operand, and declines unless the operands' trees are
-    split alike. A product that is only solved with is never multiplied out. The trees of grids
-    have no such arithmetic.
+    split alike. A product that is only solved with is never multiplied out. Operands that are
+    ``treeless`` have no such arithmetic.
     """
-    if on_grid:
+    if treeless:
         return _plan(Task.COMBINE, n, Algorithm.UNEVALUATED)
     dense = n <= _DENSE_IN_A_SECOND
     by_trees = n > 0 and not (dense and any_fft)

@@ -1,62 +1,35 @@
 """The entries of a block Toeplitz matrix, from a caller's arrays or matrix-valued kernels."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from hssop._entries.entries import MAX_N, TABULATED, BlockProducts, Entries
-from hssop._entries.evaluate import BLOCK_LAYOUT, block_kernel
-from hssop._entries.pair import split_column_and_row
+from hssop._entries.entries import TABULATED, BlockProducts, Entries
+from hssop._entries.given import GivenBlocks, ScalarKernel, Source, read_blocks
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._fft.convolution import Convolution
-from hssop._runtime import checks
 from hssop._runtime.arrays import EPS, Array, adjoint
-from hssop._runtime.errors import OutOfRangeError
 from hssop._structures.accuracy import HERMITIAN_TOLERANCE
 from hssop._structures.first_columns import blocks_by_lag, dense_matrix, from_blocks, to_blocks
 
-_AT_ONCE = 1 << 16  # the most entries that a kernel is asked for, unless one block has more
+_AT_ONCE = 1 << 16  # the entries that are filled in together, so that they stay in cache
 _HELD = 1 << 24  # the most that are held together, to pick from
 _MOST_CHECKED = 1 << 26  # and the most that are read to look for a narrow feature
 _FAINTEST = 1e-280  # a channel below this fraction of the largest entry could underflow
 
-Source = Array | Callable[[Array], Array]
 
-
-def block_entries(c_or_cr: Any, n: Any) -> Entries:
-    """Check the arguments of `BlockToeplitzOperator`. One channel makes a Toeplitz matrix."""
-    sources: dict[str, Source] = {}
-    times, q = None if n is None else checks.as_integer(n, "n", 1, MAX_N), 0
-    for name, given in zip("cr", split_column_and_row(c_or_cr, takes_kernels=True), strict=False):
-        if callable(given):
-            sources[name], size = block_kernel(given, name, first_lag=int(name == "r"))
-        else:
-            sources[name] = blocks = checks.as_array(given, name)
-            if blocks.ndim != 3 or blocks.shape[1] != blocks.shape[2] or not blocks.size:
-                raise ValueError(f"{name} has shape {blocks.shape}, but {BLOCK_LAYOUT}")
-            if times not in (None, len(blocks)):
-                source = "c has" if n is None else "n is"
-                raise ValueError(
-                    f"{name} has {len(blocks)} blocks, but {source} {times}; {BLOCK_LAYOUT}"
-                )
-            times, size = blocks.shape[:2]
-        if q not in (0, size):
-            raise ValueError(f"r has {size} channels, but c has {q}; {BLOCK_LAYOUT}")
-        q = size
-    if times is None:
-        raise TypeError("n, the number of blocks each way, is required when c_or_cr is a kernel")
-    if times * q * q > MAX_N:
-        raise ValueError(f"n must be at most {MAX_N // q**2} for blocks of order {q}, not {times}")
+def entries_of(given: GivenBlocks) -> Entries:
+    """Read a square matrix of square blocks. One channel makes a Toeplitz matrix."""
+    sources, (times, _), (q, _), t0 = given
     if q > 1:
         return BlockEntries(sources, times, q)
     scalars = tuple(map(_as_scalars, sources.values()))
-    return ToeplitzEntries(scalars if len(scalars) == 2 else scalars[0], times, None)
+    return ToeplitzEntries(scalars if len(scalars) == 2 else scalars[0], times, t0)
 
 
 def _as_scalars(source: Source) -> Source:
     if isinstance(source, np.ndarray):
         return source[:, 0, 0]
+    if isinstance(source, ScalarKernel):
+        return source.function
     return lambda lags: source(lags)[:, 0, 0]
 
 
@@ -90,24 +63,8 @@ class BlockEntries(Entries):
 
     def _read(self, name: str, lags: Array) -> Array:
         """Return the blocks at increasing lags, checked but not scaled."""
-        source, q = self._sources[name], self.block_size
-        label = f"the result of the kernel {name}" if callable(source) else name
-        if not len(lags):
-            return np.empty((0, q, q))
-        if isinstance(source, np.ndarray):  # it is read once, and in full
-            blocks = source[lags[0] :]
-        else:
-            step = max(_AT_ONCE // q**2, 1)
-            parts = [source(lags[first : first + step]) for first in range(0, len(lags), step)]
-            blocks = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        if blocks.dtype.kind in "fc":
-            self.precision = max(self.precision, float(np.finfo(blocks.dtype).eps))
-        blocks = checks.as_numbers(blocks, label)
-        if (index := checks.first_not_finite(blocks)) is not None:
-            raise OutOfRangeError(
-                f"{name} must be finite, but is {blocks[index]} in entry {index[1:]} of the block "
-                f"at lag {lags[index[0]]}"
-            )
+        blocks, precision = read_blocks(self._sources[name], name, lags, (self.block_size,) * 2)
+        self.precision = max(self.precision, precision)
         return blocks
 
     def _blocks(self, triangle: int, lags: Array) -> Array:

@@ -48,8 +48,8 @@ def evaluate(function: Function, lags: Array, name: str) -> Array:
 
 def block_kernel(
     function: Function, name: str, first_lag: int
-) -> tuple[Callable[[Array], Array], int]:
-    """Return a checked function from lags to a callable's blocks, and the order of those.
+) -> tuple[Callable[[Array], Array], tuple[int, ...]]:
+    """Return a checked function from lags to a callable's blocks, and the shape of those.
 
     A callable that gives one block for one lag is called for each.
     """
@@ -79,10 +79,10 @@ def block_kernel(
         values = at_once
     elif (two[-1:], three[-1:]) == ((2,), (3,)):
         values = lag_last
-    q = values(np.full(1, first_lag)).shape[-1]
+    shape = values(np.full(1, first_lag)).shape[1:]
 
     def blocks(lags: Array) -> Array:
-        if (found := values(lags)).shape != (len(lags), q, q) or not q:
+        if (found := values(lags)).shape != (len(lags), *shape) or len(shape) != 2 or 0 in shape:
             raise ValueError(
                 f"the kernel {name} returned shape {found.shape} for {len(lags)} lags, but "
                 f"{BLOCK_LAYOUT}"
@@ -90,7 +90,7 @@ def block_kernel(
         return found
 
     blocks(np.full(2, first_lag))
-    return blocks, q
+    return blocks, shape
 
 
 def evaluate_on_grid(function: Callable[..., Any], lags: Sequence[Array]) -> Array:

@@ -2,8 +2,9 @@
 
 Several short transforms beat one long one, since they stay in cache and fill the vector lanes and
 the threads. A banded matrix needs transforms only a few times as long as its band is wide, by the
-overlap-save method. Any other matrix is cut into a few blocks in each direction. Each of its block
-diagonals is then one *piece*, whose spectrum is kept.
+overlap-save method. Any other matrix is cut into a few blocks in each direction, or if it is a thin
+rectangle, into many along its length. Each of its block diagonals is then one *piece*, whose
+spectrum is kept.
 """
 
 import copy
@@ -31,26 +32,30 @@ _WHOLE = 2048
 _STRIDE = 6
 # They are also at least this long.
 _SHORTEST = 512
+# Those of a thin rectangle are a few times as long as its short side, and at least this long.
+_SHORTEST_ALONG = 4096
 # Where there is a choice, this many entries are transformed in one call, so as to stay in L2.
 _JOB = 1 << 16
 
 
 class Convolution:
-    """A block matrix of Toeplitz matrices of order ``n``.
+    """A block matrix of Toeplitz matrices with ``n`` rows, and by default as many ``columns``.
 
     ``diagonals[i, j, k]`` is the entry of block ``(i, j)`` at lag ``first + k``, where a lag is the
     row less the column. Those not given are zero. If each block is ``hermitian``, half of its
     pieces are conjugates of the rest, and are not kept.
     """
 
-    def __init__(self, diagonals: Array, first: int, n: int, hermitian: bool = False) -> None:
+    def __init__(
+        self, diagonals: Array, first: int, n: int, hermitian: bool = False, columns: int = 0
+    ) -> None:
         if not (diagonals[0, 0, 0] and diagonals[0, 0, -1]):
             nonzero = np.asarray(diagonals.any(axis=(0, 1)))
             start, stop = int(nonzero.argmax()), len(nonzero) - int(nonzero[::-1].argmax())
             diagonals, first = diagonals[..., start:stop], first + start
         self.n, self.dtype, width = n, diagonals.dtype, diagonals.shape[2]
-        real, self.hermitian = self.dtype.kind != "c", hermitian
-        step = n if n <= _WHOLE else -(-n // min(max(n // _BLOCK, _FEWEST), _MOST))
+        real, self.hermitian, self._columns = self.dtype.kind != "c", hermitian, columns or n
+        step = _block_length(*sorted((n, self._columns)))
         if _STRIDE * width <= 2 * step:
             size = min(1 << (max(_STRIDE * width, _SHORTEST) - 1).bit_length(), n + width - 1)
             size = scipy.fft.next_fast_len(size, real)
@@ -58,15 +63,17 @@ class Convolution:
             self._window, self._lowest = range(1 - first - width, self._step - first), 0
             pieces, self._half_stored = diagonals[:, :, None], False
         else:
-            size = scipy.fft.next_fast_len(2 * step - 1, real)
-            self._step, self._overlap, self._window = step, 0, range(step)
-            most, self._half_stored = (n - 1) // step, hermitian
-            self._lowest = 0 if hermitian else max(first // step, -most)
-            count = min(-(-(first + width - 1) // step), most) - self._lowest + 1
-            origin, wrapped = self._lowest * step - first, size - step + 1
-            pieces = np.empty((*diagonals.shape[:2], count, size), self.dtype)
-            _cut(diagonals, origin, step, step, pieces[..., :wrapped])
-            _cut(diagonals, origin - step + 1, step, step - 1, pieces[..., wrapped:])
+            down, across = min(step, n), min(step, self._columns)
+            size = scipy.fft.next_fast_len(down + across - 1, real)
+            self._step, self._overlap, self._window = step, 0, range(across)
+            below, above = (n - 1) // step, (self._columns - 1) // step
+            self._lowest = 0 if hermitian else min(max(first // step, -above), below)
+            count = min(-(-(first + width - 1) // step), below) - self._lowest + 1
+            origin, wrapped = self._lowest * step - first, size - across + 1
+            pieces = np.empty((*diagonals.shape[:2], max(count, 1), size), self.dtype)
+            _cut(diagonals, origin, step, down, pieces[..., :wrapped])
+            _cut(diagonals, origin - across + 1, step, across - 1, pieces[..., wrapped:])
+            self._half_stored = hermitian
         self._fft = FourierTransform(size, real)
         self.spectra = self._fft.forward(pieces)
 
@@ -96,7 +103,7 @@ class Convolution:
         return by_rows(lambda rows: by_time(self.apply(by_channel(rows, inputs))), x, self.dtype)
 
     def rmatmat(self, x: Array) -> Array:
-        """Multiply by its adjoint. That of a Toeplitz matrix is itself, reversed and conjugated."""
+        """Multiply by the adjoint. That of a square block is itself, reversed and conjugated."""
         if self.hermitian:
             return self.matmat(x)
         transposed = self if self.spectra.shape[:2] == (1, 1) else self._transposed
@@ -110,30 +117,37 @@ class Convolution:
         return other
 
     def apply(self, x: Array) -> Array:
-        """Multiply by ``x``, which has the shape ``(blocks, columns, n)`` and this matrix's
-        dtype.
-        """
+        """Multiply by ``x``, which has this dtype and the shape ``(blocks, vectors, length)``."""
         (outputs, inputs, pieces, _), columns = self.spectra.shape, x.shape[1]
-        if x.shape != (inputs, columns, self.n) or x.dtype != self.dtype:
+        if x.shape != (inputs, columns, self._columns) or x.dtype != self.dtype:
             raise AssertionError("x does not fit the matrix")
         y = np.empty((outputs, columns, self.n), self.dtype)
         blocks, step, fft = -(-self.n // self._step), self._step, self._fft
         alone = pieces == 1 and self._lowest == 0  # whether a block needs no other's spectrum
         span = min(blocks, max(_JOB // fft.size, 2)) if alone else blocks
-        batch = max(1, _JOB // (span * fft.size))
+        read = span if alone else -(-self._columns // step)  # the most blocks of x in one job
+        batch = max(1, _JOB // (max(span, read) * fft.size))
         jobs = list(itertools.product(range(0, columns, batch), range(0, blocks, span)))
 
         def multiply_job(job: tuple[int, int]) -> None:
             chosen, count = slice(job[0], job[0] + batch), min(span, blocks - job[1])
             start, threads, part = job[1] * step, len(jobs) == 1, x[:, chosen]
-            work = np.empty((inputs, part.shape[1], count, fft.size), self.dtype)
+            work = np.empty((inputs, part.shape[1], count if alone else read, fft.size), self.dtype)
             _cut(part, start + self._window.start, step, len(self._window), work)
             work = fft.forward(work, threads)
-            work = multiply_spectra(self.spectra, self._lowest, self._half_stored, work, threads)
+            half = self._half_stored
+            work = multiply_spectra(self.spectra, self._lowest, half, work, count, threads)
             _join(fft.inverse(work, threads), self._overlap, step, y[:, chosen, start:])
 
         for_each(multiply_job, jobs)
         return y
+
+
+def _block_length(short: int, long: int) -> int:
+    """Return the rows or columns in one block of a full matrix that has those two sides."""
+    step = long if long <= _WHOLE else -(-long // min(max(long // _BLOCK, _FEWEST), _MOST))
+    size = 1 << (max(_STRIDE // 2 * short, _SHORTEST_ALONG) - 1).bit_length()
+    return min(step, size - short + 1)
 
 
 def by_channel(rows: Array, q: int) -> Array:

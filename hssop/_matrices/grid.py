@@ -28,7 +28,7 @@ _BATCH = 1 << 20  # entries that are read at a time
 class GridMatrix(ImplicitMatrix):
     """The exact matrix, multiplied by FFT. ``error`` is any that its table has come with."""
 
-    on_grid = True
+    on_grid = treeless = True
 
     def __init__(self, table: LagTable, rtol: float, error: float = 0.0) -> None:
         if not table.norm < np.inf:

@@ -32,11 +32,11 @@ class ImplicitMatrix(Matrix):
 
     def diagonal(self) -> Array:
         """Read it from the columns, for a matrix that has no better means, while that is quick."""
-        if not selector.diagonal_by_products(self.n):
+        if not selector.diagonal_by_products(n := min(self.shape)):
             raise CompressionError(self.lacks_tree("diagonal"))
-        values = np.empty(self.n, self.dtype)
-        for first in range(0, self.n, _COLUMNS):
-            some = np.arange(first, min(first + _COLUMNS, self.n))
+        values = np.empty(n, self.dtype)
+        for first in range(0, n, _COLUMNS):
+            some = np.arange(first, min(first + _COLUMNS, n))
             values[some] = self.entries(Selection(some, some.shape), some).diagonal()
         return values
 
@@ -48,6 +48,17 @@ class ImplicitMatrix(Matrix):
         return TreeMatrix(ModifiedHSS(HSSMatrix.dense(D), self.hermitian), self.accuracy)
 
 
+class TreelessMatrix(ImplicitMatrix, HasTree):
+    """A matrix whose only tree is one dense leaf, which it has if it is square and small."""
+
+    treeless = True
+
+    def as_tree(self, needed_by: str) -> TreeMatrix:
+        if not (self.square and selector.treeless_as_leaf(self.n)):
+            raise CompressionError(self.lacks_tree(needed_by))
+        return self._memo.get("tree", self.as_one_leaf)
+
+
 class ModifiedMatrix(ImplicitMatrix, HasTree):
     """A square ``base`` with gaps, an added diagonal, or both."""
 
@@ -55,7 +66,7 @@ class ModifiedMatrix(ImplicitMatrix, HasTree):
         shape, dtype = (modification.order(base.n),) * 2, modification.dtype(base.dtype)
         super().__init__(shape, dtype, base.hermitian and modification.is_real)
         self.base, self.modification, self.on_grid = base, modification, base.on_grid
-        self.method = base.method if base.on_grid else "fft"
+        self.method, self.treeless = base.method if base.treeless else "fft", base.treeless
 
     @property
     def ranks(self) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ optional, and a matrix that can give one also derives from `HasTree`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,14 +40,17 @@ class Matrix(ABC):
         The order of its blocks if it is known to be block Toeplitz, so 1 if it is Toeplitz; or 0.
     on_grid
         Whether it is, or is made from, a matrix on a grid of two or three axes. Those have trees of
-        their own kind, and no `HSSMatrix` unless they are small.
+        their own kind.
+    treeless
+        Whether it has no `HSSMatrix` unless it is small, as on a grid, or if it is made from a
+        rectangle or a Hankel matrix.
     factor_cache
-        Where its `Factorization` keeps its results, so that they live as long as the matrix does.
-        No other class uses it.
+        Where its `Factorization` and its `LeastSquares` keep their results, so that those live as
+        long as the matrix does. No other class uses it.
     """
 
     method: str
-    block_size, on_grid = 0, False
+    block_size, on_grid, treeless = 0, False, False
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], hermitian: bool) -> None:
         self.shape, self.dtype, self.hermitian = shape, dtype, hermitian
@@ -61,8 +64,18 @@ class Matrix(ABC):
         return self.shape[0]
 
     @property
+    def square(self) -> bool:
+        return self.shape[0] == self.shape[1]
+
+    @property
     def toeplitz(self) -> bool:
+        """Whether it is known to be a square Toeplitz matrix."""
         return self.block_size == 1
+
+    @property
+    def block_shape(self) -> tuple[int, int] | None:
+        """That of its blocks, if it is known to be block Toeplitz. It need not be square."""
+        return (self.block_size, self.block_size) if self.block_size else None
 
     @property
     def words(self) -> int:
@@ -123,8 +136,13 @@ class Matrix(ABC):
 
     def lacks_tree(self, needed_by: str) -> str:
         """Explain that it has no tree."""
-        if not self.on_grid:
+        if not self.treeless:
             return f"{needed_by} needs a tree, and this kind of matrix has none"
+        if not self.on_grid:
+            return (
+                f"{needed_by} needs a tree. A rectangle or a Hankel matrix has none of its own, "
+                "nor has what is made from one, unless that is square and small"
+            )
         return (
             f"{needed_by} is not available for this operator on a grid. Sums of diagonals, and of "
             "kernels on one grid with the same gaps, have every method. Other expressions multiply "
@@ -213,6 +231,10 @@ class Matrix(ABC):
     def unmodified(self) -> tuple["Matrix", Modification]:
         """Return what it was before any gaps or vector diagonal, and that modification."""
         return self, UNMODIFIED
+
+    def as_product(self) -> Sequence["Matrix"]:
+        """Return the factors of a product as it was written, or else just the matrix."""
+        return (self,)
 
     def simplified(self) -> "Matrix":
         """Return a sum on a grid as one kernel's matrix, if it is one, or else itself."""

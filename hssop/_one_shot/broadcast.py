@@ -27,18 +27,20 @@ class BroadcastSystems:
     """Toeplitz matrices, or with ``blocks`` block Toeplitz ones, each with its own vectors.
 
     A matrix that is broadcast appears once, with all the vectors that it meets. A real one takes a
-    complex vector as two real ones.
+    complex vector as two real ones. The vectors have an entry for each column of a matrix, or for
+    each row if they are ``images``.
 
     Attributes
     ----------
     vectors
-        Of shape ``(matrices, vectors, columns)`` and the matrices' type. It may be the caller's own
+        Of shape ``(matrices, vectors, length)`` and the matrices' type. It may be the caller's own
         array, so it must never be written to.
     """
 
     def __init__(
-        self, c_or_cr: Any, x: Any, name: str, check_finite: bool, blocks: bool = False
-    ) -> None:
+        self, c_or_cr: Any, x: Any, name: str, check_finite: bool, blocks: bool = False,
+        images: bool = False,
+    ) -> None:  # fmt: skip
         given = split_column_and_row(c_or_cr)
         c = _read(given[0], "c", check_finite)
         r = _read(given[1], "r", check_finite) if len(given) == 2 else None
@@ -50,13 +52,14 @@ class BroadcastSystems:
         self._flat = x.ndim == 1
         x = x[:, None] if self._flat else x
         self.rows, self.columns = c.shape[-1] // q, r.shape[-1] // q
-        if x.shape[-2] != self.columns:
+        length, side = (self.rows, "rows") if images else (self.columns, "columns")
+        if x.shape[-2] != length:
             raise ValueError(
-                f"incompatible dimensions: the matrix has {self.columns} columns, "
+                f"incompatible dimensions: the matrix has {length} {side}, "
                 f"but {name} has {x.shape[-2]} rows" + _LAYOUT.format(q=q, name=name) * blocks
             )
 
-        if not (self._flat or self.columns):
+        if not (self._flat or self.columns or images):
             x = x[..., :0]  # SciPy's result for vectors of no entries has no columns either
 
         dtype = c.dtype if c.dtype == r.dtype else np.dtype(complex)
@@ -69,7 +72,7 @@ class BroadcastSystems:
         self._leading, count = x.shape[:-1], math.prod(self._own)
         vectors = math.prod(self._leading)
         checks.require_memory(vectors * (self.rows + self.columns), dtype, "the batch")
-        shape = count, vectors // (count or 1), self.columns
+        shape = count, vectors // (count or 1), length
         self.vectors: Array = _plain(x, dtype).reshape(shape)
         self._c, self._r = c, r
 
@@ -127,7 +130,8 @@ class BroadcastSystems:
         """Convert a result from the layout of `vectors` to the shape and type that SciPy gives
         it.
         """
-        y = np.ascontiguousarray(y.reshape(*self._leading, self.rows).transpose(self._undo_order))
+        y = y.reshape(*self._leading, y.shape[-1])
+        y = np.ascontiguousarray(y.transpose(self._undo_order))
         y = y if y.dtype == self._result else y.view(self._result)
         return y[..., 0] if self._flat else y
 

@@ -53,10 +53,8 @@ def _multiply(systems: BroadcastSystems) -> Array:
         y[i, j] = fft.inverse(spectra[:, 1:])[:, :, columns - 1 : columns - 1 + rows]
 
     def in_blocks(i: int) -> None:
-        n = max(rows, columns)
-        padded = np.pad(x[i], ((0, 0), (0, n - columns))) if n > columns else x[i]
-        matrix = Convolution(diagonals[i, None, None], 1 - columns, n)
-        y[i] = matrix.apply(padded[None])[0, :, :rows]
+        matrix = Convolution(diagonals[i, None, None], 1 - columns, rows, columns=columns)
+        y[i] = matrix.apply(x[i][None])[0]
 
     words = 1 if real else 2
     step = selector.one_shot_product(rows, columns, count, vectors, words, fft.size).choice()

@@ -143,7 +143,10 @@ def _solve_scaled(diagonals: Array, b: Array, plan: Plan, name: str, again: bool
             b[~finite] = 0
         answer = SingleSystem(diagonals, b, again).solve(plan)
         if (x := answer.solution) is None:
-            raise LinAlgError(f"{name} is singular: its elimination meets a pivot of exactly zero")
+            raise LinAlgError(
+                f"{name} is singular: its elimination meets a pivot of exactly zero. For the "
+                "least-squares solution, use lstsq_toeplitz, or an operator's lstsq"
+            )
         x = times_power_of_two(x, units - unit) if extreme else x
     if first_not_finite(x) is not None:
         cause = "b is so large"

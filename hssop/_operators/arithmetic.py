@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator
 
-from hssop._algebra.expression import Product, Sum, matrix_power
+from hssop._algebra.expression import matrix_power
+from hssop._algebra.rectangles import product_of, sum_of
 from hssop._algebra.symbolic import SymbolicForm, symbolic_band
 from hssop._matrices.banded import BandedMatrix
 from hssop._matrices.matrix import Matrix
@@ -26,19 +28,16 @@ class ArithmeticOperator(ProductOperator, Nested):
     # For `args`: the operation that made it, its operands, and each "H" or "T" taken since.
     _operation, _operands, _views = "", tuple[Any, ...](), ""
 
-    def _operand(self, other: Any, verb: str) -> tuple[Matrix, SymbolicForm]:
-        sparse = scipy.sparse.issparse(other)
-        if sparse and (other.ndim != 2 or other.shape[0] != other.shape[1]):
-            raise OperandError(
-                f"cannot {verb} an operator and a sparse array of shape {other.shape}, which is "
-                "not square. For its product with sparse vectors use partial_matvec, or call "
-                ".toarray() on them; or wrap the array in scipy.sparse.linalg.aslinearoperator"
-            )
-        if other.shape != self.shape:
-            raise OperandError(f"shape mismatch: cannot {verb} {self.shape} and {other.shape}")
-        if sparse:
+    def _operand(self, other: Any) -> tuple[Matrix, SymbolicForm]:
+        if scipy.sparse.issparse(other):
             return (band := BandedMatrix.from_sparse(other)), symbolic_band(band)
         return other._matrix, other._symbolic
+
+    def _require_square(self, needed_by: str, remedy: str = "") -> None:
+        if self.shape[0] != self.shape[1]:
+            raise LinAlgError(
+                f"{needed_by} needs a square matrix, and this one has shape {self.shape}{remedy}"
+            )
 
     def _result(self, matrix: Matrix, symbolic: SymbolicForm, operation: str, *args: Any) -> Any:
         operator = self._derived(matrix, symbolic)
@@ -81,14 +80,16 @@ class ArithmeticOperator(ProductOperator, Nested):
 
     def _binary(self, operation: str, other: Any, reflected: bool) -> Any:
         order = -1 if reflected else 1
-        operand = self._operand(other, "multiply" if operation == "@" else "add")
+        _require_fit(operation, *(self, other)[::order])
+        operand = self._operand(other)
         (first, left), (second, right) = [(self._matrix, self._symbolic), operand][::order]
         if operation == "@":
             symbolic = left.times(right)
-            matrix: Matrix = Product(first, second, symbolic.hermitian)
+            multiple = None if first.square else left.over(right.adjoint())
+            matrix = product_of(first, second, symbolic.hermitian, multiple)
         else:
             symbolic = left.plus(right.scaled(sign := -1.0 if operation == "-" else 1.0))
-            matrix = Sum([(1.0, first), (sign, second)], symbolic.hermitian)
+            matrix = sum_of(first, sign, second, symbolic.hermitian)
         return self._result(matrix, symbolic, operation, *(self, other)[::order])
 
     def _sum(self, operation: str, other: Any, reflected: bool) -> Any:
@@ -132,11 +133,26 @@ class ArithmeticOperator(ProductOperator, Nested):
     def __pow__(self, p: Any) -> Any:
         if not np.isscalar(p):
             return NotImplemented
+        self._require_square("a power")
         if not (isinstance(p, numbers.Real) and abs(p) <= _HIGHEST_POWER and p == math.floor(p)):
             raise ValueError(f"the exponent must be a whole number within ±2**64, not {p!r}")
         exponent = math.floor(p)
         matrix, symbolic = matrix_power(self._matrix, exponent), self._symbolic.power(exponent)
         return self._result(matrix, symbolic, "^", self, exponent)
+
+
+def _require_fit(operation: str, first: Any, second: Any) -> None:
+    verb = "multiply" if operation == "@" else "add"
+    for each in first, second:
+        square = each.ndim == 2 and each.shape[0] == each.shape[1]
+        if not (square or isinstance(each, ArithmeticOperator)):
+            raise OperandError(
+                f"cannot {verb} an operator and a sparse array of shape {each.shape}, which is "
+                "not square. For its product with sparse vectors use partial_matvec, or call "
+                ".toarray() on them; or wrap the array in scipy.sparse.linalg.aslinearoperator"
+            )
+    if not (first.shape[1] == second.shape[0] if operation == "@" else first.shape == second.shape):
+        raise OperandError(f"shape mismatch: cannot {verb} {first.shape} and {second.shape}")
 
 
 def _is_operand(value: Any) -> bool:

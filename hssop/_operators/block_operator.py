@@ -8,7 +8,8 @@ import numpy as np
 
 from hssop._algebra.expression import Evaluated
 from hssop._algebra.scaling import UNIT_SCALE, DiagonallyScaled
-from hssop._entries.block_entries import block_entries
+from hssop._entries.block_entries import entries_of
+from hssop._entries.given import given_blocks
 from hssop._hss.build.options import RTOL, TreeOptions
 from hssop._matrices.matrix import Matrix
 from hssop._operators.hss_operator import HSSOperator
@@ -21,6 +22,7 @@ from hssop._runtime.errors import ShapeError
 from hssop._runtime.norms import max_abs
 from hssop._solvers.equilibrated import EquilibratedFactorization
 from hssop._solvers.factorize import factorize, square_root_of
+from hssop._solvers.rectangles import represent_rectangle
 from hssop._solvers.representation import as_method, represent
 from hssop._structures.modification import UNMODIFIED
 
@@ -31,7 +33,7 @@ class ChannelOperator(LaidOutOperator):
     Attributes
     ----------
     channels : int
-        How many there are at each time, with any that `restrict` has dropped.
+        How many rows there are at each time, with any that `restrict` has dropped.
     """
 
     _layout_name = "shape (times, channels) ="
@@ -40,7 +42,14 @@ class ChannelOperator(LaidOutOperator):
     def channels(self) -> int:
         return self._layout[1]
 
+    def _layout_for(self, matrix: Matrix) -> tuple[int, ...] | None:
+        if matrix.block_shape is None or matrix.block_size:
+            return super()._layout_for(matrix)
+        return matrix.shape[0] // matrix.block_shape[0], matrix.block_shape[0]
+
     def _class_for(self, matrix: Matrix) -> type[ProductOperator]:
+        if matrix.block_shape is not None and not matrix.block_size:  # it is a rectangle
+            return self._toeplitz_class
         whole = matrix.block_size and not self.channels % matrix.block_size and self._gaps.is_empty
         return self._toeplitz_class if whole else ChannelOperator
 
@@ -51,6 +60,7 @@ class ChannelOperator(LaidOutOperator):
         In the shape ``(n, q)``, it is not read at the entries that `restrict` has dropped. If
         exactly ``q`` rows are left, ``q`` values are one for each row.
         """
+        self._require_square("add_diagonal", "; to regularize a fit, pass damp to lstsq")
         d, q = checks.as_array(self._on_rows(d, "d"), "d"), self.channels
         if d.shape not in ((), (q,), self.shape[:1]):
             raise ValueError(
@@ -81,11 +91,13 @@ class ChannelOperator(LaidOutOperator):
     # Each method that takes vectors states their layout if it refuses their shape.
 
     @contextlib.contextmanager
-    def _stating_layout(self) -> Iterator[None]:
+    def _stating_layout(self, of_rows: bool = False) -> Iterator[None]:
         try:
             yield
         except ShapeError as error:
             n, q = self._layout
+            if not of_rows and (blocks := self._matrix.block_shape) and not self._matrix.block_size:
+                n, q = self.shape[1] // blocks[1], blocks[1]
             kept = "" if self._gaps.is_empty else ", less the entries that restrict has dropped"
             raise ValueError(
                 f"{error.mismatch}. Entry t * {q} + a of a vector is channel a at time t{kept}, so "
@@ -93,15 +105,19 @@ class ChannelOperator(LaidOutOperator):
             ) from None
 
     def solve(self, b: Any) -> Any:
-        with self._stating_layout():
+        with self._stating_layout(of_rows=True):
             return super().solve(b)
+
+    def lstsq(self, b: Any, damp: float = 0.0) -> Any:
+        with self._stating_layout(of_rows=True):
+            return super().lstsq(b, damp)
 
     def dot(self, x: Any) -> Any:
         with self._stating_layout():
             return super().dot(x)
 
     def rdot(self, x: Any) -> Any:
-        with self._stating_layout():
+        with self._stating_layout(of_rows=True):
             return super().rdot(x)
 
     def __matmul__(self, other: Any) -> Any:
@@ -137,8 +153,9 @@ class BlockToeplitzOperator(ChannelOperator, ShiftInvariantOperator):
         ``c[i - j]`` on and below the diagonal, and ``r[j - i]`` above it. Without ``r``, ``r[k]``
         is the conjugate transpose of ``c[k]``; ``r[0]`` is ignored. A callable is a kernel: it maps
         a 1-D float64 array of whole lags to as many blocks, or one lag to one block.
-    n : int, optional
-        The number of blocks each way. Needed with kernels only.
+        With ``r``, the two may differ in length, and the blocks may have any shape ``(p, q)``.
+    n : int or (int, int), optional
+        The number of blocks each way, or down and across. Needed with kernels only.
     rtol : float, default 1e-12
         The relative 2-norm error allowed, and a solve's backward error, between 0 and 1. It is
         raised to 16 roundings of the input's own type.
@@ -169,11 +186,14 @@ class BlockToeplitzOperator(ChannelOperator, ShiftInvariantOperator):
     """
 
     def __init__(
-        self, c_or_cr: Any, n: int | float | None = None, *, rtol: float = RTOL,
+        self, c_or_cr: Any, n: int | float | tuple[int, int] | None = None, *, rtol: float = RTOL,
         method: str = "auto",
     ) -> None:  # fmt: skip
         rtol, method = checks.as_between(rtol, "rtol", 0, 1), as_method(method)
-        entries = block_entries(c_or_cr, n)
-        q = entries.block_size
-        self._layout, self._gaps = (entries.n // q, q), UNMODIFIED
-        self._set_matrix(represent(entries, TreeOptions(rtol), method), type(self))
+        given, options = given_blocks(c_or_cr, n), TreeOptions(rtol)
+        self._layout, self._gaps = (given.times[0], given.block_shape[0]), UNMODIFIED
+        if given.square:
+            matrix = represent(entries_of(given), options, method)
+        else:
+            matrix = represent_rectangle(given, options, method)
+        self._set_matrix(matrix, type(self))

@@ -1,14 +1,16 @@
-"""`solve_toeplitz` and `matmul_toeplitz`: SciPy's two functions, and the solve for blocks."""
+"""The functions for one call: SciPy's two, the solve for blocks, and least squares."""
 
 import os
 from typing import Any
 
 from hssop._one_shot.broadcast import BroadcastSystems
+from hssop._one_shot.least_squares import fit_systems
 from hssop._one_shot.multiply import multiply_systems
 from hssop._one_shot.solve import solve_systems
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._runtime.threads import limited_to
+from hssop._solvers.least_squares import as_damp
 
 
 def solve_toeplitz(
@@ -60,7 +62,7 @@ def solve_toeplitz(
     if systems.rows != systems.columns:
         raise ValueError(
             f"incompatible dimensions: the matrix must be square, but c has {systems.rows} entries "
-            f"and r has {systems.columns}"
+            f"and r has {systems.columns}; lstsq_toeplitz takes any shape"
         )
     return systems.restore(solve_systems(systems, raises))
 
@@ -104,6 +106,34 @@ def solve_block_toeplitz(
     raises = _raises(singular)
     systems = BroadcastSystems(c_or_cr, b, "b", check_finite, blocks=True)
     return systems.restore(solve_systems(systems, raises))
+
+
+def lstsq_toeplitz(c_or_cr: Any, b: Any, damp: float = 0.0) -> Array:
+    """The shortest ``x`` that minimizes ``‖T x - b‖² + damp² ‖x‖²``, for a Toeplitz ``T``.
+
+    It is `HSSOperator.lstsq` in one call, with the same accuracy, errors and warnings.
+
+    Parameters
+    ----------
+    c_or_cr : array_like of shape (..., m), or a tuple of it and one of shape (..., n)
+        As for `solve_toeplitz`, but the row may have another length.
+    b : array_like, shape (m,) or (..., m, k)
+        The leading axes of ``c``, ``r`` and ``b`` are a batch, and broadcast.
+    damp : float, default 0
+        Tikhonov's parameter, as in `scipy.sparse.linalg.lsqr`.
+
+    Returns
+    -------
+    ndarray, shape (..., n) or (..., n, k)
+        Of complex128 if any input is complex, and else of float64.
+
+    Examples
+    --------
+    >>> lstsq_toeplitz(([1, 2, 3], [1, 0]), [2, 5, 8]).round(12)
+    array([2., 1.])
+    """
+    damp, systems = as_damp(damp), BroadcastSystems(c_or_cr, b, "b", True, images=True)
+    return systems.restore(fit_systems(systems, damp))
 
 
 def _raises(singular: Any) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from hssop._algebra.expression import Expression
+from hssop._algebra.unevaluated import Unevaluated
 from hssop._matrices.matrix import Matrix
 from hssop._operators.arithmetic import ArithmeticOperator
 from hssop._operators.linear import ProductOperator, as_it_stands, checked_map, checked_product
@@ -20,11 +21,14 @@ from hssop._solvers.eigenvalues import count_eigenvalues, find_eigenpairs
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.factorize import factorize, square_root_of
 from hssop._solvers.inverse import InverseMatrix, inverse_of
+from hssop._solvers.least_squares import as_damp, least_squares
 from hssop._solvers.trace import trace_solve
 from hssop._structures.selection import select
 
 if TYPE_CHECKING:
     import scipy.stats
+
+_LEAST_SQUARES = "; lstsq gives the least-squares solution"
 
 
 class SlogdetResult(NamedTuple):
@@ -33,7 +37,7 @@ class SlogdetResult(NamedTuple):
 
 
 class HSSOperator(ArithmeticOperator):
-    """A square matrix, stored as a hierarchically semiseparable tree or for FFTs: see `method`.
+    """A matrix, stored as a hierarchically semiseparable tree or for FFTs: see `method`.
 
     Operators come from `ToeplitzHSSOperator` and from each other's methods, never from this
     constructor. They are immutable, thread-safe and picklable.
@@ -41,6 +45,9 @@ class HSSOperator(ArithmeticOperator):
     ``A + B``, ``A - B``, ``A @ B`` and ``A ** p`` are operators too, and either operand may be a
     narrowly banded sparse matrix. They are lazy: a method that needs more than their products
     combines the operands, once.
+
+    A matrix that is not square has products, entries and `lstsq`. The methods that need a square
+    one raise `LinAlgError`.
 
     The costs given are the tree's. "Polylog" holds for an operator with no per-entry data; after a
     vector `add_diagonal` or a `restrict` it is O(n). With ``method="fft"``, a product takes
@@ -53,7 +60,7 @@ class HSSOperator(ArithmeticOperator):
         raise TypeError("build an operator with ToeplitzHSSOperator, not HSSOperator")
 
     def _class_for(self, matrix: Matrix) -> type[ProductOperator]:
-        return self._toeplitz_class if matrix.toeplitz else HSSOperator
+        return self._toeplitz_class if matrix.block_shape == (1, 1) else HSSOperator
 
     def _factorization(self) -> Factorization[Matrix]:
         """Return the factorization for solves and determinants, without a tree if it can wait."""
@@ -62,6 +69,7 @@ class HSSOperator(ArithmeticOperator):
         return factorize(self._matrix)
 
     def _hermitian(self, method: str) -> Matrix:
+        self._require_square(method)
         if (matrix := self._matrix.as_hermitian()) is None:
             raise LinAlgError(f"{method} needs a Hermitian matrix, and this one is not Hermitian")
         return matrix
@@ -98,18 +106,19 @@ class HSSOperator(ArithmeticOperator):
         return error / norm if norm else np.inf if error and self.shape[0] else 0.0
 
     def __repr__(self) -> str:
-        n, prefix = self.shape[0], "inverse " * isinstance(self._matrix, InverseMatrix)
+        (m, n), prefix = self.shape, "inverse " * isinstance(self._matrix, InverseMatrix)
         figures = "lazy"  # its figures would take work, and may not exist
-        if not isinstance(self._matrix, Expression):
+        if not isinstance(self._matrix, Expression | Unevaluated):
             figures = f"ranks={self.ranks}, error_estimate={self.error_estimate:.1e}"
         return (
-            f"<{n}x{n} {prefix}{type(self).__name__} with dtype={self.dtype}, {figures}, "
+            f"<{m}x{n} {prefix}{type(self).__name__} with dtype={self.dtype}, {figures}, "
             f"method={self.method!r}>"
         )
 
     def diagonal(self) -> Array:
         """The main diagonal. O(n), for an inverse too."""
-        checks.require_memory(self._matrix.full_order, self.dtype, "the diagonal")
+        length = self._matrix.full_order if self._matrix.square else min(self.shape)
+        checks.require_memory(length, self.dtype, "the diagonal")
         return self._matrix.diagonal()
 
     def add_diagonal(self, d: Any) -> "HSSOperator":
@@ -121,6 +130,7 @@ class HSSOperator(ArithmeticOperator):
         >>> ToeplitzHSSOperator([2, -1, 0]).add_diagonal([0, 1, 2]).diagonal()
         array([2., 3., 4.])
         """
+        self._require_square("add_diagonal", "; to regularize a fit, pass damp to lstsq")
         d = checks.as_array(d, "d")
         if d.shape not in ((), self.shape[:1]):
             raise ValueError(f"d must be a number or have shape {self.shape[:1]}, not {d.shape}")
@@ -146,6 +156,7 @@ class HSSOperator(ArithmeticOperator):
         array([[4., 1.],
                [1., 4.]])
         """
+        self._require_square("restrict")
         order = as_it_stands(self._held).full_order
         checks.require_memory(order, self.dtype, "a vector before restriction")
         selection = select(keep, self.shape[0], "keep")
@@ -166,7 +177,7 @@ class HSSOperator(ArithmeticOperator):
         Raises
         ------
         LinAlgError
-            If the matrix is singular to working precision.
+            If the matrix is not square, or is singular to working precision. See `lstsq`.
 
         Warns
         -----
@@ -179,6 +190,7 @@ class HSSOperator(ArithmeticOperator):
         >>> ToeplitzHSSOperator([0, 1]).solve([1, 2])
         array([2., 1.])
         """
+        self._require_square("solve", _LEAST_SQUARES)
         factorization = self._factorization()
         conditioning = factorization.conditioning
         conditioning.require_invertible()
@@ -192,12 +204,54 @@ class HSSOperator(ArithmeticOperator):
         conditioning.warn_if_ill_conditioned("the solution")
         return x
 
+    def lstsq(self, b: Any, damp: float = 0.0) -> Array:
+        """The ``x`` that minimizes ``‖A x - b‖² + damp² ‖x‖²``, and of those the shortest.
+
+        The matrix may have any shape. The result is as accurate as that of `numpy.linalg.lstsq`,
+        since the condition number is not squared. As there, singular values at the level of
+        rounding count as zero. The factors for the last ``damp`` are kept.
+
+        Parameters
+        ----------
+        b : array_like, shape (m,) or (m, k)
+        damp : float, default 0
+            Tikhonov's parameter, as in `scipy.sparse.linalg.lsqr`.
+
+        Returns
+        -------
+        ndarray, shape (n,) or (n, k)
+
+        Raises
+        ------
+        LinAlgError
+            If ``damp`` is 0, and the matrix is rank-deficient and too large for a dense method.
+
+        Warns
+        -----
+        LinAlgWarning
+            If ``damp`` is positive, but so small that the result is only approximate.
+
+        Examples
+        --------
+        >>> from hssop import ToeplitzHSSOperator
+        >>> ToeplitzHSSOperator(([1, 2, 3], [1, 0])).lstsq([2, 5, 8]).round(12)
+        array([2., 1.])
+        >>> ToeplitzHSSOperator([1, 1]).lstsq([1, 3]).round(12)  # singular, so the shortest
+        array([1., 1.])
+        """
+        damp, b = as_damp(damp), checks.as_numbers(b, "b")
+        checks.require_rows(b.shape, self.shape[0], "b")
+        checks.require_finite(b, "b")
+        x = least_squares(self._matrix, b if b.ndim == 2 else b[:, None], damp)
+        return x if b.ndim == 2 else x[:, 0]
+
     def inverse(self) -> "HSSOperator":
         """The operator ``b -> A.solve(b)``, for ``M=`` and ``OPinv=``. Polylog.
 
         It raises as `solve` does but never warns, since a preconditioner need not be accurate.
         Only its products with a triangle whose condition number is above 1e15 warn as `solve` does.
         """
+        self._require_square("inverse", _LEAST_SQUARES)
         if self._inverts is not None:
             return self._inverts
         conditioning = factorize(self._matrix).conditioning
@@ -222,6 +276,7 @@ class HSSOperator(ArithmeticOperator):
         >>> print(sign, np.exp(logdet / 10**12).round(9))
         1.0 0.64
         """
+        self._require_square("slogdet")
         sign, logdet = self._factorization().determinant()
         return SlogdetResult(self.dtype.type(sign), np.float64(logdet))
 
@@ -237,6 +292,7 @@ class HSSOperator(ArithmeticOperator):
         >>> print(A.trace_solve(3 * A).round(1))
         3000000000.0
         """
+        self._require_square("trace_solve")
         if not isinstance(B, HSSOperator):
             raise TypeError(f"B must be an HSSOperator, not {type(B).__name__}")
         if B.shape != self.shape:

@@ -1,12 +1,13 @@
 """The part of an operator that takes masks and diagonals in the shape that the data have."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from hssop._algebra.symbolic import SymbolicForm
 from hssop._matrices.matrix import Matrix
 from hssop._operators.hss_operator import HSSOperator
+from hssop._operators.linear import as_it_stands
 from hssop._runtime import checks
 from hssop._solvers.deferred import DeferredBand
 from hssop._structures.modification import Modification
@@ -21,9 +22,17 @@ class LaidOutOperator(HSSOperator):
     _gaps: Modification  # which of its entries are the rows
 
     def _derived(self, held: Matrix | DeferredBand, symbolic: SymbolicForm | None = None) -> Self:
+        if (layout := self._layout_for(as_it_stands(held))) is None:
+            plain: Any = HSSOperator.__new__(HSSOperator)
+            plain._set_matrix(held, HSSOperator, symbolic)
+            return cast(Self, plain)
         operator = super()._derived(held, symbolic)
-        operator._layout, operator._gaps = self._layout, self._gaps
+        operator._layout, operator._gaps = layout, self._gaps
         return operator
+
+    def _layout_for(self, matrix: Matrix) -> tuple[int, ...] | None:
+        """Return that of a matrix made from this one, or None if a rectangle has changed it."""
+        return self._layout if matrix.square and self.shape[0] == self.shape[1] else None
 
     def _on_rows(self, given: Any, name: str) -> Any:
         """Take an array of the layout's shape to the entries that are rows, and leave any other."""
@@ -53,6 +62,7 @@ class LaidOutOperator(HSSOperator):
         that shape, it is not read at the entries that have been dropped already. The result's
         vectors are like ``data[keep]``.
         """
+        self._require_square("restrict")
         plain = isinstance(keep, slice | range | tuple) or checks.is_dask(keep)
         indices = plain or checks.as_array(keep, "keep").dtype.kind != "b"
         if indices and not plain and np.ndim(keep) > 1:

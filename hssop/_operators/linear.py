@@ -32,7 +32,7 @@ def checked_product(matrix: Matrix, x: Any, name: str, finite: bool = False) -> 
         from hssop._interop.dask_product import lazy_product  # Dask is optional
 
         return lazy_product(matrix, x, name, finite)
-    by_tree = matrix.method == "hss" and not matrix.on_grid
+    by_tree = matrix.method == "hss" and not matrix.treeless
     return checked_map(matrix.matmat, matrix.shape[1], x, name, finite, by_tree)
 
 

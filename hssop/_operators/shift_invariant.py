@@ -79,6 +79,7 @@ class ShiftInvariantOperator(HSSOperator):
         """
         if not isinstance(definite, bool | np.bool_):
             raise TypeError(f"definite must be True or False, not {definite!r}")
+        self._require_square("reflection_coefficients")
         if not self._matrix.toeplitz:
             raise TypeError(
                 "reflection_coefficients is for one channel. With several, those of forward and "
@@ -105,6 +106,7 @@ class ShiftInvariantOperator(HSSOperator):
         >>> leaves.count, leaves.D.shape, leaves.U.shape, root.B[0].shape
         (4, (16, 16), (16, 2), (2, 2))
         """
+        self._require_square("generators")
         return level_generators(tree_of(self._matrix, "generators").data.hss)
 
     def _exact(self, method: str) -> ToeplitzMatrix:

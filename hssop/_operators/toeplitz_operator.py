@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+from hssop._entries.block_entries import entries_of
+from hssop._entries.given import given_scalars
 from hssop._entries.toeplitz_entries import ToeplitzEntries
 from hssop._hss.build.leaves import MAX_LEAF
 from hssop._hss.build.options import CHECK_LAGS, MAX_RANK, RTOL, TreeOptions
@@ -11,6 +13,7 @@ from hssop._operators.shift_invariant import ShiftInvariantOperator
 from hssop._runtime import checks
 from hssop._runtime.blas import serial_blas
 from hssop._solvers.deferred import DeferredBand
+from hssop._solvers.rectangles import represent_rectangle
 from hssop._solvers.representation import as_method, represent
 
 _HIGHEST_RANK = 4096
@@ -29,10 +32,11 @@ class ToeplitzHSSOperator(ShiftInvariantOperator):
     c_or_cr : array_like, callable, or a tuple of two
         The first column ``c``, or ``(c, r)`` with the first row, as in
         `scipy.linalg.solve_toeplitz`. Without ``r`` the row is ``conj(c)``; ``r[0]`` is ignored.
+        With different lengths they make a rectangle, as in `scipy.linalg.toeplitz`.
         A callable is a kernel: it maps a 1-D float64 array of whole lags in ``[0, n - 1]``, or one
         such lag, to as many values.
-    n : int, optional
-        The order, from 1 to 2**50. Needed with kernels only.
+    n : int or (int, int), optional
+        The order, from 1 to 2**50, or ``(rows, columns)``. Needed with kernels only.
     t0 : number, optional
         The diagonal value. With it the kernel is never called at lag 0.
     rtol : float, default 1e-12
@@ -47,6 +51,8 @@ class ToeplitzHSSOperator(ShiftInvariantOperator):
         ``"hss"`` is the tree, or a refusal. ``"fft"`` keeps the column and row, with no
         approximation: O(n) memory, and solves in O(n log² n). ``"auto"`` takes the tree where a low
         rank reaches ``rtol``; else ``"fft"``, if that fits in memory; else the tree at any rank.
+        A rectangle's tree is that of a square around it, so it reads both kernels as far as the
+        longer side. For a rectangle of arrays, ``"auto"`` is ``"fft"``.
     check_lags : int, default 2**22
         A tree is compared with its kernel at every lag below this, or below 65,536 if that is more,
         for about the cost of evaluating the kernel there. A narrow feature beyond it can be missed.
@@ -83,7 +89,7 @@ class ToeplitzHSSOperator(ShiftInvariantOperator):
     def __init__(
         self,
         c_or_cr: Any,
-        n: int | float | None = None,
+        n: int | float | tuple[int, int] | None = None,
         *,
         t0: complex | None = None,
         rtol: float = RTOL,
@@ -99,7 +105,11 @@ class ToeplitzHSSOperator(ShiftInvariantOperator):
         method = as_method(method)
         check_lags = _as_check_lags(check_lags)
         options = TreeOptions(rtol, leaf_size, max_rank, check_lags)
-        entries = ToeplitzEntries(c_or_cr, n, t0)
+        if not (given := given_scalars(c_or_cr, n, t0)).square:
+            self._set_matrix(represent_rectangle(given, options, method), type(self))
+            return
+        entries = entries_of(given)
+        assert isinstance(entries, ToeplitzEntries)
         matrix = DeferredBand.of(entries, options, method) or represent(entries, options, method)
         self._set_matrix(matrix, type(self))
 

@@ -1,6 +1,7 @@
 """The array type, the machine epsilon, and small helpers on arrays."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,17 @@ def by_rows(function: LinearMap, x: Array, dtype: np.dtype[Any]) -> Array:
     y = np.empty(real.shape, complex)
     y.real, y.imag = real, imaginary
     return y.T
+
+
+def along_each_axis(maps: Sequence[LinearMap], grid: Sequence[int], x: Array) -> Array:
+    """Multiply by the Kronecker product of square maps.
+
+    Each step applies one along the first axis, and then moves that axis to the end.
+    """
+    columns = x.shape[1]
+    for apply, side in zip(maps, grid, strict=True):
+        x = apply(x.reshape(side, x.size // side)).T
+    return x.reshape(columns, math.prod(grid)).T
 
 
 def last_nonzero(values: Array) -> int:

@@ -1,5 +1,6 @@
 """The eigenvalues and eigenvectors of a Hermitian matrix, by the plan of `selector.eigenvalues`."""
 
+import math
 from typing import NoReturn
 
 import numpy as np
@@ -30,6 +31,8 @@ _RESIDUAL = 1e-12  # the most that a pair from the inverse may have, relative to
 def _problem(matrix: Matrix, needed_by: str) -> selector.EigenProblem:
     if matrix.on_grid:
         return selector.EigenProblem(matrix.n, matrix.words, None, 0, cost_of_count(matrix))
+    if matrix.treeless:
+        return selector.EigenProblem(matrix.n, matrix.words, None, 0, math.inf)
     if matrix.method == "hss" and matrix.level_shared:
         return selector.EigenProblem(
             matrix.n, matrix.words, tree_of(matrix, needed_by).effective_rank, 0
@@ -70,12 +73,13 @@ def count_eigenvalues(matrix: Matrix, below: float) -> int:
     if not matrix.n:
         return 0
     plan = selector.eigenvalue_count(_problem(matrix, "count_eigenvalues"))
-    return plan.run(attempt, otherwise=lambda: _refuse_on_grid("count_eigenvalues"))
+    return plan.run(attempt, otherwise=lambda: _refuse_treeless("count_eigenvalues", matrix))
 
 
-def _refuse_on_grid(method: str) -> NoReturn:
+def _refuse_treeless(method: str, matrix: Matrix) -> NoReturn:
+    kind = "operator on a grid" if matrix.on_grid else "operator, which has no tree"
     raise CompressionError(
-        f"{method} has no algorithm for this operator on a grid. Lanczos's method finds the "
+        f"{method} has no algorithm for this {kind}. Lanczos's method finds the "
         "eigenvalues and vectors that stand apart at an end of the spectrum. Any other value takes "
         "a tree that fits in memory, and any other vector the dense matrix"
     )
@@ -98,8 +102,8 @@ def find_eigenpairs(matrix: Matrix, lo: int, hi: int, vectors: bool) -> Pairs:
             return values, eigenvectors(tree, values) if vectors else None
 
     def give_up() -> NoReturn:
-        if matrix.on_grid:
-            _refuse_on_grid(method)
+        if matrix.treeless:
+            _refuse_treeless(method, matrix)
         raise LinAlgError(
             "inverse iteration did not converge on these eigenvectors; eigvalsh gives the values"
         )

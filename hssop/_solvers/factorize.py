@@ -2,20 +2,24 @@
 
 from hssop._dispatch import selector
 from hssop._matrices.banded import BandedMatrix
+from hssop._matrices.gram import GramMatrix
 from hssop._matrices.grid import GridMatrix, GridTreeMatrix
 from hssop._matrices.implicit import ModifiedMatrix
 from hssop._matrices.matrix import Matrix
+from hssop._matrices.submatrix import Submatrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import TreeMatrix, tree_of
 from hssop._solvers.equilibrated import EquilibratedFactorization
 from hssop._solvers.exact_tree import ExactTreeFactorization
 from hssop._solvers.factorization import FactoredMatrix, Factorization
+from hssop._solvers.gram import GramFactorization
 from hssop._solvers.grid import GridFactorization
 from hssop._solvers.grid_tree import GridTreeFactorization
 from hssop._solvers.iterated import ProductsOnlyFactorization
 from hssop._solvers.kronecker import KroneckerFactorization
 from hssop._solvers.modified_toeplitz import ModifiedToeplitzFactorization
 from hssop._solvers.rescaled import RescaledFactorization, is_extreme
+from hssop._solvers.reversed import ReversedFactorization
 from hssop._solvers.toeplitz import ToeplitzFactorization
 from hssop._solvers.tree import TreeFactorization
 from hssop._solvers.triangular import triangular_factorization
@@ -47,7 +51,11 @@ def factorize(matrix: Matrix) -> Factorization[Matrix]:
         if matrix is base and base.table.factors is not None:
             return KroneckerFactorization(base, factorize)
         return GridFactorization(matrix)
-    if matrix.on_grid:
+    if isinstance(matrix, Submatrix) and matrix.shape == matrix.base.shape:
+        return ReversedFactorization(matrix, factorize(matrix.base))
+    if isinstance(matrix, GramMatrix):
+        return GramFactorization(matrix, factorize)
+    if matrix.treeless:
         return ProductsOnlyFactorization(matrix)
     if isinstance(matrix, BandedMatrix):
         return TreeFactorization(matrix.as_tree("solve"))

@@ -27,7 +27,7 @@ _PLAIN = _View()
 class GridRoot(FactoredMatrix, ImplicitMatrix):
     """``W`` with ``W Wᴴ`` the factored matrix. The accuracy and conditioning are ``W``'s own."""
 
-    on_grid, method = True, "hss"
+    on_grid, treeless, method = True, True, "hss"
 
     def __init__(
         self, factors: GridFactors, accuracy: Accuracy, conditioning: Conditioning,

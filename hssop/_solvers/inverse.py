@@ -35,8 +35,8 @@ class InverseMatrix(FactoredMatrix):
     def __init__(self, of_base: Factorization[Matrix]) -> None:
         self.base, self._of_base = of_base.matrix, of_base
         Matrix.__init__(self, self.base.shape, self.base.dtype, self.base.hermitian)
-        if self.base.on_grid:
-            self.on_grid, self.method = True, self.base.method
+        if self.base.treeless:
+            self.on_grid, self.treeless, self.method = self.base.on_grid, True, self.base.method
 
     @abstractmethod
     def _estimate_norm(self) -> float: ...

@@ -1,4 +1,4 @@
-"""The factorization of a matrix on a grid that is solved by iterating, as far as ``rtol``."""
+"""The factorization of a treeless matrix that is solved by iterating, as far as ``rtol``."""
 
 import weakref
 from typing import TypeVar
@@ -69,9 +69,9 @@ class ProductsOnlyFactorization(IteratedFactorization[Matrix]):
         solver = super()._run(plan)
         if solver.inverse is None and Algorithm.DENSE not in plan.steps:
             raise krylov.StalledError(
-                "this result of arithmetic on a grid can only be solved by iterating with no "
-                "preconditioner, and that did not converge. Regularize it with add_diagonal, or "
-                "pass it to one of SciPy's solvers, with the inverse of a term as M"
+                "this result of arithmetic has no tree, so it can only be solved by iterating "
+                "with no preconditioner, and that did not converge. Regularize it with "
+                "add_diagonal, or pass it to one of SciPy's solvers, with a term's inverse as M"
             )
         return solver
 

@@ -18,19 +18,11 @@ from hssop._matrices.implicit import ImplicitMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import tree_of
-from hssop._runtime.arrays import EPS, Array, LinearMap
+from hssop._runtime.arrays import EPS, Array, along_each_axis
 from hssop._solvers.factorization import FactoredMatrix, Factorization
 from hssop._structures.accuracy import Accuracy, Conditioning, Determinant
 
 Factorize = Callable[[Matrix], Factorization[Matrix]]
-
-
-def _along_each_axis(maps: Sequence[LinearMap], grid: Sequence[int], x: Array) -> Array:
-    """Each step applies a map along the first axis, and then moves that axis to the end."""
-    columns = x.shape[1]
-    for apply, side in zip(maps, grid, strict=True):
-        x = apply(x.reshape(side, x.size // side)).T
-    return x.reshape(columns, math.prod(grid)).T
 
 
 def _outer(vectors: Iterable[Array]) -> Array:
@@ -40,7 +32,7 @@ def _outer(vectors: Iterable[Array]) -> Array:
 class KroneckerMatrix(FactoredMatrix, ImplicitMatrix):
     """``factorize`` gives the factorization of a factor."""
 
-    on_grid = True
+    on_grid = treeless = True
 
     def __init__(self, factors: Sequence[Matrix], factorize: Factorize) -> None:
         self.factors, self.sides, self._factorize = factors, [each.n for each in factors], factorize
@@ -70,7 +62,7 @@ class KroneckerMatrix(FactoredMatrix, ImplicitMatrix):
         return KroneckerMatrix(list(factors), self._factorize)
 
     def matmat(self, x: Array) -> Array:
-        return _along_each_axis([factor.matmat for factor in self.factors], self.sides, x)
+        return along_each_axis([factor.matmat for factor in self.factors], self.sides, x)
 
     def diagonal(self) -> Array:
         return _outer(factor.diagonal() for factor in self.factors)
@@ -101,7 +93,7 @@ class KroneckerFactorization(Factorization[Matrix]):
 
     def solve(self, b: Array) -> Array:
         self.conditioning.require_invertible()
-        return _along_each_axis([each.solve for each in self._each], self.product.sides, b)
+        return along_each_axis([each.solve for each in self._each], self.product.sides, b)
 
     @property
     def conditioning(self) -> Conditioning:

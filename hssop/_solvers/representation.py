@@ -39,13 +39,7 @@ def represent(
 
     def attempt(step: Step) -> Matrix:
         if step is Algorithm.LOW_RANK_TREE:
-            noise_allowed = selector.accepts_noisy_tree(n)
-            with serial_blas():
-                search = TreeSearch(entries, options)
-                search.at_low_rank(noise_allowed)
-                if search.error <= search.rtol or (noise_allowed and search.stopped_at_noise):
-                    return TreeMatrix.from_search(search)
-            raise Declined("none reaches rtol")
+            return low_rank_tree(entries, options)
         if step is Algorithm.FFT:
             return by_fft or ToeplitzMatrix.build(entries, options)
         return TreeMatrix.build(entries, options)
@@ -59,6 +53,17 @@ def represent(
         if selector.keeps_exact_columns(default_settings=default, triangular=exact.triangular):
             return matrix.with_exact(exact)
     return matrix
+
+
+def low_rank_tree(entries: Entries, options: TreeOptions) -> TreeMatrix:
+    """Carry out the step `Algorithm.LOW_RANK_TREE` for an operator."""
+    noise_allowed = selector.accepts_noisy_tree(entries.n)
+    with serial_blas():
+        search = TreeSearch(entries, options)
+        search.at_low_rank(noise_allowed)
+        if search.error <= search.rtol or (noise_allowed and search.stopped_at_noise):
+            return TreeMatrix.from_search(search)
+    raise Declined("none reaches rtol")
 
 
 def _quietest(entries: Entries) -> float:

@@ -76,7 +76,8 @@ class Conditioning(NamedTuple):
         if self.singular:
             raise LinAlgError(
                 f"the matrix is singular to working precision (condition number "
-                f"{self.condition:.0e} or more); {self._remedy}"
+                f"{self.condition:.0e} or more); {self._remedy}. For the least-squares solution, "
+                "use lstsq"
             )
 
     def warn_if_ill_conditioned(self, what: str) -> None:

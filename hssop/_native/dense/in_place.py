@@ -112,6 +112,14 @@ def geqrt(A: Array) -> Array:
     return np.asfortranarray(np.triu(T))
 
 
+def apply_reflector(V: Array, T: Array, C: Array, adjoint: bool) -> None:
+    """Multiply ``C`` by the reflector that `geqrt` has left in ``V``, or by its adjoint."""
+    _require(len(V) == len(C) >= V.shape[1] and T.shape == (V.shape[1],) * 2)
+    work = np.empty((C.shape[1], len(T)), C.dtype, "F")
+    trans = "N" if not adjoint else "C" if C.dtype.kind == "c" else "T"
+    _call("larfb", "L", trans, "F", "C", *C.shape, len(T), V, T, C, work)
+
+
 def geqp3(A: Array) -> Array:
     """Factor a real matrix by QR with column pivoting. Return the order of the columns."""
     _require(A.dtype.kind == "f")

@@ -11,16 +11,19 @@ _FREQUENCIES = 128  # frequencies multiplied together, so that they stay in L1
 _SHARE = 128 * _FREQUENCIES  # the frequencies in one task for a thread
 
 
-def multiply_spectra(pieces: Array, lowest: int, hermitian: bool, x: Array, threads: bool) -> Array:
-    """Return ``y[o, c, i] = Σ pieces[o, s, i - j - lowest] * x[s, c, j]``. It may overwrite ``x``.
+def multiply_spectra(
+    pieces: Array, lowest: int, hermitian: bool, x: Array, rows: int, threads: bool
+) -> Array:
+    """Return ``y[o, c, i] = Σ pieces[o, s, i - j - lowest] * x[s, c, j]``, for ``i < rows``.
 
-    If the matrix is ``hermitian``, the pieces start at 0, and that at ``-d`` is the conjugate of
-    that at ``d``.
+    It may overwrite ``x``. If the matrix is ``hermitian``, the pieces start at 0, and that at
+    ``-d`` is the conjugate of that at ``d``.
     """
     (outputs, inputs, count, length), blocks = pieces.shape, x.shape[2]
     if len(x) != inputs or x.shape[3] != length or x.dtype != pieces.dtype:
         raise AssertionError("the spectra do not fit each other")
-    y = x if outputs == inputs else np.empty((outputs, *x.shape[1:]), x.dtype)
+    shape = outputs, x.shape[1], rows, length
+    y = x if shape == x.shape else np.empty(shape, x.dtype)
     lowest, count = (1 - count, 2 * count - 1) if hermitian else (lowest, count)
     share = _SHARE if threads else length
     floats = pieces.view(np.float64), x.view(np.float64), y.view(np.float64)
@@ -40,7 +43,7 @@ def _multiply(
     """Copy each range of frequencies first, since spectra of a power of two collide in the
     cache.
     """
-    (outputs, columns, blocks, _), inputs = y.shape, len(x)
+    (outputs, columns, rows, _), inputs, blocks = y.shape, len(x), x.shape[2]
     stored, skipped = outputs * inputs * count, count - pieces.shape[2]
     total = stack_item(work, len(work) - 1)
     real, imaginary = row(total, 0), row(total, 1)
@@ -53,8 +56,8 @@ def _multiply(
             for index in range(inputs * blocks):
                 s, j = divmod(index, blocks)
                 _split(x[s, c, j, 2 * start :], width, 1.0, work, stored + index)
-            for index in range(outputs * blocks):
-                o, i = divmod(index, blocks)
+            for index in range(outputs * rows):
+                o, i = divmod(index, rows)
                 for k in range(width):
                     real[k] = imaginary[k] = 0.0
                 for s in range(inputs):
