@@ -89,24 +89,27 @@ class NormalEquations:
         below the ``cutoff``, and that this preconditioner serves in every direction.
         """
         x = probe_vector(self._tall.shape[1]).astype(self._tall.dtype)
+        size, converged = math.inf, True
 
         def goal(step: Array, energy: Array) -> Array:
             done = self._known.least_gain <= cutoff or _norms(x + step)[0] <= VANISHED_RESIDUAL
             return np.full(1, np.inf if done else 0.0)
 
         for _ in range(_PASSES):
-            image, size = self._tall.matmat(x), _norms(x)[0]
-            self._saw_gain(math.hypot(_norms(image)[0] / size, self._square**0.5))
+            if (length := _norms(x)[0]) <= VANISHED_RESIDUAL:
+                return True
+            # Only its energy need fall. Rounding may at first make it longer.
+            image, before = self._tall.matmat(x), size
+            size = math.hypot(_norms(image)[0], self._square**0.5 * length)
+            self._saw_gain(size / length)
+            if self._known.least_gain <= cutoff or not (converged and size < before / 2):
+                break
             step, _, converged = self._pass(-self._wide.matmat(image) - self._square * x, goal)
             x = x + step
-            if self._known.least_gain <= cutoff or not (converged and _norms(x)[0] < size):
-                return False
-            if _norms(x)[0] <= VANISHED_RESIDUAL:
-                return True
         return False
 
     def solve(self, b: Array, wide: bool) -> Outcome:
-        """Solve with the tall matrix or with the ``wide`` one. ``b`` must be complex if they are."""
+        """Solve with the tall matrix or with the ``wide`` one. ``b`` is complex if they are."""
         matrix = self._wide if wide else self._tall
         y = np.zeros((self._tall.shape[1], b.shape[1]), b.dtype, "F")
         x = np.zeros((matrix.shape[1], b.shape[1]), b.dtype, "F") if wide else y
