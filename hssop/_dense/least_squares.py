@@ -39,7 +39,7 @@ class DenseLeastSquares:
             self._reflectors = blocked.qr(A)
         self._R, self._rows, self._truncated = np.asfortranarray(np.triu(A[:n])), len(A), None
         gecon: Any = scipy.linalg.get_lapack_funcs("gecon", (A,))
-        if not gecon(self._R, np.linalg.norm(self._R, 1))[0] > _MARGIN * cutoff:
+        if cutoff and not gecon(self._R, np.linalg.norm(self._R, 1))[0] > _MARGIN * cutoff:
             U, values, Vh = _svd(self._R)
             rank = np.count_nonzero(values > cutoff * values[0])
             self._truncated = U[:, :rank], values[:rank, None], Vh[:rank]

@@ -151,7 +151,7 @@ def tree_factors(n: int, rank: int, distinct: int, words: int) -> Cost:
 def dense_least_squares(rows: int, columns: int, words: int) -> Cost:
     """Filling a tall matrix, and Householder QR."""
     flops = 2 * words**2 * columns**2 * (rows - columns / 3)
-    set_up = 150_000 + words * rows * columns * 12 + flops / _FLOPS
+    set_up = 150_000 + words * rows * columns * 20 + flops / _FLOPS
     return Cost(set_up, words * rows * columns, words * columns * (2 * rows + 8 * columns))
 
 
@@ -173,7 +173,7 @@ def cauchy_rectangle(rows: int, columns: int, tolerance: float, terms: int) -> C
     """Factoring that transform. ``terms`` is the sum of the two sides of a block."""
     rank = _cauchy_rank(tolerance, terms)
     leaf = min(0.7 * cauchy_leaf(tolerance, terms), columns)
-    leaves = (rows + 2 * columns) * (leaf + rank) * (60 + 16 * (leaf + rank) / _FLOPS)
+    leaves = (rows + 2 * columns) * (leaf + rank) * (35 + 12 * (leaf + rank) / _FLOPS)
     set_up = 5_000_000 + leaves + columns * 300 * rank**2 / _FLOPS
     working = 16 * rows * leaf / columns * (leaf + rank)
     return Cost(set_up, 40 * columns * rank, 18 * columns * rank + working)

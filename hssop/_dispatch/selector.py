@@ -888,7 +888,9 @@ class NormalProblem(NamedTuple):
 def _product_cost(problem: NormalProblem) -> float:
     if problem.grid:
         return costs.grid_product(problem.full_order, len(problem.grid), problem.words) / 2
-    return costs.product(problem.full_order, problem.words, q=max(problem.block_shape or (1,)))
+    # A thin rectangle takes transforms as short as those of a band.
+    width, q = min(problem.rows, problem.columns), max(problem.block_shape or (1,))
+    return costs.product(problem.full_order, problem.words, width, q)
 
 
 def _by_factors(by: Algorithm, tolerance: float, max_rank: int = 0) -> Iteration:
@@ -906,7 +908,7 @@ def _normal_factorizations(problem: NormalProblem) -> dict[Step, Cost]:
     if problem.frame and problem.damping:
         cost = costs.dense(2 * problem.frame, problem.words, hermitian=False)
         cost = cost._replace(each=cost.each + 8 * _product_cost(problem))
-        found[_by_factors(Algorithm.CAPACITANCE, _LOOSE_FACTORS)] = cost
+        found[_by_factors(Algorithm.CAPACITANCE, _AUGMENTED_TOLERANCE)] = cost
     if problem.shifted is not None:  # it is complex, and each step is a refined solve
         set_up, each, floats = problem.shifted
         cost = Cost(4 * set_up, 4 * _USUAL_TREE_STEPS * each, 2 * floats)
@@ -918,60 +920,58 @@ def _normal_factorizations(problem: NormalProblem) -> dict[Step, Cost]:
     }
 
 
+def _normal_tree(problem: NormalProblem, budget: float) -> list[Step]:
+    """Return the search for a tree that fits the budget, whose augmented system is twice as big."""
+    n, words = 2 * problem.full_order, problem.words
+    tree = _tree_within(budget, lambda rank: costs.tree_factors(n, 2 * rank, 2, words), words)
+    if not (tree and problem.may_have_tree):
+        return []
+    return [_by_factors(Algorithm.AUGMENTED_TREE, _AUGMENTED_TOLERANCE, tree.max_rank)]
+
+
 def _normal_steps(problem: NormalProblem, dense: Cost | None) -> list[Step]:
     """Return the steps that least squares and a Gram matrix share, given any feasible dense one.
 
-    A cheap preconditioner gets its share of the best direct cost, and then a search for a tree
-    does. The dense method cannot fail, so nothing follows it. Without it, a long iteration is last.
+    A tree at hand is first. A cheap preconditioner gets its share of the best direct cost, and then
+    a search for a tree does. The dense method cannot fail, so nothing follows it. Without that, a
+    long iteration is last.
     """
     direct = _normal_factorizations(problem) | ({Algorithm.DENSE: dense} if dense else {})
     ranked = sorted(direct, key=lambda step: direct[step].set_up)
-    cost, product = (
-        min((each.set_up for each in direct.values()), default=math.inf),
-        _product_cost(problem),
-    )
-    each = 3 * product + 2 * costs.krylov_step(problem.columns, problem.words, hermitian=True)
-    most = int(min(_STEPS_SHARE * cost, _PATIENCE / 2) / each)
-    if dense and most < _FEWEST_STEPS:
+    cost = min([_PATIENCE / 4, *(each.set_up for each in direct.values())])
+    columns, words = problem.columns, problem.words
+    each = 2 * _product_cost(problem) + costs.inverse_product(columns, words)
+    most, longest = int(_STEPS_SHARE * cost / each), int(_PATIENCE / 4 / each) + _BRIEF_ITERATION
+    if ranked[:1] == [Algorithm.DENSE] and most < _FEWEST_STEPS:
         return [Algorithm.DENSE]
-    steps: list[Step] = []
+    steps: list[Step] = [Iteration(problem.nearby, max(most, 1), max(most // 16, _FEWEST_STEPS))]
     if problem.has_tree:
-        steps.append(_by_factors(Algorithm.AUGMENTED_TREE, _AUGMENTED_TOLERANCE))
-    if direct:
-        steps.append(Iteration(problem.nearby, max(most, 1), max(most // 16, _FEWEST_STEPS)))
-    if problem.may_have_tree and not problem.has_tree:
-        n, words = 2 * problem.full_order, problem.words
-        budget = _SET_UP_SHARE * min(cost, _PATIENCE)
-        tree = _tree_within(budget, lambda rank: costs.tree_factors(n, 2 * rank, 2, words), words)
-        steps += (
-            [_by_factors(Algorithm.AUGMENTED_TREE, _AUGMENTED_TOLERANCE, tree.max_rank)]
-            if tree
-            else []
-        )
+        steps.insert(0, _by_factors(Algorithm.AUGMENTED_TREE, _AUGMENTED_TOLERANCE))
+    else:
+        steps += _normal_tree(problem, _SET_UP_SHARE * cost)
     if dense:
         return steps + ranked[: ranked.index(Algorithm.DENSE) + 1]
-    longest = max(int(_PATIENCE / 4 / each), _BRIEF_ITERATION)
     return [*steps, *ranked, Iteration(problem.nearby, longest, longest // 4)]
 
 
 def _with_filling(problem: NormalProblem, dense: Cost, products: int) -> Cost:
-    """Add that many products for each column."""
-    return dense._replace(
-        set_up=dense.set_up + products * problem.columns * _product_cost(problem) / 2
-    )
+    """Add that many products for each column, which are quicker in batches."""
+    filling = products * problem.columns * _product_cost(problem) / 2
+    return dense._replace(set_up=dense.set_up + filling)
 
 
-def least_squares(problem: NormalProblem) -> Plan:
+def least_squares(problem: NormalProblem, *, full_rank: bool) -> Plan:
     """Plan ``lstsq``. The facts are those of the matrix, or of its adjoint if that is the tall one.
 
-    Only the dense method and a Kronecker product can find the rank, so the dense one is feasible
-    only with the SVD that this takes. The other steps decline if the matrix is rank-deficient.
+    Unless the damping assures it of ``full_rank``, the dense method must be able to afford an SVD.
+    Only that and a Kronecker product can find the rank. The other steps decline if it is deficient.
     """
     rows, columns, _, words, damping, nearby = problem[:6]
     dense = costs.dense_least_squares(rows + columns * (damping > 0), columns, words)
     dense = _with_filling(problem, dense, products=nearby is Algorithm.CG)
-    with_rank = dense._replace(set_up=(dense.set_up + costs.singular_values(columns, words)) / 2)
-    feasible = _is_feasible(_patient(with_rank, columns <= _ANY_COLUMNS))
+    # It is the only way to an answer, so it may take twice the usual patience.
+    longest = (dense.set_up + costs.singular_values(columns, words) * (not full_rank)) / 2
+    feasible = _is_feasible(_patient(dense._replace(set_up=longest), columns <= _ANY_COLUMNS))
     steps = _normal_steps(problem, dense if feasible else None)
     if problem.separable and max(problem.grid) <= _DENSE_IN_A_SECOND:
         steps = [Algorithm.KRONECKER]

@@ -106,6 +106,7 @@ class LeastSquares:
         self._cutoff = min(max(EPS * max(matrix.shape), MIN_RTOL), _HIGHEST_CUTOFF)
         if self._matrix.method == "hss":  # its error may hide the least singular values
             self._cutoff = max(self._cutoff, 2 * min(error / (norm or 1.0), rtol))
+        self._full_rank = damp > self._cutoff * norm  # whether the damping assures that
         self._deficient = False  # whether a singular value has been found below the cutoff
 
     @lazy_property
@@ -120,10 +121,13 @@ class LeastSquares:
             self._given.adjoint() if self._wide else self._given, self._damp, factorize
         )
 
+    def _plan(self) -> Plan:
+        return selector.least_squares(self._inverses.problem(), full_rank=self._full_rank)
+
     def solve(self, b: Array) -> Array:
         kept = self._cache.peek("least squares")
         kept = kept if kept is not None and kept.damp == self._damp else None
-        plan = kept.rest if kept else selector.least_squares(self._inverses.problem())
+        plan = kept.rest if kept else self._plan()
 
         def attempt(step: Step) -> Array:
             rest = plan._replace(steps=plan.steps[plan.steps.index(step) :])
@@ -145,11 +149,10 @@ class LeastSquares:
         return plan.run(attempt, otherwise=lambda: self._last_resort(b))
 
     def _factor(self, step: Step) -> Factors:
-        matrix, damp, cutoff = self._matrix, self._damp, self._cutoff
+        matrix, damp, cutoff = self._matrix, self._damp, self._cutoff * (not self._full_rank)
         if step is Algorithm.DENSE:
-            return DenseLeastSquares(
-                (matrix.adjoint() if self._wide else matrix).toarray(), damp, cutoff
-            )
+            tall = matrix.adjoint() if self._wide else matrix
+            return DenseLeastSquares(tall.toarray(), damp, cutoff)
         if step is Algorithm.KRONECKER:
             grid = matrix.simplified()
             assert isinstance(grid, GridMatrix)
@@ -161,7 +164,7 @@ class LeastSquares:
             raise Declined(_DEFICIENT)
         preconditioner = Preconditioner(self._inverses(step))
         if _SAFE_CONDITION * damp < matrix.norm:
-            least = cutoff * matrix.norm * (damp < cutoff * matrix.norm)
+            least = cutoff * matrix.norm
             iteration = NormalEquations(*self._pair, damp, preconditioner, step)
             with serial_blas(), progress.shown("testing the rank"):
                 preconditioner.serves = iteration.has_full_rank(least)

@@ -15,7 +15,7 @@ from hssop._runtime.arrays import EPS, Array, adjoint
 from hssop._runtime.blas import serial_blas
 from hssop._structures.accuracy import Accuracy
 from hssop._structures.approximate_inverse import ApproximateInverse
-from hssop._structures.hss_matrix import NodeBatch
+from hssop._structures.hss_matrix import HSSMatrix, NodeBatch, families
 from hssop._structures.modification import Modification
 from hssop._structures.modified_hss import ModifiedHSS
 
@@ -35,7 +35,7 @@ def augmented_inverse(
     gaps = Modification(None if len(keep) == kept.size else keep)
     order, unknowns = len(keep), np.flatnonzero(keep % 2)
     with serial_blas():
-        system = ModifiedHSS(hss.map(_augmented).shifted(np.array([damp, -damp])), True, gaps)
+        system = ModifiedHSS(_augmented(hss).shifted(np.array([damp, -damp])), True, gaps)
         inverse = factor_hss(system, Accuracy(norm + damp, EPS * norm, EPS)).inverse
 
     def matmat(s: Array) -> Array:
@@ -46,12 +46,31 @@ def augmented_inverse(
     return ApproximateInverse(matmat, [inverse, unknowns])
 
 
-def _augmented(batch: NodeBatch) -> NodeBatch:
-    def interleaved(even: Array, odd: Array, crossed: int) -> Array:
-        """Put two stacks on the even and the odd rows, and likewise or ``crossed`` on columns."""
-        stack = np.zeros((max(len(even), len(odd)), *(2 * n for n in even.shape[1:])), even.dtype)
-        stack[:, ::2, crossed::2], stack[:, 1::2, 1 - crossed :: 2] = even, odd
-        return stack
+def _augmented(hss: HSSMatrix) -> HSSMatrix:
+    """Return the tree of the system without its diagonal, given a single-stage one.
 
-    U = interleaved(batch.U, adjoint(batch.V), 0)
-    return batch.with_stacks(interleaved(batch.D, adjoint(batch.D), 1), U, adjoint(U))
+    A node sends up first what belongs to ``y``, and then what belongs to ``x``.
+    """
+    levels = []
+    for below, level in zip((None, *hss.levels), hss.levels, strict=False):
+        if below is None:
+            in_y = [np.arange(2 * batch.size) % 2 == 0 for batch in level]
+        else:
+            children = ([below[child.batch] for child in family] for family in families(below))
+            in_y = [np.concatenate([_sends_for_y(child) for child in own]) for own in children]
+        levels.append(tuple(map(_augmented_batch, level, in_y)))
+    return HSSMatrix(tuple(levels))
+
+
+def _sends_for_y(batch: NodeBatch) -> Array:
+    return np.arange(batch.rank + batch.V.shape[1]) < batch.rank
+
+
+def _augmented_batch(batch: NodeBatch, in_y: Array) -> NodeBatch:
+    """``in_y`` marks which of a node's unknowns belong to ``y``."""
+    y, x, rank = np.flatnonzero(in_y), np.flatnonzero(~in_y), batch.rank
+    D = np.zeros((len(batch.D), len(in_y), len(in_y)), batch.D.dtype)
+    U = np.zeros((max(len(batch.U), len(batch.V)), len(in_y), rank + batch.V.shape[1]), D.dtype)
+    D[:, y[:, None], x], D[:, x[:, None], y] = batch.D, adjoint(batch.D)
+    U[:, y, :rank], U[:, x, rank:] = batch.U, adjoint(batch.V)
+    return batch.with_stacks(D, U, adjoint(U))
