@@ -46,7 +46,7 @@ FGN = kernels.fgn(0.8)
         ([(1, 2)], {}, ValueError, "as a list"),
         ([(1, 2, 3)], {}, ValueError, "c_or_cr"),
         ([[1, 2], 3], {}, ValueError, "c has 2 entries, but n is 3"),
-        ([([1, 2], [1, 2, 3])], {}, ValueError, "r has 3 entries"),
+        ([([1, 2], [1, 2, 3]), 2], {}, ValueError, "r has 3 entries"),
         ([[1, 2, np.nan, np.inf]], {}, ValueError, "c must be finite.*lag 2"),
         ([([1, 2], [1, np.inf])], {}, ValueError, "r must be finite.*lag 1"),
         ([lambda k: 1 / k, 9], {}, ValueError, "lag 0.*t0"),

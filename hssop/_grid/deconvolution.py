@@ -24,8 +24,8 @@ from hssop._structures.modification import Modification
 # Near an edge the matrix has gains that the circulant lacks, and a filter that is sharper than the
 # edges allow makes those into large outliers. So its damping is raised to this many times the
 # geometric mean of the true one and the norm, which took the fewest steps on discs and streaks.
-_BLUNTER = 0.4
-_PADDING = 3  # times the kernel's reach, within which that filter has mostly decayed
+_BLUNTER = 0.3
+_PADDING = 8  # times the kernel's reach, within which that filter has mostly decayed
 _COLUMNS = 256  # of the capacitance matrix, that are filled at a time
 
 

@@ -18,6 +18,7 @@ from hssop._hss.apply.product import HSSMultiplier
 from hssop._interop.dask_graph import Stages, in_step, two_passes
 from hssop._matrices.banded import BandedMatrix
 from hssop._matrices.matrix import Matrix
+from hssop._matrices.submatrix import Submatrix, as_index
 from hssop._matrices.tree import tree_of
 from hssop._native.sweep.sweep import roots_below, sweep_groups
 from hssop._runtime import checks
@@ -55,7 +56,21 @@ def lazy_product(matrix: Matrix, x: Any, name: str, finite: bool) -> Any:
         return x.astype(np.result_type(matrix.dtype, x.dtype))
     if isinstance(matrix, BandedMatrix) and matrix.is_diagonal:
         return _diagonal_product(matrix.values[0], matrix.n, x, name, finite)
+    if isinstance(matrix, Submatrix) and isinstance(matrix.columns, range):
+        return _submatrix_product(matrix, x, name, finite)
     return _tree_product(tree_of(matrix, "Dask input").multiplier, x, name, finite)
+
+
+def _submatrix_product(matrix: Submatrix, x: Any, name: str, finite: bool) -> Any:
+    """Multiply by its base, whose first columns it has in either order."""
+    _checked(x, name, matrix.shape[1], matrix.dtype)
+    x = x[matrix.reversals[1]]
+    if spare := matrix.base.shape[1] - len(x):
+        zeros = dask.array.zeros(
+            (spare, *x.shape[1:]), dtype=x.dtype, chunks=(x.chunksize[0], *x.chunks[1:])
+        )
+        x = dask.array.concatenate([x, zeros])
+    return lazy_product(matrix.base, x, name, finite)[as_index(matrix.rows)]
 
 
 def _tree_product(multiplier: HSSMultiplier, x: Any, name: str, finite: bool) -> Any:

@@ -31,8 +31,12 @@ class RectangleMatrix(TreelessMatrix):
         self.by_lag, self.times = by_lag, (count + 1 - across, across)
         super().__init__((self.times[0] * p, across * q), by_lag.dtype, hermitian=False)
         self._rtol, self._error = rtol, error
-        if not max_abs(by_lag) * by_lag.size < np.inf:
+
+    def checked(self) -> "RectangleMatrix":
+        """Return it, or raise now if its norm overflows. As a rule that takes no product."""
+        if not max_abs(self.by_lag) * self.by_lag.size < np.inf:
             require_finite_norm(self.norm)
+        return self
 
     @staticmethod
     def of(matrix: Matrix) -> "RectangleMatrix":
@@ -110,7 +114,7 @@ class RectangleMatrix(TreelessMatrix):
         with np.errstate(all="ignore"):
             by_lag = self.by_lag + alpha * other.by_lag
         rtol, error = max(self._rtol, other._rtol), self._error + abs(alpha) * other._error
-        return RectangleMatrix(by_lag, self.times[1], rtol, error)
+        return RectangleMatrix(by_lag, self.times[1], rtol, error).checked()
 
     def adjoint(self) -> "RectangleMatrix":
         def make() -> RectangleMatrix:

@@ -45,7 +45,7 @@ class Submatrix(TreelessMatrix):
     """``base[rows][:, columns]``, whose norm is about this ``share`` of the base's.
 
     The rows and the columns each increase, or are a range that is reversed. In increasing order,
-    they must make a block Toeplitz matrix, whose ``blocks`` have the given shape.
+    they are the base's first blocks, cut to the shape of its own ``blocks``.
     """
 
     def __init__(
@@ -74,11 +74,9 @@ class Submatrix(TreelessMatrix):
         return self._like(base, self.rows, self.columns)
 
     def is_same_part(self, other: "Submatrix") -> bool:
-        pairs = (self.rows, other.rows), (self.columns, other.columns)
-        alike = self.base.shape == other.base.shape and self._blocks == other._blocks
-        return alike and all(
-            isinstance(a, range) and isinstance(b, range) and a == b for a, b in pairs
-        )
+        """Return whether another has the same rows and columns, of a base of the same shape."""
+        first, second = ((e.base.shape, e.shape, e._blocks, e.reversals) for e in (self, other))
+        return first == second
 
     @property
     def reversals(self) -> tuple[slice, slice]:

@@ -23,7 +23,7 @@ def fit_systems(systems: BroadcastSystems, damp: float) -> Array:
         if systems.rows == columns:
             matrix = ToeplitzMatrix(from_blocks(triangles_of(by_lag)), TreeOptions(), EPS)
         else:
-            matrix = RectangleMatrix(by_lag, columns, RTOL)
+            matrix = RectangleMatrix(by_lag, columns, RTOL).checked()
         try:
             x[i] = least_squares(matrix, b[i].T, damp).T
         except LinAlgError as error:

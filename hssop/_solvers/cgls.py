@@ -155,7 +155,7 @@ class NormalEquations:
         direction = self._preconditioner(gradient) if direction is None else direction
         for count, (step, energy, errors) in enumerate(self._steps(gradient, direction), 1):
             # The first steps' own rounding leaves this much, which only the next pass can remove.
-            attainable = EPS / 16 * self._norm / self._known.least_gain * energy
+            attainable = min(4 * EPS * self._norm / self._known.least_gain, 0.01) * energy
             if not (going := ~(errors <= np.maximum(goal(step, energy), attainable))).any():
                 return step, energy, True
             best = np.minimum(best, errors / np.hypot(energy, errors))

@@ -34,7 +34,7 @@ def represent_rectangle(given: GivenBlocks, options: TreeOptions, method: str) -
             remedy = '; for a smooth kernel, method="hss" takes almost none'
             checks.require_memory(floats, float, 'method="fft"', remedy)
             by_lag, precision = given.by_lag()
-            return RectangleMatrix(by_lag, given.times[1], options.tolerance(precision))
+            return RectangleMatrix(by_lag, given.times[1], options.tolerance(precision)).checked()
         if step is Algorithm.ANY_TREE:
             return _corner_of_tree(given, options)
         try:
