@@ -1,16 +1,17 @@
-"""Undo a one-sided blur with a long tail, as a slow sensor gives, by Tikhonov's regularization.
+"""Undo two blurs by Tikhonov's regularization: a slow sensor's long tail, and a lens out of focus.
 
-The recording is real. The blur and the noise are added, so that the result can be scored.
-Writes deconvolution.png.
+The recording and the photograph are real. The blur and the noise are added, so that the results can
+be scored. Writes deconvolution.png and deblurring.png.
 """
 
 import numpy as np
 import scipy.optimize
 from matplotlib.cbook import get_sample_data
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 from scipy.sparse import diags_array
 
-from hssop import ToeplitzHSSOperator
+from hssop import ToeplitzGridOperator, ToeplitzHSSOperator
 
 truth = np.fromfile(get_sample_data("membrane.dat", asfileobj=False), np.float32).astype(float)
 truth, n, noise = (truth - truth.mean()) / truth.std(), len(truth), 0.01
@@ -46,3 +47,22 @@ axes.plot(shown, x[shown], color="C0", linewidth=1, label="restored")
 axes.set(xlabel="sample", ylabel="membrane potential, standardized")
 axes.legend(loc="upper left")
 figure.savefig("deconvolution.png")
+
+# A picture takes one call. The operator has true edges, where an FFT would wrap around.
+photograph = imread(get_sample_data("grace_hopper.jpg", asfileobj=False))
+picture = photograph[40:400, 76:436].mean(axis=2) / 255
+disc = np.hypot(*np.ogrid[-7:8, -7:8]) <= 7
+A = ToeplitzGridOperator(disc / disc.sum(), picture.shape)
+blurred = A @ picture.ravel() + 0.001 * np.random.default_rng(0).standard_normal(picture.size)
+sharpened = A.lstsq(blurred, damp=0.01)
+
+before, after = (np.std(each - picture.ravel()) for each in (blurred, sharpened))
+print(f"{picture.size:,} pixels: the error falls from {before:.3f} to {after:.3f}")
+assert after < before / 2
+
+figure = Figure(figsize=(9, 3.3), layout="constrained")
+panels = {"photographed": picture, "blurred, with noise": blurred, "restored": sharpened}
+for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+    axes.imshow(values.reshape(picture.shape), cmap="gray", vmin=0, vmax=1)
+    axes.set(title=title, xticks=[], yticks=[])
+figure.savefig("deblurring.png", dpi=90)

@@ -45,7 +45,7 @@ def test_links_lead_somewhere(page):
         ("quickstart", "smoothing of 12,000 samples"),
         ("point_sources", "direct sum"),
         ("fractional_diffusion", "step 5"),
-        ("deconvolution", "the error falls"),
+        ("deconvolution", "pixels: the error falls"),
         ("cancellation", "two references: the noise falls by 3"),
         ("co2", "filled 59 weeks; in ten years, 38"),
         ("hurst", "drawn with 0.8"),
