@@ -70,6 +70,15 @@ def least_squares(report):
     pair = tuple(np.split(noise(2 * n + 7), [n + 7]))
     beside_numpy(report, f"Nearly square and random, {n + 7:,} × {n:,}", pair, noise(n + 7))
 
+    pair, y = (noise(1000, 40), noise(1000, 8)[::-1]), noise(1000, 40, 1)[::-1]
+    matrices = scipy.linalg.toeplitz(*pair)
+    (ours, theirs), (x, other) = report.race(
+        lambda: lstsq_toeplitz(pair, y),
+        lambda: np.array([np.linalg.lstsq(*each)[0] for each in zip(matrices, y, strict=True)]),
+    )
+    peer, errors = "`numpy.linalg.lstsq` in a loop", [error(x, other)]
+    report.compare("A batch of 1,000, each 40 × 8", ours, peer, theirs, errors=errors)
+
     side, damp = 32 if report.quick else 512, 0.01
     disc = np.hypot(*np.ogrid[-5:6, -5:6]) <= 5
     disc, sizes = disc / disc.sum(), [scipy.fft.next_fast_len(side + 5, real=True)] * 2

@@ -145,6 +145,12 @@ def structured(name, rng):
             lambda k: blur(k)[:, None, None] * np.ones((2, 2)), 300, method="hss"
         ),
         "root": lambda: ToeplitzHSSOperator(kernels.fgn(0.8), 500).cholesky(),
+        "gram": lambda: 1e-3j * (U := structured("tall", rng)).T @ U,
+        "rough with gaps": lambda: ToeplitzHSSOperator(rng.standard_normal(500)).restrict(
+            rng.random(500) > 0.1
+        ),
+        "rough product": lambda: (H := made("hankel", draw(rng, complex, 599), 300)[0]) @ H,
+        "rough inverse": lambda: made("toeplitz", draw(rng, complex, 799), 400)[0] ** -1,
         "disc": lambda: ToeplitzGridOperator(disc(2), (30, 24)),
         "streak": lambda: ToeplitzGridOperator(streak, (24, 30)),
         "complex, with gaps": lambda: ToeplitzGridOperator(streak + 0.1j, (24, 30)).restrict(
@@ -170,11 +176,16 @@ def structured(name, rng):
         ("tree", 1e-7, Algorithm.AUGMENTED_TREE),
         ("tree with gaps", 1e-5, Algorithm.AUGMENTED_TREE),
         ("product of trees", 1e-3, Algorithm.AUGMENTED_TREE),
-        ("inverse tree", 0, Algorithm.SQUARE_SOLVE),
+        ("inverse tree", 0, None),
         ("inverse tree", 1, Algorithm.AUGMENTED_TREE),
         ("wide tree", 1e-4, Algorithm.AUGMENTED_TREE),
         ("block tree", 1e-4, Algorithm.AUGMENTED_TREE),
         ("root", 0.1, Algorithm.CG),
+        ("root", 1e-9, Algorithm.SHIFTED_SOLVES),
+        ("gram", 1e-5, Algorithm.SHIFTED_SOLVES),
+        ("rough with gaps", 1e-3, Algorithm.SHIFTED_SOLVES),
+        ("rough product", 1e-9, Algorithm.SHIFTED_SOLVES),
+        ("rough inverse", 1, Algorithm.CAUCHY_LIKE),
         ("disc", 0, Algorithm.SQUARE_SOLVE),
         ("disc", 1e-5, Algorithm.CAPACITANCE),
         ("streak", 1e-9, Algorithm.CAPACITANCE),
@@ -195,7 +206,7 @@ def test_a_wide_hermitian_kernel_on_a_grid_is_shifted(turn, no_dense, monkeypatc
     monkeypatch.setattr(costs, "dense", lambda *_, **__: costs.Cost(1e10, 0, 0))
     A = ToeplitzGridOperator(lambda i, j: np.exp(turn * i - np.hypot(i, j) ** 1.9 / 50), (36, 35))
     used = assert_as_numpy(A, A.toarray(), rng.standard_normal(A.shape[0]), 1e-4)
-    assert used is Algorithm.IMAGINARY_SHIFT
+    assert used is Algorithm.SHIFTED_SOLVES
 
 
 def test_a_long_band_finds_its_tree(rng):
@@ -295,6 +306,18 @@ def test_batches(rng):
     assert_close(lstsq_toeplitz(c[:, 0], z), solve_toeplitz(c[:, 0], z), 1e-11)
     assert_close(lstsq_toeplitz(z, z), solve_toeplitz(z, z), 1e-12)
     assert_close(lstsq_toeplitz([1, 1], [1, 3]), [1, 1], 1e-15)
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (9, 4), (4, 9), (200, 200), (900, 150)])
+@pytest.mark.parametrize("scale", [1, 1e-305, 1e303])
+def test_a_batch_of_any_size_rank_and_scale(m, n, scale, rng):
+    diagonals = [rng.standard_normal(m + n - 1), np.ones(m + n - 1), np.zeros(m + n - 1)]
+    diagonals, b = np.array(diagonals), draw(rng, complex, m)
+    x = lstsq_toeplitz(
+        (scale * diagonals[:, n - 1 :], scale * diagonals[:, n - 1 :: -1]), scale * b
+    )
+    for found, own in zip(x, diagonals, strict=True):
+        assert_close(found, np.linalg.pinv(made("toeplitz", own, n)[1], 1e-10) @ b, 1e-10)
 
 
 @pytest.mark.parametrize(("m", "n", "k"), [(0, 3, 2), (3, 0, 2), (3, 2, 0)])

@@ -143,6 +143,8 @@ def test_the_gram_matrix_solves(kind, m, n, rng):
     ]:
         assert norm(expected @ found.solve(b) - b) < 1e-10 * norm(b)
         assert_close(np.array(found.slogdet()), np.linalg.slogdet(expected), 1e-7)
+    variances = np.linalg.inv(G).diagonal()
+    assert_close((2 * A.H @ A).inverse().diagonal(), variances / 2, 1e-9 * norm(variances))
     assert_close((A.H @ A).eigvalsh((0, 1)), np.linalg.eigvalsh(G)[:2], 1e-11 * norm(G))
 
 

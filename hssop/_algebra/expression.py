@@ -373,6 +373,9 @@ class Inverted(Expression):
         super().__init__([base], base.hermitian)
         self.base = base
 
+    def inverts(self) -> Matrix:
+        return self.base
+
     def _evaluate(self) -> DiagonallyScaled:
         factorize(self.base).conditioning.require_invertible()
         return evaluated_form(self.base).inverse()

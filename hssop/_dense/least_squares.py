@@ -9,9 +9,11 @@ import scipy.linalg
 
 from hssop._dense import blocked
 from hssop._runtime import progress
-from hssop._runtime.arrays import Array, adjoint, along_each_axis, by_rows
+from hssop._runtime.arrays import EPS, Array, adjoint, along_each_axis, by_rows
 from hssop._runtime.threads import interruptibly
+from hssop._structures.accuracy import MIN_RTOL
 
+_HIGHEST_CUTOFF = 1e-11  # so that no length of a matrix hides a condition number of 1e10
 _MARGIN = 30  # by which an estimate of the condition number may fall short
 _BRIEF_SVD = 1000  # up to this order, Ctrl-C need not wait a second for an SVD
 
@@ -20,6 +22,27 @@ def _svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return ``(U, values, Vᴴ)`` for a square matrix."""
     decompose = partial(np.linalg.svd, matrix)
     return decompose() if len(matrix) <= _BRIEF_SVD else interruptibly(decompose)
+
+
+def rank_cutoff(shape: tuple[int, ...]) -> float:
+    """Return the singular value, relative to the largest, up to which one counts as zero.
+
+    As in NumPy it is a rounding for each row or column, but within limits.
+    """
+    return min(max(EPS * max(shape), MIN_RTOL), _HIGHEST_CUTOFF)
+
+
+def _filter_factors(values: Array, damp: float, cutoff: float) -> Array:
+    """Return what the solution has of each singular vector, as columns. The largest is first."""
+    damped = np.hypot(values, damp)
+    return np.where(damped > cutoff * damped[..., :1], values / damped / damped, 0)[..., None]
+
+
+def fit_each(matrices: Array, b: Array, damp: float) -> Array:
+    """Solve for a stack of small matrices of any shape, by their SVDs."""
+    U, values, Vh = np.linalg.svd(matrices, full_matrices=False)
+    factors = _filter_factors(values, damp, rank_cutoff(matrices.shape[1:]))
+    return np.asarray(adjoint(Vh) @ (factors * (adjoint(U) @ b)))
 
 
 class DenseLeastSquares:
@@ -88,9 +111,7 @@ class KroneckerLeastSquares:
     def __init__(self, factors: Sequence[Array], damp: float, cutoff: float) -> None:
         left, values, right = zip(*map(_svd, factors), strict=True)
         self._left, self._right = ([adjoint(each) for each in side] for side in (left, right))
-        gains = reduce(np.multiply.outer, values).ravel()
-        damped = np.hypot(gains, damp)
-        self._filter = np.where(damped > cutoff * damped[0], gains / damped / damped, 0)[:, None]
+        self._filter = _filter_factors(reduce(np.multiply.outer, values).ravel(), damp, cutoff)
 
     def storage(self) -> Iterable[object]:
         return self._left, self._right, self._filter

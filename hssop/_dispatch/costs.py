@@ -160,6 +160,12 @@ def singular_values(n: int, words: int) -> float:
     return words * n**2 * (150 + words * n / 4)
 
 
+def small_svd(rows: int, columns: int, words: int) -> float:
+    """The same for a small matrix of any shape, on one thread."""
+    short = min(rows, columns)
+    return 3000 + words * short * (120 * short + max(rows, columns) * (4 + words * short / 3))
+
+
 def _cauchy_rank(tolerance: float, terms: int) -> float:
     return terms * (6 - 4.5 * math.log10(tolerance))
 

@@ -104,7 +104,7 @@ class Algorithm(enum.Enum):
     SQUARE_SOLVE = "the solver of a square matrix"
     AUTOCORRELATION = "the inverse of the autocorrelation"  # in _toeplitz/autocorrelation.py
     AUGMENTED_TREE = "the tree of the augmented system"  # in _hss/factor/augmented.py
-    IMAGINARY_SHIFT = "solves with an imaginary shift of the diagonal"
+    SHIFTED_SOLVES = "solves with the matrix, after any shift that stands for the damping"
 
     # Krylov methods (_solvers/krylov.py and lanczos.py).
     CG = "conjugate gradients"

@@ -142,7 +142,9 @@ _PADDINGS = 2, 3, 4, 6, 8, 12, 16  # of a circulant embedding, for draws
 _LOOSEST_FACTORS, _LOOSE_FACTORS, _TIGHT_FACTORS = 1e-4, 1e-8, 1e-14
 _BELOW_DAMPING = 0.01  # the tolerance that a damping calls for, relative to that
 _AUGMENTED_TOLERANCE = 1e-13  # with less, the augmented system would be singular to rounding
+_LIGHT_DAMPING = 1e-3  # below this, a cheap preconditioner takes thousands of steps as a rule
 _FACTORED_STEPS = 80  # that an iteration with such a factorization may take
+_PLANNED_FIT = 1e6  # the least that the plan for one matrix takes, in nanoseconds
 _ANY_COLUMNS = 8192  # up to this many, dense least squares is never left out for its time
 
 # Partial products.
@@ -912,7 +914,7 @@ def _normal_factorizations(problem: NormalProblem) -> dict[Step, Cost]:
     if problem.shifted is not None:  # it is complex, and each step is a refined solve
         set_up, each, floats = problem.shifted
         cost = Cost(4 * set_up, 4 * _USUAL_TREE_STEPS * each, 2 * floats)
-        found[_by_factors(Algorithm.IMAGINARY_SHIFT, _AUGMENTED_TOLERANCE)] = _patient(cost, True)
+        found[_by_factors(Algorithm.SHIFTED_SOLVES, _AUGMENTED_TOLERANCE)] = _patient(cost, True)
     return {
         step: cost._replace(set_up=cost.set_up + _FEWEST_STEPS * cost.each)
         for step, cost in found.items()
@@ -965,6 +967,7 @@ def least_squares(problem: NormalProblem, *, full_rank: bool) -> Plan:
 
     Unless the damping assures it of ``full_rank``, the dense method must be able to afford an SVD.
     Only that and a Kronecker product can find the rank. The other steps decline if it is deficient.
+    A square matrix has its own solver, which with damping stands in for any better factorization.
     """
     rows, columns, _, words, damping, nearby = problem[:6]
     dense = costs.dense_least_squares(rows + columns * (damping > 0), columns, words)
@@ -977,7 +980,19 @@ def least_squares(problem: NormalProblem, *, full_rank: bool) -> Plan:
         steps = [Algorithm.KRONECKER]
     elif rows == columns and not damping and steps != [Algorithm.DENSE]:
         steps.insert(0, Algorithm.SQUARE_SOLVE)
+    elif (
+        rows == columns
+        and len(steps) > 1
+        and not (problem.has_tree or _normal_factorizations(problem))
+    ):
+        solves = _by_factors(Algorithm.SHIFTED_SOLVES, 0.0)
+        steps.insert(0 if damping < _LIGHT_DAMPING else 1, solves)
     return _plan(Task.LEAST_SQUARES, columns, *steps)
+
+
+def fits_together(rows: int, columns: int, words: int) -> bool:
+    """Decide whether `lstsq_toeplitz` takes a whole batch by SVDs, with no plan for each matrix."""
+    return costs.small_svd(rows, columns, words) < _PLANNED_FIT
 
 
 def _dense_gram(problem: NormalProblem) -> Cost | None:
@@ -985,9 +1000,14 @@ def _dense_gram(problem: NormalProblem) -> Cost | None:
     return dense if _is_feasible(dense) else None
 
 
-def gram_solve(problem: NormalProblem, *, singular: bool) -> Plan:
-    """Plan the solver of a Gram matrix. There are no steps if its shape shows it to be singular."""
-    steps = [] if singular else _normal_steps(problem, _dense_gram(problem))
+def affords_dense_gram(problem: NormalProblem) -> bool:
+    """Decide whether a Gram matrix may be made dense, for the diagonal of its inverse."""
+    return _dense_gram(problem) is not None
+
+
+def gram_solve(problem: NormalProblem) -> Plan:
+    """Plan the solver of a Gram matrix."""
+    steps = _normal_steps(problem, _dense_gram(problem))
     return _plan(Task.SOLVE, problem.columns, *steps)
 
 

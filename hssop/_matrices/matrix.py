@@ -141,7 +141,8 @@ class Matrix(ABC):
         if not self.on_grid:
             return (
                 f"{needed_by} needs a tree. A rectangle or a Hankel matrix has none of its own, "
-                "nor has what is made from one, unless that is square and small"
+                "nor has what is made from one, unless that is square and of order up to 4,096. "
+                "Products, solve and lstsq need none; for the rest, use toarray()"
             )
         return (
             f"{needed_by} is not available for this operator on a grid. Sums of diagonals, and of "
@@ -235,6 +236,10 @@ class Matrix(ABC):
     def as_product(self) -> Sequence["Matrix"]:
         """Return the factors of a product as it was written, or else just the matrix."""
         return (self,)
+
+    def inverts(self) -> "Matrix | None":
+        """Return the matrix that this one was made as the inverse of, if there is one."""
+        return None
 
     def simplified(self) -> "Matrix":
         """Return a sum on a grid as one kernel's matrix, if it is one, or else itself."""

@@ -149,7 +149,8 @@ def _require_fit(operation: str, first: Any, second: Any) -> None:
             raise OperandError(
                 f"cannot {verb} an operator and a sparse array of shape {each.shape}, which is "
                 "not square. For its product with sparse vectors use partial_matvec, or call "
-                ".toarray() on them; or wrap the array in scipy.sparse.linalg.aslinearoperator"
+                ".toarray() on them; or wrap the array in scipy.sparse.linalg.aslinearoperator. "
+                "To leave rows out of lstsq, multiply by a sparse diagonal that is zero at them"
             )
     if not (first.shape[1] == second.shape[0] if operation == "@" else first.shape == second.shape):
         raise OperandError(f"shape mismatch: cannot {verb} {first.shape} and {second.shape}")

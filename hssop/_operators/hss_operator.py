@@ -239,6 +239,11 @@ class HSSOperator(ArithmeticOperator):
         >>> ToeplitzHSSOperator([1, 1]).lstsq([1, 3]).round(12)  # singular, so the shortest
         array([1., 1.])
         """
+        if np.ma.is_masked(b):
+            raise ValueError(
+                "b has masked entries; to leave their rows out, take W = scipy.sparse.diags_array("
+                "1.0 * ~b.mask), and call (W @ A).lstsq(b.filled(0))"
+            )
         damp, b = as_damp(damp), checks.as_numbers(b, "b")
         checks.require_rows(b.shape, self.shape[0], "b")
         checks.require_finite(b, "b")

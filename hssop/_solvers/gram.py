@@ -4,19 +4,26 @@ import math
 from collections.abc import Callable
 from typing import NoReturn
 
-from hssop._dense.factor import dense_factors
+import numpy as np
+
+from hssop._dense.factor import DenseCholesky, dense_factors
 from hssop._dispatch import selector
-from hssop._dispatch.plan import Iteration, Plan, Step
+from hssop._dispatch.plan import Declined, Iteration, Plan, Step
 from hssop._matrices.gram import GramMatrix
 from hssop._matrices.matrix import Matrix
-from hssop._runtime.arrays import LinearMap
+from hssop._runtime.arrays import Array, LinearMap
 from hssop._runtime.errors import CompressionError
 from hssop._solvers import krylov
 from hssop._solvers.factorization import Factorization
 from hssop._solvers.iterated import IteratedFactorization
 from hssop._solvers.normal_inverses import NormalInverses
 from hssop._solvers.refined import InverseMaker
-from hssop._structures.accuracy import Determinant, determinant_of_multiple
+from hssop._structures.accuracy import (
+    Conditioning,
+    Determinant,
+    determinant_of_multiple,
+    not_definite,
+)
 from hssop._structures.approximate_inverse import ApproximateInverse
 
 
@@ -37,7 +44,12 @@ class GramFactorization(IteratedFactorization[GramMatrix]):
         return not (matrix.scale and (matrix.shift or (rows >= columns and matrix.factor.norm)))
 
     def _solve_plan(self) -> Plan:
-        return selector.gram_solve(self._inverses.problem(), singular=self._known_singular)
+        return selector.gram_solve(self._inverses.problem())
+
+    def _estimate_conditioning(self) -> Conditioning:
+        if self._known_singular:
+            return Conditioning(math.inf, math.inf)
+        return super()._estimate_conditioning()
 
     def _sufficient_residual(self) -> float:
         return 0.0
@@ -59,6 +71,17 @@ class GramFactorization(IteratedFactorization[GramMatrix]):
 
         return make
 
+    def inverse_diagonal(self) -> Array | None:
+        matrix = self.matrix
+        if not selector.affords_dense_gram(self._inverses.problem()):
+            return None
+        self.conditioning.require_invertible()
+        try:
+            factors = DenseCholesky(GramMatrix(matrix.factor, matrix.shift).toarray())
+        except Declined:
+            raise not_definite() from None
+        return np.asarray(factors.inverse_diagonal() / matrix.scale, matrix.dtype)
+
     def determinant(self) -> Determinant:
         matrix = self.matrix
         if self._known_singular:
@@ -67,11 +90,9 @@ class GramFactorization(IteratedFactorization[GramMatrix]):
         def attempt(step: Step) -> Determinant:
             if not isinstance(step, Iteration):
                 return dense_factors(matrix.toarray, matrix.hermitian).determinant()
-            own, (sign, logdet) = (
-                self._inverses(step).determinant,
-                determinant_of_multiple(matrix.scale, matrix.n),
-            )
+            own = self._inverses(step).determinant
             assert own is not None
+            sign, logdet = determinant_of_multiple(matrix.scale, matrix.n)
             return Determinant(sign, logdet + own.logdet)
 
         def refuse() -> NoReturn:

@@ -55,6 +55,9 @@ class InverseMatrix(FactoredMatrix):
     def full_order(self) -> int:
         return self.base.full_order
 
+    def inverts(self) -> Matrix:
+        return self.base
+
     def storage(self) -> Iterable[object]:
         return self._memo, self.base
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, LinAlgWarning
 
-from hssop._dense.least_squares import DenseLeastSquares, KroneckerLeastSquares
+from hssop._dense.least_squares import DenseLeastSquares, KroneckerLeastSquares, rank_cutoff
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Declined, Iteration, Plan, Step
 from hssop._matrices.grid import GridMatrix
@@ -25,12 +25,8 @@ from hssop._solvers.factorize import factorize
 from hssop._solvers.kronecker import KroneckerMatrix
 from hssop._solvers.normal_inverses import NormalInverses
 from hssop._solvers.refinement import refine
-from hssop._structures.accuracy import MIN_RTOL
 from hssop._structures.approximate_inverse import ApproximateInverse
 
-# As in NumPy, a singular value counts as zero below a rounding for each row or column, relative to
-# the largest. But it never does above this, however long the matrix.
-_HIGHEST_CUTOFF = 1e-11
 _ORDINARY = 64  # a norm beyond 2 to plus or minus this power is scaled, since squares are formed
 # Up to this condition number, if the damping assures it, no direction can hide from CG.
 _SAFE_CONDITION = 1e4
@@ -52,6 +48,8 @@ def least_squares(matrix: Matrix, b: Array, damp: float) -> Array:
     """Return the shortest minimizer of ``‖A x - b‖² + damp² ‖x‖²`` for each finite column."""
     dtype = np.result_type(matrix.dtype, b.dtype)
     checks.require_memory(8 * matrix.full_order + matrix.shape[1] * b.shape[1], dtype, "lstsq")
+    if (base := matrix.inverts()) is not None:
+        return _with_inverse(base, b, damp)
     if not (b.size and (norm := matrix.norm)):
         return np.zeros((matrix.shape[1], b.shape[1]), dtype)
     rows = np.ascontiguousarray(b.T, dtype)
@@ -66,6 +64,19 @@ def least_squares(matrix: Matrix, b: Array, damp: float) -> Array:
         else:
             x = LeastSquares(matrix, unit, math.ldexp(damp, -unit)).solve(b)
         x = times_power_of_two(x.T, units - unit).T
+    return _finite(x)
+
+
+def _with_inverse(base: Matrix, b: Array, damp: float) -> Array:
+    """The problem for an inverse is that for the adjoint of its ``base``, at ``1 / damp``."""
+    factorize(base).conditioning.require_invertible()
+    with np.errstate(all="ignore"):
+        if damp * base.norm < EPS**0.5:
+            return _finite(_exact(base).matmat(b))
+        return _finite(least_squares(base.adjoint(), b, 1 / damp) / damp / damp)
+
+
+def _finite(x: Array) -> Array:
     if checks.first_not_finite(x) is not None:
         raise SolutionOverflowError("the solution overflows float64; scale b down, or raise damp")
     return x
@@ -103,7 +114,7 @@ class LeastSquares:
         self._given, self._wide = _scaled(matrix, unit), matrix.shape[0] < matrix.shape[1]
         self._matrix = _exact(self._given)
         norm, error, rtol = self._matrix.accuracy
-        self._cutoff = min(max(EPS * max(matrix.shape), MIN_RTOL), _HIGHEST_CUTOFF)
+        self._cutoff = rank_cutoff(matrix.shape)
         if self._matrix.method == "hss":  # its error may hide the least singular values
             self._cutoff = max(self._cutoff, 2 * min(error / (norm or 1.0), rtol))
         self._full_rank = damp > self._cutoff * norm  # whether the damping assures that

@@ -18,6 +18,7 @@ from hssop._grid.skeletons import Tolerance
 from hssop._hss.build.options import TreeOptions
 from hssop._hss.factor.augmented import augmented_inverse
 from hssop._matrices.banded import BandedMatrix
+from hssop._matrices.gram import GramMatrix
 from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.rectangle import RectangleMatrix
@@ -34,13 +35,12 @@ from hssop._toeplitz.autocorrelation import autocorrelation_inverse
 from hssop._toeplitz.cauchy_rectangle import cauchy_rectangle_inverse
 
 _FLOOR = 10  # a factorization's damping is at least this many times its error
+# Past this many times the least singular value, a damping is too large to leave out of a solve.
+_UNSHIFTED = 1000
 
 
 class NormalInverses:
-    """Carries out the iterations of `selector.normal_iterations`, as far as their preconditioners.
-
-    Those keep no reference to the matrix, whose cache may keep them.
-    """
+    """Makes the preconditioner for each `Iteration` of the plans for that matrix."""
 
     def __init__(
         self, matrix: Matrix, damp: float, factorize: Callable[[Matrix], Factorization[Matrix]]
@@ -61,9 +61,8 @@ class NormalInverses:
         """A matrix and its gaps that are like the core, with any diagonal taken as its median."""
         base, (keep, diagonal) = self._core.unmodified()
         if diagonal is not None and base.absorbs_shift:
-            base = base.add_diagonal(
-                diagonal[np.argsort(np.abs(diagonal))[len(diagonal) // 2]].item()
-            )
+            median = diagonal[np.argsort(np.abs(diagonal))[len(diagonal) // 2]]
+            base = base.add_diagonal(median.item())
         return base, Modification(keep)
 
     def problem(self) -> selector.NormalProblem:
@@ -81,12 +80,12 @@ class NormalInverses:
                 shifted=self._cost_of_shifted(base) if exact and core.hermitian else None,
             )  # fmt: skip
         square = core.base if isinstance(core, Submatrix) else core
+        searchable = core.block_shape is not None or isinstance(base, ToeplitzMatrix)
         return facts._replace(
             nearby=Algorithm.CG if base.block_shape is None else Algorithm.AUTOCORRELATION,
             block_shape=core.block_shape if exact else None,
             has_tree=exact and square.method == "hss" and not square.treeless,
-            may_have_tree=exact
-            and (core.block_shape is not None or isinstance(base, ToeplitzMatrix)),
+            may_have_tree=exact and searchable,
         )
 
     def _cost_of_shifted(self, base: GridMatrix) -> Cost | None:
@@ -97,6 +96,8 @@ class NormalInverses:
 
     def __call__(self, step: Iteration) -> ApproximateInverse:
         try:
+            if step.by is Algorithm.SHIFTED_SOLVES:
+                return self._by_solves()
             inverse = self._for_core(step)
         except (LinAlgError, MemoryError) as refusal:
             raise Declined(str(refusal)) from None
@@ -109,8 +110,6 @@ class NormalInverses:
             return ApproximateInverse(np.copy)
         if step.by is Algorithm.AUGMENTED_TREE:
             return self._by_tree(step.max_rank, damp)
-        if step.by is Algorithm.IMAGINARY_SHIFT:
-            return self._by_shifts(damp)
         base, gaps = self._nearby
         if isinstance(base, GridMatrix):
             make = framed_inverse if step.by is Algorithm.CAPACITANCE else circulant_inverse
@@ -136,17 +135,33 @@ class NormalInverses:
             rows, columns = rows[as_index(core.rows)], rows[as_index(core.columns)]
         return augmented_inverse(tree.data, rows, columns, tree.magnitude, damp)
 
-    def _by_shifts(self, damp: float) -> ApproximateInverse:
-        """For a Hermitian ``A``, the matrix is the product of ``A + i damp`` and its adjoint."""
-        shifted = self._core.add_diagonal(1j * damp)
-        first, real = self._factorize(shifted), self._core.dtype.kind != "c"
-        second = first if real else self._factorize(shifted.adjoint())
+    def _by_solves(self) -> ApproximateInverse:
+        """Solve with a square ``S`` and with its adjoint, where ``Sᴴ S`` is nearly what is wanted.
+
+        That is exact for a Hermitian matrix plus ``i damp``, and within a factor of 2 for a
+        semidefinite one plus ``damp``. Any other serves as it is, if the damping is small enough.
+        """
+        matrix, damp = self._matrix, self._damp
+        matrix = matrix.simplified() if matrix.on_grid else matrix
+        shifted, real = matrix, matrix.dtype.kind != "c"
+        if isinstance(matrix, GramMatrix):
+            shifted = GramMatrix(
+                matrix.factor, matrix.shift + damp / abs(matrix.scale), matrix.scale
+            )
+        elif matrix.hermitian and matrix.unmodified()[0].absorbs_shift:
+            shifted = matrix.add_diagonal(1j * damp)
+        first, second = self._factorize(shifted), self._factorize(shifted.adjoint())
         first.conditioning.require_invertible()
+        if shifted is matrix and damp * first.conditioning.condition > _UNSHIFTED * self._norm:
+            raise Declined("the damping is far above the least singular value")
 
         def matmat(s: Array) -> Array:
-            if not real:
+            try:
+                if real and shifted.dtype.kind == "c":  # one solve has both partial fractions
+                    return by_rows(lambda rows: first.solve(rows.T).imag.T / -damp, s, matrix.dtype)
                 return first.solve(second.solve(s))
-            return by_rows(lambda rows: first.solve(rows.T).imag.T / -damp, s, np.dtype(float))
+            except (LinAlgError, MemoryError) as refusal:
+                raise Declined(str(refusal)) from None
 
         return ApproximateInverse(matmat, [first.matrix, second.matrix])
 

@@ -16,7 +16,8 @@ from hssop._toeplitz.block_steps import block_schur_recursion
 from hssop._toeplitz.gohberg_semencul import GohbergSemencul
 from hssop._toeplitz.scalar_steps import schur_recursion
 
-_ROUNDING = 32 * EPS  # of the autocorrelation, relative to the peak of its spectrum
+# What is added to the diagonal, relative to the spectrum's peak, until rounding leaves it definite.
+_FLOORS = 32 * EPS, 1e-10
 
 
 def autocorrelation_inverse(by_lag: Array, across: int, damp: float) -> ApproximateInverse:
@@ -31,15 +32,13 @@ def autocorrelation_inverse(by_lag: Array, across: int, damp: float) -> Approxim
     fft = FourierTransform(scipy.fft.next_fast_len(count + across - 1, real), real)
     spectra = fft.forward(tapered)
     power = np.einsum("paf,pbf->abf", spectra.conj(), spectra)
-    floors = _ROUNDING * power.diagonal().real.max(axis=0)
-    blocks = fft.inverse(power)[..., :across].transpose(2, 0, 1).copy()
-    blocks[0] = blocks[0] / 2 + adjoint(blocks[0]) / 2 + np.diag(floors + damp**2)
+    peaks = power.diagonal().real.max(axis=0)
+    blocks = fft.inverse(power)[None, ..., :across].transpose(0, 3, 1, 2).copy()
+    first = blocks[0, 0] / 2 + adjoint(blocks[0, 0]) / 2
     with np.errstate(all="ignore"):
-        result = (
-            schur_recursion(blocks[None, :, 0, 0])
-            if q == 1
-            else block_schur_recursion(blocks[None])
-        )
-        if not (result.pivots.real > 0).all():
-            raise Declined("the autocorrelation is not positive definite")
-        return GohbergSemencul.from_recursion(result).as_inverse()
+        for floor in _FLOORS:
+            blocks[0, 0] = first + np.diag(floor * peaks + damp**2)
+            result = schur_recursion(blocks[..., 0, 0]) if q == 1 else block_schur_recursion(blocks)
+            if (result.pivots.real > 0).all():
+                return GohbergSemencul.from_recursion(result).as_inverse()
+    raise Declined("the autocorrelation is not positive definite")
