@@ -1,7 +1,7 @@
-"""Sums and products in which an operand is a rectangle or a Hankel matrix.
+"""The sum or the product of two matrices of any shapes that fit.
 
-Those that keep their operands' structure are found at once. The rest of any shape but a square stay
-`Unevaluated`.
+Those of square matrices are expressions. With a rectangle or a Hankel matrix, a result that keeps
+some structure is found at once, and any other that involves a rectangle stays `Unevaluated`.
 """
 
 from collections.abc import Sequence
@@ -16,21 +16,15 @@ from hssop._matrices.submatrix import Submatrix
 
 def sum_of(first: Matrix, sign: float, second: Matrix, hermitian: bool) -> Matrix:
     """Return ``first + sign * second``, for any two matrices of one shape."""
-    if (
-        isinstance(first, Submatrix)
-        and isinstance(second, Submatrix)
-        and first.is_same_part(second)
-    ):
-        return first.with_base(sum_of(first.base, sign, second.base, False))
-    exact = isinstance(first, RectangleMatrix) and isinstance(second, RectangleMatrix)
-    if exact and first.block_shape == second.block_shape:
-        assert isinstance(first, RectangleMatrix) and isinstance(second, RectangleMatrix)
-        return first.plus(sign, second)
+    match first, second:
+        case Submatrix() as a, Submatrix() as b if a.is_same_part(b):
+            return a.with_base(sum_of(a.base, sign, b.base, False))
+        case RectangleMatrix() as c, RectangleMatrix() as d if c.block_shape == d.block_shape:
+            return c.plus(sign, d)
     if first.square:
         return Sum([(1.0, first), (sign, second)], hermitian)
-    return Unevaluated(
-        [*_terms(first), *_terms(second if sign == 1 else second.scaled(sign))], False
-    )
+    second = second if sign == 1 else second.scaled(sign)
+    return Unevaluated([*_terms(first), *_terms(second)], False)
 
 
 def product_of(first: Matrix, second: Matrix, hermitian: bool, multiple: complex | None) -> Matrix:

@@ -10,6 +10,7 @@ from hssop._algebra.composite import (
     worst_case_of_product,
     worst_case_of_sum,
 )
+from hssop._matrices.banded import BandedMatrix
 from hssop._matrices.implicit import TreelessMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._runtime.arrays import Array
@@ -42,7 +43,7 @@ class Unevaluated(TreelessMatrix, Nested):
 
     def would_overflow(self, factor: float = 1.0, shift: float = 0.0) -> bool:
         """Ask only the factors that a multiple would scale, since its own norm is not free."""
-        return any(term[0].would_overflow(factor, shift) for term in self.terms)
+        return any(term[_scalable(term)].would_overflow(factor, shift) for term in self.terms)
 
     def as_product(self) -> Sequence[Matrix]:
         return self.terms[0] if len(self.terms) == 1 else (self,)
@@ -58,10 +59,19 @@ class Unevaluated(TreelessMatrix, Nested):
         return Unevaluated([change(term) for term in self.terms], self.hermitian and real)
 
     def scaled(self, alpha: complex) -> Matrix:
-        return self._each(lambda term: [term[0].scaled(alpha), *term[1:]], not alpha.imag)
+        def scale(term: Sequence[Matrix]) -> Sequence[Matrix]:
+            i = _scalable(term)
+            return [*term[:i], term[i].scaled(alpha), *term[i + 1 :]]
+
+        return self._each(scale, not alpha.imag)
 
     def adjoint(self) -> Matrix:
         return self._each(lambda term: [factor.adjoint() for factor in reversed(term)], True)
 
     def conjugate(self) -> Matrix:
         return self._each(lambda term: [factor.conjugate() for factor in term], True)
+
+
+def _scalable(term: Sequence[Matrix]) -> int:
+    """Return the place of the factor to scale. A band would have to become a tree for that."""
+    return next((i for i, factor in enumerate(term) if not isinstance(factor, BandedMatrix)), 0)

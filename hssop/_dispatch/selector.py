@@ -976,15 +976,12 @@ def least_squares(problem: NormalProblem, *, full_rank: bool) -> Plan:
     longest = (dense.set_up + costs.singular_values(columns, words) * (not full_rank)) / 2
     feasible = _is_feasible(_patient(dense._replace(set_up=longest), columns <= _ANY_COLUMNS))
     steps = _normal_steps(problem, dense if feasible else None)
+    square = rows == columns and steps != [Algorithm.DENSE]
     if problem.separable and max(problem.grid) <= _DENSE_IN_A_SECOND:
         steps = [Algorithm.KRONECKER]
-    elif rows == columns and not damping and steps != [Algorithm.DENSE]:
+    elif square and not damping:
         steps.insert(0, Algorithm.SQUARE_SOLVE)
-    elif (
-        rows == columns
-        and len(steps) > 1
-        and not (problem.has_tree or _normal_factorizations(problem))
-    ):
+    elif square and not (problem.has_tree or _normal_factorizations(problem)):
         solves = _by_factors(Algorithm.SHIFTED_SOLVES, 0.0)
         steps.insert(0 if damping < _LIGHT_DAMPING else 1, solves)
     return _plan(Task.LEAST_SQUARES, columns, *steps)

@@ -62,10 +62,10 @@ class GivenBlocks(NamedTuple):
 
     def by_lag(self) -> tuple[Array, float]:
         """Return a new array of the blocks from the upper right corner to the lower left one."""
-        given = self.t0 is not None
-        below, coarse = self.at("c", np.arange(given, self.times[0]))
+        apart = self.t0 is not None
+        below, coarse = self.at("c", np.arange(int(apart), self.times[0]))
         above, other = self.at("r", np.arange(1, self.times[1]))
-        diagonal = [np.full((1, 1, 1), checks.as_scalar(self.t0, "t0"))] if given else []
+        diagonal = [np.full((1, 1, 1), checks.as_scalar(self.t0, "t0"))] if apart else []
         return np.concatenate([above[::-1], *diagonal, below]), max(coarse, other)
 
     def enclosing(self) -> "GivenBlocks":
@@ -79,10 +79,9 @@ class GivenBlocks(NamedTuple):
         own, other = sources.get(short), sources.get(long)
         if isinstance(own, np.ndarray) and len(own) < n:
             rest = np.zeros((n - len(own), *own.shape[1:]), own.dtype)
-            if isinstance(other, np.ndarray) and np.array_equal(
-                own[1:], adjoint(other[1 : len(own)])
-            ):
-                rest = adjoint(other[len(own) :])
+            mirror = adjoint(other) if isinstance(other, np.ndarray) else None
+            if mirror is not None and np.array_equal(own[1:], mirror[1 : len(own)]):
+                rest = mirror[len(own) :]
             sources[short] = np.concatenate([own, rest])
         widths = [(0, 0), *((0, q - side) for side in self.block_shape)]
 

@@ -99,9 +99,8 @@ def _share_of_norm(given: GivenBlocks) -> float:
         blocks = square.at(name, lags)[0] if callable(source) else source[lags]
         return np.asarray(np.abs(checks.as_numbers(blocks, name)).max(axis=(1, 2)))
 
-    diagonal = (
-        sizes("c", lags[:1] * 0) if given.t0 is None else [abs(checks.as_scalar(given.t0, "t0"))]
-    )
+    t0 = given.t0
+    diagonal = sizes("c", np.zeros(1, int)) if t0 is None else [abs(checks.as_scalar(t0, "t0"))]
     values = np.concatenate([sizes("r", lags)[::-1], diagonal, sizes("c", lags)])
     signed = np.concatenate([-lags[::-1], [0], lags]).astype(float)
     if not 0 < values.max() < np.inf:

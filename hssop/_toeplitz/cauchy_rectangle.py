@@ -56,11 +56,8 @@ def cauchy_rectangle_inverse(
 
     ``T`` is approximated to the ``tolerance``, relative to its norm. ``damp`` must be positive.
     """
-    transform, q, real = (
-        _Transform(by_lag, across, damp, tolerance),
-        by_lag.shape[2],
-        by_lag.dtype.kind != "c",
-    )
+    transform = _Transform(by_lag, across, damp, tolerance)
+    q, real = by_lag.shape[2], by_lag.dtype.kind != "c"
     root, fft = transform.factored(), FourierTransform(across, real=False)
     twist = np.exp(-2j * np.pi * transform.offset * np.arange(across) / across)
     phases = np.exp(-1j * np.pi * (np.arange(across) + transform.offset) / across)
@@ -122,11 +119,8 @@ class _Transform:
             return points[:0], np.empty((len(points), 0))
         first, last = every[start], every[stop - 1]
         half, density = (self._circle - (last - first)) / 2, -_PROXIES * math.log10(self._tolerance)
-        proxies = []
-        for end, side, neighbour in (
-            (first, -1, every[start - 1]),
-            (last, 1, every[stop % len(every)]),
-        ):
+        before, after, proxies = every[start - 1], every[stop % len(every)], []
+        for end, side, neighbour in (first, -1, before), (last, 1, after):
             gap = min(side * (neighbour - end) % self._circle, half)
             distances = np.geomspace(gap, half, 8 + int(density * math.log(half / gap)))
             proxies.append(end + side * distances)
@@ -137,20 +131,14 @@ class _Transform:
         rank = int(np.count_nonzero(pivots > self._tolerance * pivots[0]))
         weights = np.empty((len(points), rank))
         weights[order[:rank]] = np.eye(rank)
-        weights[order[rank:]] = scipy.linalg.solve_triangular(
-            samples[:rank, :rank], samples[:rank, rank:]
-        ).T
+        weights[order[rank:]] = scipy.linalg.solve_triangular(*np.hsplit(samples[:rank], [rank])).T
         return points[order[:rank]], weights
 
     def _leaf(self, run: tuple[int, int]) -> _Arc:
         ends = self._points[run[0]], self._points[run[1] - 1] + 0.5
         down, across = (slice(*each.searchsorted(ends)) for each in (self._rows, self._columns))
-        rows, columns, a, b = (
-            self._rows[down],
-            self._columns[across],
-            self._a[down],
-            self._b[across],
-        )
+        rows, a = self._rows[down], self._a[down]
+        columns, b = self._columns[across], self._b[across]
         (m, p, q), n = a.shape, len(b)
         skeleton, weights = self._interpolation(*run, np.concatenate([rows, columns]))
         # The terms of a[j] + b[k] are those of the product of (a[j], I) and (I, b[k]).

@@ -101,10 +101,9 @@ class Node:
                 field += _each_term(link.transfer.T, own, terms)
                 outers.append(outer)
                 sent.append(_each_term(link.coupling.T, own, terms))
-            triples = zip(self._children, outers, sent[::-1], strict=True)
-            s = np.vstack(
-                [outer + _by_adjoint(child._sends, each) for (child, _), outer, each in triples]
-            )
+            for (child, _), outer, other in zip(self._children, outers, sent[::-1], strict=True):
+                outer += _by_adjoint(child._sends, other)
+            s = np.vstack(outers)
         local, outer = np.vsplit(_by_adjoint(self._turn, s), [self._local])
         substituted[self] = z = self._substitute(local, "C")
         taken = _by_adjoint(self._rest, z)
@@ -112,9 +111,8 @@ class Node:
 
     def _down(self, outer: Array, field: Array, substituted: dict["Node", Array]) -> list[Array]:
         """Solve with ``R``, given the outer unknowns and the field. Return each leaf's part."""
-        local = self._substitute(
-            substituted.pop(self) - self._rest @ np.vstack([outer, field]), "N"
-        )
+        known = self._rest @ np.vstack([outer, field])
+        local = self._substitute(substituted.pop(self) - known, "N")
         x = self._turn @ np.vstack([local, outer])
         if not self._children:
             return [x]
