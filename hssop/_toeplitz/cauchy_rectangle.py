@@ -131,7 +131,8 @@ class _Transform:
         rank = int(np.count_nonzero(pivots > self._tolerance * pivots[0]))
         weights = np.empty((len(points), rank))
         weights[order[:rank]] = np.eye(rank)
-        weights[order[rank:]] = scipy.linalg.solve_triangular(*np.hsplit(samples[:rank], [rank])).T
+        triangle, rest = samples[:rank, :rank], samples[:rank, rank:]
+        weights[order[rank:]] = scipy.linalg.solve_triangular(triangle, rest).T
         return points[order[:rank]], weights
 
     def _leaf(self, run: tuple[int, int]) -> _Arc:
