@@ -33,7 +33,7 @@ def rank_cutoff(shape: tuple[int, ...]) -> float:
 
 
 def _filter_factors(values: Array, damp: float, cutoff: float) -> Array:
-    """Return what the solution has of each singular vector, as columns. The largest is first."""
+    """Return ``s / (s² + damp²)`` as a column, or 0 below the cutoff. The largest is first."""
     damped = np.hypot(values, damp)
     return np.where(damped > cutoff * damped[..., :1], values / damped / damped, 0)[..., None]
 
@@ -46,7 +46,7 @@ def fit_each(matrices: Array, b: Array, damp: float) -> Array:
 
 
 class DenseLeastSquares:
-    """The factors of a ``tall`` matrix below ``damp`` times the identity. It may overwrite that.
+    """The QR factors of ``[damp I; tall]``. It may overwrite ``tall``.
 
     Singular values up to ``cutoff`` times the largest count as zero.
     """

@@ -1010,12 +1010,9 @@ def gram_solve(problem: NormalProblem) -> Plan:
 
 def gram_determinant(problem: NormalProblem) -> Plan:
     """Plan the determinant of a Gram matrix. There may be no step."""
-    tight, direct = (
-        _by_factors(Algorithm.CAUCHY_LIKE, _TIGHT_FACTORS),
-        _normal_factorizations(problem),
-    )
+    tight = _by_factors(Algorithm.CAUCHY_LIKE, _TIGHT_FACTORS)
     found: dict[Step, Cost | None] = {
-        tight: direct.get(tight),
+        tight: _normal_factorizations(problem).get(tight),
         Algorithm.DENSE: _dense_gram(problem),
     }
     feasible = {step: cost.set_up for step, cost in found.items() if cost}

@@ -18,14 +18,14 @@ from hssop._hss.apply.product import HSSMultiplier
 from hssop._interop.dask_graph import Stages, in_step, two_passes
 from hssop._matrices.banded import BandedMatrix
 from hssop._matrices.matrix import Matrix
-from hssop._matrices.submatrix import Submatrix, as_index
+from hssop._matrices.submatrix import Submatrix
 from hssop._matrices.tree import tree_of
 from hssop._native.sweep.sweep import roots_below, sweep_groups
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._runtime.probes import probe_vector
 from hssop._structures.hss_matrix import HSSMatrix
-from hssop._structures.selection import Selection
+from hssop._structures.selection import Selection, as_index
 
 _PIECE = 1 << 17  # the most entries in one sum of a checksum
 
@@ -122,7 +122,7 @@ def lazy_rows(y: Any, rows: Selection) -> Any:
     """Return rows of a lazy product. The chunks that have none of them are never swept down."""
     index = rows.indices
     if isinstance(index, range):
-        return y[index.start : index.stop if index.stop >= 0 else None : index.step]
+        return y[as_index(index)]
     return y[index].reshape(rows.shape + y.shape[1:]) if rows.shape else y[int(index[0])]
 
 

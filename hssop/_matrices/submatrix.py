@@ -14,7 +14,7 @@ from hssop._matrices.matrix import Matrix, RowProduct
 from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 from hssop._structures.accuracy import Accuracy
-from hssop._structures.selection import Selection
+from hssop._structures.selection import Selection, as_index
 
 Indices = range | Array  # of the base, with none repeated
 # A vector that fills less than one of the base's columns in this many is passed on as sparse.
@@ -29,12 +29,6 @@ def _at(indices: Indices, chosen: Indices) -> Indices:
     if isinstance(chosen, range):
         return range(start + step * chosen.start, start + step * chosen.stop, step * chosen.step)
     return start + step * chosen.astype(np.int64, copy=False)
-
-
-def as_index(indices: Indices) -> slice | Array:
-    if isinstance(indices, np.ndarray):
-        return indices
-    return slice(indices.start, indices.stop if indices.stop >= 0 else None, indices.step)
 
 
 def _is_reversed(indices: Indices) -> bool:

@@ -31,7 +31,7 @@ _ORDINARY = 64  # a norm beyond 2 to plus or minus this power is scaled, since s
 # Up to this condition number, if the damping assures it, no direction can hide from CG.
 _SAFE_CONDITION = 1e4
 _BATCH = 1 << 21  # the entries of the right-hand sides that are iterated on together
-_LEAST_DAMPING = 4  # that counts for a rank-deficient matrix, relative to the cutoff
+_LEAST_DAMPING = 4  # times the cutoff: a smaller damping of a singular matrix is raised to this
 _DEFICIENT = "the matrix is rank-deficient"
 
 # What a step keeps. That is None if it is a square solve, whose factors the matrix keeps itself.
@@ -201,11 +201,8 @@ class LeastSquares:
         self, step: Iteration, preconditioner: Preconditioner, b: Array, settles: bool
     ) -> Array:
         iteration = NormalEquations(*self._pair, self._damp, preconditioner, step)
-        width, parts, converged = (
-            max(_BATCH // self._matrix.full_order, 1),
-            [],
-            preconditioner.serves,
-        )
+        width = max(_BATCH // self._matrix.full_order, 1)
+        parts, converged = [], preconditioner.serves
         with serial_blas(), progress.shown("iterating"):
             for first in range(0, b.shape[1], width):
                 if converged or settles:

@@ -22,7 +22,7 @@ from hssop._matrices.gram import GramMatrix
 from hssop._matrices.grid import GridMatrix
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.rectangle import RectangleMatrix
-from hssop._matrices.submatrix import Submatrix, as_index
+from hssop._matrices.submatrix import Submatrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._matrices.tree import tree_of
 from hssop._runtime.arrays import Array, by_rows
@@ -31,6 +31,7 @@ from hssop._solvers.factorization import Factorization
 from hssop._solvers.rectangles import corner_of
 from hssop._structures.approximate_inverse import ApproximateInverse
 from hssop._structures.modification import Modification
+from hssop._structures.selection import as_index
 from hssop._toeplitz.autocorrelation import autocorrelation_inverse
 from hssop._toeplitz.cauchy_rectangle import cauchy_rectangle_inverse
 

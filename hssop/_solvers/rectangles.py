@@ -19,7 +19,7 @@ from hssop._runtime.arrays import Array
 from hssop._runtime.errors import AccuracyWarning, warn
 from hssop._solvers.representation import low_rank_tree
 
-_VECTORS = 8  # as long as the entries, that making and multiplying the exact matrix takes
+_VECTORS = 8  # the exact matrix and a product with it take this many copies of its diagonals
 _SAMPLES = 400  # of a kernel, to compare the norms of the rectangle and the square
 _TIGHTEST = 1e-13  # about the least rtol that the tree of any smooth kernel reaches
 _SLACK = 4  # the factor by which the square's norm may exceed the rectangle's at no cost

@@ -8,6 +8,13 @@ from hssop._runtime import checks
 from hssop._runtime.arrays import Array
 
 
+def as_index(indices: range | Array) -> slice | Array:
+    """Return a range as the slice that takes the same entries, and an array as it is."""
+    if isinstance(indices, np.ndarray):
+        return indices
+    return slice(indices.start, indices.stop if indices.stop >= 0 else None, indices.step)
+
+
 class Selection(NamedTuple):
     """Flat indices within the axis, and the shape that they give a result."""
 
@@ -28,8 +35,7 @@ class Selection(NamedTuple):
         """Return the selected rows of an array that the caller owns. They may be a view of it."""
         if isinstance(self.indices, np.ndarray):
             return values.take(self.indices, axis=0)
-        start, stop, step = self.indices.start, self.indices.stop, self.indices.step
-        view = values[start : stop if stop >= 0 else None : step]
+        view = values[as_index(self.indices)]
         return view if 2 * len(view) > len(values) else view.copy()
 
 
