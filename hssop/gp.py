@@ -148,12 +148,10 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     model, values = data.model(kernel, noise), data.values
     if not len(values):
         return np.float64(0)
-    solved = likelihood.solve(model, values[:, None])
-    warn_if_ill_conditioned(solved.conditioning, "the likelihood")
-    with np.errstate(all="ignore"):
-        value = np.float64(solved.log_densities(values[:, None])[0])
+    (value,), conditioning = likelihood.densities(model, values[:, None])
+    warn_if_ill_conditioned(conditioning, "the likelihood")
     require_in_range(value)
-    return value
+    return np.float64(value)
 
 
 def predict(kernel: Any, y: Any, *, noise: Any = 0.0, ahead: int = 0) -> tuple[Array, Array]:

@@ -242,8 +242,8 @@ def _named(name: str, **arguments: float) -> str:
 
 
 def _pair(label: str, formula: Callable[..., Array], *parameters: float) -> tuple[Kernel, Kernel]:
-    column = Formula(f"{label}[0]", formula, (*parameters, 1.0))
-    return column, Formula(f"{label}[1]", formula, (*parameters, -1.0))
+    column = Formula(f"{label}[0]", formula, (*parameters, 1.0), semidefinite=False)
+    return column, Formula(f"{label}[1]", formula, (*parameters, -1.0), semidefinite=False)
 
 
 def _up_to(value: float, name: str, most: int) -> float:

@@ -145,6 +145,18 @@ def tree_factors(n: int, rank: int, distinct: int, words: int) -> Cost:
     return Cost(set_up, words * n * (10 + rank), words * rows * 16 * (rank + 8))
 
 
+def whitening(n: int, rank: int, *, alike: bool) -> Cost:
+    """Both passes of a likelihood by whitening. The nodes may be ``alike`` but for their data."""
+    each = 3 + rank / 4 if alike else 20 + rank**2 / 14
+    return Cost(50 * rank**3 + n * each, 0.0, n * (2 if alike else 2 * rank))
+
+
+def low_rank_solve(n: int, observed: int, rank: int, distinct: float) -> float:
+    """What that competes with: `tree_factors` and one solve, fitted to smooth kernels."""
+    rows = min(n * distinct * (1 - math.log2(distinct or 1) / 4), 20 * observed)
+    return (1_700_000 if distinct else 700_000) + n * 2 + rows * (150 + rank**2 / 2)
+
+
 # Least squares
 
 

@@ -39,6 +39,7 @@ class Task(enum.Enum):
     ONE_SHOT_SOLVE = "solve_toeplitz"
     ONE_SHOT_PRODUCT = "matmul_toeplitz"
     COVARIANCE = "factor the covariance of the observed values"
+    COVARIANCE_BY_TREE = "use the tree of the covariance"
     VARIANCES = "find the posterior variances"
     ADDED_VARIANCES = "find what the gaps add to the variances"
     INVERSE_SUMS = "sum the diagonals of a covariance's inverse"
@@ -63,6 +64,7 @@ class Algorithm(enum.Enum):
 
     # What is done with a tree (_hss/factor/, _hss/apply/, _hss/norm.py).
     HSS_CHOLESKY = "HSS Cholesky factorization"
+    WHITENING = "one pass up the tree that whitens the data, and keeps no factors"
     WOODBURY = "Woodbury's identity, node by node"
     ULV = "ULV factorization"
     TREE_SOLVE = "the factors of the tree"

@@ -65,7 +65,7 @@ _LOW_RANK = 128
 # At a rank of this many times the cube root of n q, a tree costs as much as FFT solves do.
 _BREAK_EVEN_RANK = 2.5
 # A caller that has no rtol gets a tighter tree if the forward error of a solve may exceed this.
-_TOLERABLE_FORWARD_ERROR = 1e-4
+TOLERABLE_FORWARD_ERROR = 1e-4
 # Up to this order, a few products estimate a norm more quickly than a pass over the levels does.
 _NORM_BY_PRODUCTS = 1 << 17
 # From this condition number, a tree's error costs a solve enough digits to be worth refining away.
@@ -159,12 +159,16 @@ _WIDE_BLOCK, _COLUMNS_PER_ROW = 64, 4
 
 # Gaussian processes, by the number of values observed.
 
-_LEVINSON_LIKELIHOOD = 2800  # up to here, the n² steps of Levinson cost less than any set-up
+# Up to here, the n² steps of Levinson cost less than the set-up of any solver, or than the Schur
+# algorithm if only densities are wanted.
+_LEVINSON_LIKELIHOOD, _LEVINSON_DENSITIES = 2800, 2000
 _DENSE_LIKELIHOOD = 500  # and up to here, so does a dense Cholesky factorization
 # Up to this many observed values times points, dense Cholesky gives the quickest prediction.
 _DENSE_PREDICTION = 390**2
 # For a kernel that may be rough, both are this much larger, as a search for a tree may be wasted.
 _MAY_BE_ROUGH = 1.4
+_FEW_DENSITIES = 4  # more columns share their transforms better in a solve
+_WHITENED_RANK = 96  # past this, several nodes at a time no longer fit in the cache
 # If an exact result would take longer than this, in nanoseconds, a tree that stops at the noise in
 # the kernel's values is tried first.
 _EXACT_IS_QUICK = 5e9
@@ -366,7 +370,7 @@ def temporary_matrix(task: Task, n: int) -> Plan:
 
 def needs_tighter_tree(n: int, forward_error: float) -> bool:
     """Decide whether a caller with no rtol should ask for more than a tree with this bound."""
-    enough = forward_error < _TOLERABLE_FORWARD_ERROR
+    enough = forward_error < TOLERABLE_FORWARD_ERROR
     step = Algorithm.LOW_RANK_TREE if enough else Algorithm.TIGHTER_TREE
     return Plan(Task.BUILD_TREE, n, (step,)).choice() is Algorithm.TIGHTER_TREE
 
@@ -1200,12 +1204,13 @@ def one_shot_product(
 @functools.lru_cache(256)
 def covariance(
     n: int, observed: int, *, predicting: bool, complete: bool, toeplitz: bool, known_smooth: bool,
+    densities: int = 0,
 ) -> Plan:  # fmt: skip
     """Plan the solver for the covariance of the ``observed`` values, of ``n`` points in all.
 
     A ``complete`` series has a value at every point, so that there are none to forecast, and one
     noise for all. The covariance is ``toeplitz`` if there is one noise and the observed points are
-    equally spaced.
+    equally spaced. If only the ``densities`` of some columns are wanted, that is their number.
 
     The low-rank tree is built again to a tighter tolerance if `needs_tighter_tree` says so. If the
     series is not complete and there is no such tree, `rough_covariance` takes over. So it does if
@@ -1217,15 +1222,31 @@ def covariance(
         if predicting
         else observed <= margin * _DENSE_LIKELIHOOD
     )
+    schur = complete and 0 < densities <= _FEW_DENSITIES and fft_fits(n, float)
+    levinson = observed <= (_LEVINSON_DENSITIES if schur else _LEVINSON_LIKELIHOOD)
     tree = not complete or _tries_tree_first(Task.COVARIANCE, n, known_smooth)
     return _plan(
         Task.COVARIANCE,
         observed,
-        not predicting and toeplitz and observed <= _LEVINSON_LIKELIHOOD and Algorithm.LEVINSON,
+        not predicting and toeplitz and levinson and Algorithm.LEVINSON,
         small and Algorithm.DENSE,
         not small and tree and Algorithm.LOW_RANK_TREE,
+        not small and schur and Algorithm.SCHUR,
         not small and complete and Algorithm.FFT,
     )
+
+
+def covariance_by_tree(n: int, observed: int, rank: int, distinct: float | None) -> Plan:
+    """Plan the work on a tree of that ``rank``, given the share of its leaves that are ``distinct``.
+
+    That is None unless the likelihood of one series is all that is wanted. Whitening takes every
+    node to be different, unless all are alike, so the factorization beats it on a long series with
+    few gaps. It declines if the covariance may be ill-conditioned.
+    """
+    cost = costs.whitening(n, rank, alike=not distinct)
+    pays = distinct is not None and cost.set_up < costs.low_rank_solve(n, observed, rank, distinct)
+    whitening = pays and rank <= _WHITENED_RANK and _is_feasible(cost) and Algorithm.WHITENING
+    return _plan(Task.COVARIANCE_BY_TREE, observed, whitening, Algorithm.TREE_SOLVE)
 
 
 def likelihoods_together(n: int, observed: int, toeplitz: bool, threads: int) -> int:

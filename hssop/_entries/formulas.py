@@ -50,9 +50,13 @@ def matern(k: Array, nu: float, length: float) -> Array:
     """Use the recurrence ``m[v + 1] = m[v] + x² m[v - 1] / (4 v (v - 1))``, which cannot
     overflow.
     """
-    x = np.minimum(min(math.sqrt(2 * nu) / length, 1e308) * np.abs(k), 1e5)
+    x = np.abs(k)
+    x *= min(math.sqrt(2 * nu) / length, 1e308)
+    np.minimum(x, 1e5, out=x)
     if nu in (0.5, 1.5):
-        return np.asarray(_scaled_matern(x, nu) * np.exp(-x))
+        value = _scaled_matern(x, nu)
+        value *= np.exp(np.negative(x, out=x), out=x)
+        return value
     order = nu - math.ceil(nu) + 1
     half = np.exp(-x / 2)  # applied twice, so that a large nu can grow without overflow
     value = _scaled_matern(x, order) * half

@@ -75,6 +75,11 @@ class Kernel:
         """See `is_known_smooth`."""
         return False
 
+    @property
+    def _covariance(self) -> bool:
+        """See `is_covariance`."""
+        return False
+
     def __add__(self, other: "Function | int") -> "Kernel":
         return _sum(self, other)
 
@@ -120,6 +125,7 @@ class Formula(Kernel):
     parameters: tuple[float, ...]
     peaks: tuple[float, ...] = ()
     oscillates: bool = False
+    semidefinite: bool = True
 
     def __repr__(self) -> str:
         return self.label
@@ -141,6 +147,10 @@ class Formula(Kernel):
     @property
     def _known_smooth(self) -> bool:
         return not self.oscillates
+
+    @property
+    def _covariance(self) -> bool:
+        return self.semidefinite
 
 
 class White(Formula):
@@ -186,6 +196,10 @@ class _Combination(Kernel):
     @property
     def _known_smooth(self) -> bool:
         return self._exact and all(part._known_smooth for part in self.parts)
+
+    @property
+    def _covariance(self) -> bool:
+        return self._exact and all(part._covariance for part in self.parts)
 
     @property
     def _even(self) -> bool:
@@ -292,6 +306,11 @@ def is_even(function: Function) -> bool:
 def is_known_smooth(function: Function) -> bool:
     """Return whether a kernel is known to be exact, smooth and non-oscillatory."""
     return isinstance(function, Kernel) and function._known_smooth
+
+
+def is_covariance(function: Function) -> bool:
+    """Return whether a kernel's symmetric matrix is known to be positive semidefinite."""
+    return isinstance(function, Kernel) and function._covariance
 
 
 def evaluate_exact(kernel: Any, lags: Array) -> Array:

@@ -6,7 +6,13 @@ import numpy as np
 
 from hssop._entries.entries import MAX_N, TABULATED, BlockProducts, Entries
 from hssop._entries.evaluate import evaluate
-from hssop._entries.kernel import evaluate_exact, is_exact, is_known_smooth, narrow_features
+from hssop._entries.kernel import (
+    evaluate_exact,
+    is_covariance,
+    is_exact,
+    is_known_smooth,
+    narrow_features,
+)
 from hssop._entries.pair import split_column_and_row
 from hssop._fft.convolution import Convolution
 from hssop._runtime import checks
@@ -34,6 +40,7 @@ class ToeplitzEntries(Entries):
         self.from_arrays = not self._kernels
         self.exact = all(map(is_exact, given.values()))
         self.known_smooth = all(map(is_known_smooth, given.values()))
+        self.known_semidefinite = t0 is None and is_covariance(c_or_cr)
         known = self.n
         if known > TABULATED and not arrays:
             known = 1 + (_TABULATED_IF_SMOOTH if self.known_smooth else TABULATED)

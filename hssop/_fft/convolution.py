@@ -1,8 +1,7 @@
-"""Products with Toeplitz matrices in O(n log n), by circulant embeddings of their blocks.
+"""Products with Toeplitz matrices in O(n log n), by skew-circulant embeddings of their blocks.
 
-Several short transforms beat one long one, since they stay in cache and fill the vector lanes and
-the threads. A banded matrix needs transforms only a few times as long as its band is wide, by the
-overlap-save method. Any other matrix is cut into a few blocks in each direction, or if it is a thin
+A banded matrix needs transforms only a few times as long as its band is wide, by the overlap-save
+method. Any other matrix is cut into two or three blocks in each direction, or if it is a thin
 rectangle, into many along its length. Each of its block diagonals is then one *piece*, whose
 spectrum is kept.
 """
@@ -13,19 +12,14 @@ from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
-import scipy.fft
 
-from hssop._fft.transform import FourierTransform
 from hssop._native.dense.spectra import multiply_spectra
+from hssop._native.negacyclic import NegacyclicTransform
 from hssop._runtime.arrays import Array, by_rows
 from hssop._runtime.memo import lazy_property
 from hssop._runtime.threads import for_each
 from hssop._structures.first_columns import blocks_by_lag, entries_by_lag
 
-# The order of a block whose transforms stay in cache.
-_BLOCK = 1 << 15
-# The limits on the blocks in each direction. The products of spectra grow with their number.
-_FEWEST, _MOST = 2, 8
 # Up to this order, one block is faster.
 _WHOLE = 2048
 # A band's transforms are this many times as long as it is wide.
@@ -57,24 +51,24 @@ class Convolution:
         real, self.hermitian, self._columns = self.dtype.kind != "c", hermitian, columns or n
         step = _block_length(*sorted((n, self._columns)))
         if _STRIDE * width <= 2 * step:
-            size = min(1 << (max(_STRIDE * width, _SHORTEST) - 1).bit_length(), n + width - 1)
-            size = scipy.fft.next_fast_len(size, real)
-            self._step, self._overlap = size - width + 1, width - 1
+            size = min(max(_STRIDE * width, _SHORTEST), n + width - 1)
+            self._fft = NegacyclicTransform.at_least(size, real)
+            self._step, self._overlap = self._fft.size - width + 1, width - 1
             self._window, self._lowest = range(1 - first - width, self._step - first), 0
             pieces, self._half_stored = diagonals[:, :, None], False
         else:
             down, across = min(step, n), min(step, self._columns)
-            size = scipy.fft.next_fast_len(down + across - 1, real)
+            self._fft = NegacyclicTransform.at_least(down + across - 1, real)
             self._step, self._overlap, self._window = step, 0, range(across)
             below, above = (n - 1) // step, (self._columns - 1) // step
             self._lowest = 0 if hermitian else min(max(first // step, -above), below)
             count = min(-(-(first + width - 1) // step), below) - self._lowest + 1
-            origin, wrapped = self._lowest * step - first, size - across + 1
-            pieces = np.empty((*diagonals.shape[:2], max(count, 1), size), self.dtype)
+            origin, wrapped = self._lowest * step - first, self._fft.size - across + 1
+            pieces = np.empty((*diagonals.shape[:2], max(count, 1), self._fft.size), self.dtype)
             _cut(diagonals, origin, step, down, pieces[..., :wrapped])
             _cut(diagonals, origin - across + 1, step, across - 1, pieces[..., wrapped:])
+            pieces[..., wrapped:] *= -1
             self._half_stored = hermitian
-        self._fft = FourierTransform(size, real)
         self.spectra = self._fft.forward(pieces)
 
     @classmethod
@@ -132,7 +126,8 @@ class Convolution:
         def multiply_job(job: tuple[int, int]) -> None:
             chosen, count = slice(job[0], job[0] + batch), min(span, blocks - job[1])
             start, threads, part = job[1] * step, len(jobs) == 1, x[:, chosen]
-            work = np.empty((inputs, part.shape[1], count if alone else read, fft.size), self.dtype)
+            shape = inputs, part.shape[1], count if alone else read, len(self._window)
+            work = np.empty(shape, self.dtype)
             _cut(part, start + self._window.start, step, len(self._window), work)
             work = fft.forward(work, threads)
             half = self._half_stored
@@ -145,7 +140,9 @@ class Convolution:
 
 def _block_length(short: int, long: int) -> int:
     """Return the rows or columns in one block of a full matrix that has those two sides."""
-    step = long if long <= _WHOLE else -(-long // min(max(long // _BLOCK, _FEWEST), _MOST))
+    step = 1 << (long - 1).bit_length()
+    if long > _WHOLE:  # two blocks keep two threads busy, and three may need less padding
+        step //= 4 if 4 * long <= 3 * step else 2
     size = 1 << (max(_STRIDE // 2 * short, _SHORTEST_ALONG) - 1).bit_length()
     return min(step, size - short + 1)
 

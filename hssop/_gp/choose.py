@@ -1,5 +1,6 @@
 """Carry out `selector.covariance` and `selector.rough_covariance`, to get a solver for a model."""
 
+import itertools
 from collections.abc import Callable
 from typing import NoReturn, TypeVar
 
@@ -10,6 +11,7 @@ from hssop._dispatch.plan import AccurateTree, Algorithm, Declined, Step
 from hssop._gp.by_dense import DenseSolver
 from hssop._gp.by_levinson import LevinsonSolver
 from hssop._gp.by_matrix import FFTSolver, TreeSolver
+from hssop._gp.densities_only import SchurSolver, WhiteningSolver
 from hssop._gp.model import Model, no_covariance
 from hssop._gp.solver import CovarianceSolver
 from hssop._hss.build.options import RTOL, TreeOptions
@@ -29,8 +31,12 @@ def with_solver(
     model: Model,
     use: Callable[[CovarianceSolver], T],
     prediction: selector.Prediction | None = None,
+    densities: int = 0,
 ) -> T:
-    """Return ``use(solver)`` for the first solver in the plan that does not decline."""
+    """Return ``use(solver)`` for the first solver in the plan that does not decline.
+
+    If all that it will be used for is the ``densities`` of some columns, that is their number.
+    """
     entries, complete = model.entries, model.modification.is_empty
 
     def attempt(step: Step) -> T:
@@ -38,19 +44,24 @@ def with_solver(
             return use(LevinsonSolver(model))
         if step is Algorithm.DENSE:
             return use(DenseSolver(model))
+        if step is Algorithm.SCHUR:
+            return use(SchurSolver(model))
         if step is Algorithm.LOW_RANK_TREE:
-            return use(_by_low_rank_tree(model, prediction).checked())
+            return _with_low_rank_tree(model, use, prediction, densities)
         return use(FFTSolver(model, ToeplitzMatrix.build(entries, TreeOptions())).checked())
 
     plan = selector.covariance(
         entries.n, model.size, predicting=prediction is not None, complete=complete,
-        toeplitz=model.is_toeplitz, known_smooth=entries.known_smooth,
+        toeplitz=model.is_toeplitz, known_smooth=entries.known_smooth, densities=densities,
     )  # fmt: skip
     return plan.run(attempt, otherwise=lambda: _with_rough_solver(model, use, prediction))
 
 
-def _by_low_rank_tree(model: Model, prediction: selector.Prediction | None) -> TreeSolver:
-    solver, pattern, width = None, None, model.entries.bandwidths[0]
+def _with_low_rank_tree(
+    model: Model, use: Callable[[CovarianceSolver], T], prediction: selector.Prediction | None,
+    densities: int,
+) -> T:  # fmt: skip
+    pattern, width = None, model.entries.bandwidths[0]
     # The tabulated lags decide. A kernel that comes back after them then costs only time.
     if not model.modification.is_empty and width + 1 < model.entries.tabulated:
         pattern = model.pattern(width)
@@ -60,14 +71,22 @@ def _by_low_rank_tree(model: Model, prediction: selector.Prediction | None) -> T
             raise Declined("elimination within the band is quicker")
 
     decline_if_band_is_quicker(None)
-    for tree in low_rank_trees(model.entries):
-        decline_if_band_is_quicker(max(tree.ranks))
-        solver = TreeSolver(model, tree)
-        if not selector.needs_tighter_tree(tree.n, solver.conditioning.forward_error):
-            break
-    if solver is None:
+    trees = low_rank_trees(model.entries)
+    if (first := next(trees, None)) is None:
         raise Declined("there is none")
-    return solver
+    decline_if_band_is_quicker(rank := max(first.ranks))
+
+    def attempt(step: Step) -> T:
+        if step is Algorithm.WHITENING:
+            return use(WhiteningSolver(model, first))
+        for tree in itertools.chain([first], trees):
+            solver = TreeSolver(model, tree)
+            if not selector.needs_tighter_tree(tree.n, solver.conditioning.forward_error):
+                break
+        return use(solver.checked())
+
+    distinct = model.distinct_share() if densities == 1 else None
+    return selector.covariance_by_tree(model.n, model.size, rank, distinct).run(attempt)
 
 
 def _with_rough_solver(

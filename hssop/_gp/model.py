@@ -14,9 +14,12 @@ from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import warn
+from hssop._runtime.probes import fixed_uniforms
 from hssop._solvers.pattern import pattern_of
 from hssop._structures.accuracy import Conditioning
 from hssop._structures.modification import UNMODIFIED, Modification
+
+_LEAF, _SAMPLED_LEAVES = 64, 256  # a usual size of leaf, and about how many stand for them all
 
 
 class Model(NamedTuple):
@@ -81,6 +84,26 @@ class Model(NamedTuple):
         n, (keep, diagonal) = self.entries.n, self.modification
         grid = None if keep is None else self.modification.on_coarsest_grid(n)
         return pattern_of(n, grid, (bandwidth, bandwidth), True, 1, diagonal is not None)
+
+    def distinct_share(self) -> float:
+        """Estimate the share of a tree's leaves that their gaps or noise put in a class of their
+        own. It is 0 only if there are no gaps, and one noise for all.
+        """
+        if self.modification.is_empty:
+            return 0.0
+        (keep, diagonal), leaves = self.modification, -(-self.n // _LEAF)
+        weights = fixed_uniforms()[:_LEAF]
+        starts = _LEAF * np.arange(0, leaves, (leaves // _SAMPLED_LEAVES) | 1)
+        first = starts if keep is None else keep.searchsorted(starts)
+        some = np.minimum(first[:, None] + np.arange(_LEAF), self.size - 1)
+        hashes = np.zeros(len(starts), complex)
+        if keep is not None:
+            hashes.real = np.einsum(
+                "ij,j", np.minimum(keep[some] - starts[:, None], _LEAF), weights
+            )
+        if diagonal is not None:
+            hashes.imag = np.einsum("ij,j", diagonal[some], weights)
+        return len(np.unique(hashes)) / len(starts)
 
     def prediction(self, noise: Array) -> Prediction:
         """Describe a prediction, given the noise at every point, infinite if it is unobserved."""

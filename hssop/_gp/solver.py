@@ -1,7 +1,6 @@
 """The one interface through which the likelihood and the posterior use a covariance."""
 
 import math
-from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +25,19 @@ class Solution(NamedTuple):
 
     def log_densities(self, y: Array) -> Array:
         """Return the log-density of each column of ``y``, which the weights solve for."""
-        squares = np.einsum("ij,ij->j", y, self.weights)
-        return np.asarray(-(squares + self.logdet + len(y) * math.log(2 * math.pi)) / 2)
+        return log_densities(np.einsum("ij,ij->j", y, self.weights), self.logdet, len(y))
+
+
+class Densities(NamedTuple):
+    """The log-density of each column of the data."""
+
+    values: Array
+    conditioning: Conditioning | None = None  # as in `Solution`
+
+
+def log_densities(squares: Array, logdet: float, n: int) -> Array:
+    """Return them for ``n`` values, given ``yᵀ inv(K) y`` for each column, and ``log det K``."""
+    return squares * -0.5 - (logdet + n * math.log(2 * math.pi)) / 2
 
 
 class Posterior(NamedTuple):
@@ -38,7 +48,7 @@ class Posterior(NamedTuple):
     conditioning: Conditioning
 
 
-class CovarianceSolver(ABC):
+class CovarianceSolver:
     """Solves with the covariance of a model's observed values, of which there is at least one.
 
     A solver is made for one call. It raises `no_covariance` if the covariance is not positive
@@ -50,8 +60,12 @@ class CovarianceSolver(ABC):
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    @abstractmethod
-    def solve(self, b: Array) -> Solution: ...
+    def solve(self, b: Array) -> Solution:
+        raise Declined("it finds only densities")
+
+    def densities(self, y: Array) -> Densities:
+        solved = self.solve(y)
+        return Densities(solved.log_densities(y), solved.conditioning)
 
     @property
     def capacitance(self) -> Capacitance | None:

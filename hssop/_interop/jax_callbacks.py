@@ -170,11 +170,12 @@ def _densities(c: Array, y: Array, noise: Array, keep: Array | None, gradient: b
         solved, in_c, in_noise = find_gradient(model, y, by_point)
         in_noise = gaps.scatter(in_noise.T, len(c)).T if by_point else in_noise
         gradients = [in_c, gaps.scatter(-solved.weights, len(c)).T, in_noise]
+        densities, conditioning = solved.log_densities(y), solved.conditioning
     else:
-        solved = likelihood.solve(model, y)
-    if solved.conditioning is not None and solved.conditioning.ill_conditioned:
+        densities, conditioning = likelihood.densities(model, y)
+    if conditioning is not None and conditioning.ill_conditioned:
         raise LinAlgError("the covariance is ill-conditioned")
-    results = [solved.log_densities(y)[:, None], *gradients]
+    results = [densities[:, None], *gradients]
     if finite.all():
         return results
     return [np.where(finite[:, None], each, np.nan) for each in results]

@@ -102,6 +102,8 @@ def _mismatch(shape: tuple[int, ...], n: int, name: str) -> str:
 
 def as_scalar(value: Any, name: str) -> float | complex:
     """Return a finite Python number, which is a float unless its imaginary part is nonzero."""
+    if type(value) is float and math.isfinite(value):  # the usual case, in a short call
+        return value
     array = as_numbers(value, name)
     if array.ndim:
         raise TypeError(f"{name} must be a number, not an array of shape {array.shape}")

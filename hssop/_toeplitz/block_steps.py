@@ -17,16 +17,16 @@ import scipy.linalg
 from scipy.linalg import LinAlgError
 
 from hssop._dispatch import costs
-from hssop._fft.transform import FourierTransform
 from hssop._native.dense.stacks import matrix_norm
 from hssop._native.lattice.steps import factor_first_block, find_steps, replay_steps
 from hssop._native.lattice.transfers import multiply_transfers
+from hssop._native.negacyclic import NegacyclicTransform
 from hssop._runtime.arrays import Array, adjoint
 from hssop._runtime.blas import serial_blas
 from hssop._structures.accuracy import SINGULAR_CONDITION
 from hssop._toeplitz import lattice
 from hssop._toeplitz.lattice import StepGroup, pad_series
-from hssop._toeplitz.schur import SchurSteps, initial_series, transform_for
+from hssop._toeplitz.schur import SchurSteps, initial_series, power_of_two, transform_for
 from hssop._toeplitz.sections import run_in_sections
 
 
@@ -58,10 +58,8 @@ def block_schur_recursion(blocks: Array) -> BlockSchurResult:
     if n == 1:
         return steps.result([])
     transfer = steps.run(steps.series(blocks), 0)
-    length = steps.leaf if n - 1 <= steps.leaf else 2 * steps.first_half(n - 1)
-    return steps.result(
-        [StepGroup(0, n - 1, steps.spectra(transfer, transform_for(length, blocks)))]
-    )
+    fft = transform_for(power_of_two(n - 1), blocks)
+    return steps.result([StepGroup(0, n - 1, steps.spectra(transfer, fft))])
 
 
 class BlockSteps(SchurSteps):
@@ -106,7 +104,7 @@ class BlockSteps(SchurSteps):
                 pairs = lattice.shifted(pairs, steps)
                 continue
             # The transfer matrix has been transformed at twice this length.
-            half = transfer.shape[-1] // 2 if pairs.dtype.kind == "c" else transfer.shape[-1] - 1
+            half = transfer.shape[-1] // (2 if pairs.dtype.kind == "c" else 1)
             if length <= half:  # the whole product fits in one transform
                 fft = transform_for(half, pairs)
                 pairs = fft.inverse(self.advance(transfer, fft.forward(pairs)))
@@ -129,7 +127,7 @@ class BlockSteps(SchurSteps):
             series, leading, self._coefficients[start:stop], self.pivots[start : stop + 1]
         )
 
-    def spectra(self, transfer: Array, fft: FourierTransform) -> Array:
+    def spectra(self, transfer: Array, fft: NegacyclicTransform) -> Array:
         shifted = np.empty((*transfer.shape[:-1], transfer.shape[-1] + 1), transfer.dtype)
         shifted[:, 0, :, :-1], shifted[:, 1, :, 1:] = transfer[:, 0], transfer[:, 1]
         shifted[:, 0, :, -1] = shifted[:, 1, :, 0] = 0

@@ -14,6 +14,8 @@ from hssop._toeplitz import schur
 from hssop._toeplitz.scalar_steps import ScalarSteps
 
 _OTHER = 0.7390851332151607  # a factor that changes every rounding, and no coefficient
+# An FFT loses the growth of the steps before it, which is unbounded here. So leaves are long.
+_DIRECT = 4096
 _TOLERATED = 1e-6  # a larger error, relative to 1 or to the coefficient, comes with a warning
 
 
@@ -43,6 +45,6 @@ def indefinite_reflections(column: Array) -> Array:
 
 def _run(column: Array) -> tuple[Array, Array]:
     """Return the coefficients, and the pivot that each is divided by."""
-    steps = ScalarSteps(column[None])
+    steps = ScalarSteps(column[None], _DIRECT)
     steps.run(schur.initial_series(column[None]), 0)
     return steps.reflections[0, :-1], steps.pivots[: len(column) - 1]

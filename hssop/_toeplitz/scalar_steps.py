@@ -15,7 +15,8 @@ from hssop._toeplitz.schur import SchurSteps, initial_series
 
 _DIRECT = 768  # up to this many steps, plain loops beat another level of FFTs
 _MARGIN = 8  # zeros after a series, for the loops to read ahead into
-# This many entries take a group of steps together, so as to stay in L1. No leaf has more steps.
+# This many entries take a group of steps together, so as to stay in L1. No leaf that is replayed has
+# more steps.
 IN_CACHE = 1024
 
 
@@ -40,13 +41,13 @@ def schur_recursion(first_columns: Array) -> SchurResult:
 class ScalarSteps(SchurSteps):
     """``reflections`` has the ``α`` of each pair at each step."""
 
-    def __init__(self, first_columns: Array) -> None:
+    def __init__(self, first_columns: Array, most_direct: int = _DIRECT) -> None:
         n = first_columns.shape[1]
-        super().__init__(n - 1, _DIRECT)
+        super().__init__(n - 1, most_direct)
         # Steps go two at a time, so each array has space for one more.
         self.pivots = np.empty(n + 1, first_columns.dtype)
         self.reflections = np.zeros((len(first_columns), n), first_columns.dtype)
-        self.pivots[0] = first_columns[0, 0]
+        self.pivots[0], self._real = first_columns[0, 0], first_columns.dtype.kind != "c"
 
     def _run_directly(self, series: Array, start: int) -> Array:
         count, _, steps = series.shape
@@ -56,15 +57,16 @@ class ScalarSteps(SchurSteps):
         return np.asarray(transfer[:, :, :steps])
 
     def _compose(self, first: Array, second: Array) -> Array:
-        _compose_rows(first, second)
+        _compose_rows(first, second, 1j, self._real)
         return second
 
     def advance(self, transfer: Array, pairs: Array) -> Array:
-        _advance(transfer, pairs)
+        _advance(transfer, pairs, self._real)
         return pairs
 
     def retreat(self, transfer: Array, pairs: Array) -> Array:
-        return self._compose(transfer.conj(), pairs)
+        _compose_rows(transfer.conj(), pairs, -1j, self._real)
+        return pairs
 
     def replay(self, pairs: Array, start: int, stop: int, adjoint: bool = False) -> Array:
         pairs, alphas = np.ascontiguousarray(pairs), self.reflections[0, start:stop]
@@ -132,28 +134,31 @@ def _run_steps(
 
 
 @jit
-def _advance(transfer: Array, pairs: Array) -> None:
+def _advance(transfer: Array, pairs: Array, real: bool) -> None:
     """Multiply pairs by a transfer matrix, as spectra of twice its length.
 
-    If there are two transfer matrices, the pairs use them alternately.
+    If there are two transfer matrices, the pairs use them alternately. The delay by the
+    length of one is a factor of ``i``, or of ``-i`` in the second half of a complex spectrum.
     """
+    half = pairs.shape[2] // (1 if real else 2)
     for i in range(len(pairs)):
         own, other = transfer[i % len(transfer)], transfer[(i + 1) % len(transfer)]
         for f in range(pairs.shape[2]):
-            p, q, shift = pairs[i, 0, f], pairs[i, 1, f], 1.0 - 2.0 * (f & 1)
+            p, q, shift = pairs[i, 0, f], pairs[i, 1, f], 1j if f < half else -1j
             pairs[i, 0, f] = own[0, f] * p + own[1, f] * q
             pairs[i, 1, f] = shift * (other[1, f].conjugate() * p + other[0, f].conjugate() * q)
 
 
 @jit
-def _compose_rows(transfer: Array, rows: Array) -> None:
+def _compose_rows(transfer: Array, rows: Array, delay: complex, real: bool) -> None:
     """Do as `_advance`, for pairs that are row vectors and have the transfer matrix on their
     right.
     """
+    half = rows.shape[2] // (1 if real else 2)
     for i in range(len(rows)):
         own, other = transfer[i % len(transfer)], transfer[(i + 1) % len(transfer)]
         for f in range(rows.shape[2]):
-            p, q = rows[i, 0, f], rows[i, 1, f] * (1.0 - 2.0 * (f & 1))
+            p, q = rows[i, 0, f], rows[i, 1, f] * (delay if f < half else -delay)
             rows[i, 0, f] = p * own[0, f] + q * other[1, f].conjugate()
             rows[i, 1, f] = p * own[1, f] + q * other[0, f].conjugate()
 

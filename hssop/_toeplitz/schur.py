@@ -25,14 +25,13 @@ from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
-import scipy.fft
 
-from hssop._fft.transform import FourierTransform
+from hssop._native.negacyclic import SHORTEST, NegacyclicTransform
 from hssop._runtime.arrays import Array
 from hssop._runtime.threads import in_background
 
 # The transform of series with this many entries repays waking a second thread.
-_SHARED = 1 << 15
+_SHARED = 1 << 17
 
 
 class SchurSteps(ABC):
@@ -41,7 +40,7 @@ class SchurSteps(ABC):
     Attributes
     ----------
     leaf
-        How many steps are run directly. A group starts at a multiple of this.
+        How many steps are run directly, which is a power of two. A group starts at a multiple of it.
     pivots
         The ratios of successive leading minors, with one item before the steps and one after each.
     keep
@@ -52,10 +51,7 @@ class SchurSteps(ABC):
     keep: Callable[[int, Array], None] | None = None
 
     def __init__(self, steps: int, most_direct: int) -> None:
-        while steps > most_direct:
-            steps = -(-steps // 2)
-        # It is even, and its doublings just cover all the steps.
-        self.leaf: int = 2 * scipy.fft.next_fast_len(-(-steps // 2), real=True)
+        self.leaf = power_of_two(steps if steps <= most_direct else most_direct // 2 + 1)
 
     def storage(self) -> Iterable[object]:
         return list(vars(self).values())
@@ -88,7 +84,7 @@ class SchurSteps(ABC):
     def first_half(self, steps: int) -> int:
         return self.leaf << ((steps - 1) // self.leaf).bit_length() - 1
 
-    def spectra(self, transfer: Array, fft: FourierTransform) -> Array:
+    def spectra(self, transfer: Array, fft: NegacyclicTransform) -> Array:
         """Transform a transfer matrix, for it to be applied to what follows."""
         return fft.forward(transfer)
 
@@ -130,6 +126,11 @@ def initial_series(first_columns: Array) -> Array:
     return np.stack([first_columns[..., 1:], first_columns[..., :-1]], axis=1)
 
 
-def transform_for(steps: int, like: Array) -> FourierTransform:
+def power_of_two(steps: int) -> int:
+    """Round a number of steps up to one that has a transform."""
+    return max(1 << (steps - 1).bit_length(), SHORTEST // 2)
+
+
+def transform_for(steps: int, like: Array) -> NegacyclicTransform:
     """Return the FFT in which the transfer matrix of some steps is applied."""
-    return FourierTransform(2 * steps, like.dtype.kind != "c")
+    return NegacyclicTransform(2 * steps, like.dtype.kind != "c")

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.fft import next_fast_len
 
+from hssop._fft.transform import FourierTransform
 from hssop._runtime.arrays import Array, by_rows
 from hssop._runtime.memo import lazy_property
 from hssop._runtime.norms import max_abs, times_power_of_two
@@ -105,7 +106,8 @@ class SchurCholesky:
         """
         n = len(self.diagonal)
         last = self.solve_adjoint(np.eye(n, 1, 1 - n))[:, 0]
-        return max_abs(schur.transform_for(next_fast_len(n, True), last).forward(last))
+        fft = FourierTransform(2 * next_fast_len(n, True), last.dtype.kind != "c")
+        return max_abs(fft.forward(last))
 
     def storage(self) -> Iterable[object]:
         return list(vars(self).values())

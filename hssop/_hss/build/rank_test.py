@@ -15,7 +15,7 @@ from hssop._runtime.arrays import Array
 from hssop._structures.accuracy import MIN_RTOL
 
 _SPARE = 1.25  # the rows that are sampled for each vector that the rank allows
-_LARGE = 256  # from this rank, the Gram matrix is tried first
+_LARGE = 128  # from this rank, the Gram matrix is tried first
 _RESOLVED = 1e-6  # it shows an error down to this fraction of the longest column
 
 

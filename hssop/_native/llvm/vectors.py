@@ -126,6 +126,9 @@ class Emitter:
     def add_product(self, variable: Any, left: Any, right: Any) -> None:
         self.builder.store(self.fma(left, right, self.builder.load(variable)), variable)
 
+    def sqrt(self, vector: Any) -> Any:
+        return self._call("sqrt.{}", VECTOR, vector)
+
     def fma(self, left: Any, right: Any, addend: Any) -> Any:
         return self._call("fmuladd.{}", VECTOR, left, right, addend)
 
