@@ -30,4 +30,4 @@ __all__ = [
     "solve_block_toeplitz",
     "solve_toeplitz",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"

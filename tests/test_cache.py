@@ -11,6 +11,7 @@ import pytest
 from processes import run
 
 import hssop
+from hssop._runtime.threads import thread_limit
 
 pytestmark = pytest.mark.slow
 
@@ -95,6 +96,49 @@ def test_a_full_quota_costs_only_the_caching(package):
     quota = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
     assert run_in(package, quota + WORK, PYTHONDONTWRITEBYTECODE="1") == "9.0\n"
     assert not list(package.rglob("__pycache__/*"))
+
+
+def test_the_compile_command_fails_if_it_cannot_keep_its_work(package, tmp_path):
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    (blocked := tmp_path / "blocked").touch()
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
+    one_family = "import sys, hssop.__main__ as m; m._trees = m._one_shot; sys.argv[1:] = ['compile']"
+    with pytest.raises(AssertionError, match="cannot keep its loops.*NUMBA_CACHE_DIR"):
+        run_in(package, one_family + "; m.main()", **folders)
+
+
+SIDE_BY_SIDE = """
+import os, sys, time
+from hssop._runtime.side_by_side import compiling_beside
+from hssop._solvers.refinement import _sum_squares
+{}
+for _ in range(2):
+    with compiling_beside(_sum_squares, lambda: "print('ran', file=open('log', 'a'), flush=True)"):
+        time.sleep(2)
+try:
+    os.wait()
+except ChildProcessError:
+    print("no child is left")
+"""
+
+
+@pytest.mark.skipif(os.name != "posix" or thread_limit() < 2, reason="needs wait, and two cores")
+@pytest.mark.parametrize(
+    ("before", "helped"),
+    [
+        ("", True),
+        (WORK, False),
+        ("import numba; numba.set_num_threads(1)", False),
+        ("sys.executable = '/bin/true'", False),
+        ("sys.executable = '/no/such/python'", False),
+    ],
+    ids=["cold", "compiled", "one thread", "embedded", "moved"],
+)
+def test_a_second_process_helps_once_and_only_with_a_first_compilation(package, before, helped):
+    assert run_in(package, SIDE_BY_SIDE.format(before)).endswith("no child is left\n")
+    log = package.parent / "log"
+    assert (log.read_text() if log.exists() else "") == "ran\n" * helped
 
 
 def test_a_damaged_file_is_replaced(package):

@@ -225,7 +225,7 @@ def test_a_lack_of_memory_is_logged_and_not_raised(monkeypatch, caplog):
     def fail(*arguments):
         raise MemoryError("no room")
 
-    monkeypatch.setattr(likelihood, "solve", fail)
+    monkeypatch.setattr(likelihood, "densities", fail)
     with caplog.at_level(logging.ERROR, "hssop"):
         assert np.isnan(hj.log_likelihood([2.0, 1], [1.0, 2]))
     assert [(each.levelno, type(each.args[0])) for each in caplog.records] == [
@@ -238,7 +238,7 @@ def test_a_fault_of_our_own_is_not_taken_for_a_bad_matrix(monkeypatch, fault):
     def fail(*arguments):
         raise fault("a slip")
 
-    monkeypatch.setattr(likelihood, "solve", fail)
+    monkeypatch.setattr(likelihood, "densities", fail)
     with pytest.raises(Exception, match="a slip"):
         np.asarray(hj.log_likelihood([2.0, 1], [1.0, 2]))
 

@@ -12,7 +12,7 @@ SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text(encoding="utf-8")
     for path in PACKAGE.rglob("*.py")
 }
-PUBLIC = {"__init__", "gp", "jax", "kernels", "proxy"}
+PUBLIC = {"__init__", "__main__", "gp", "jax", "kernels", "proxy"}
 
 
 def imports_of(module):

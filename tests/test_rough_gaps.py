@@ -54,9 +54,10 @@ def test_parts_of_the_inverse(n, dtype, hermitian, count, longest, spacing):
         patch.setattr(costs, "anchor_spacing", lambda *facts: spacing)
         error = inverse_block(inverse, gaps, upper_only=hermitian) - exact[np.ix_(gaps, gaps)]
         patch.setattr("hssop._toeplitz.inverse_block._COLUMNS", 500)
-        rows = [block.copy() for _, block in inverse_rows(inverse, wanted, columns, -2.0)]
+        if dtype is float:  # only a covariance needs whole rows
+            rows = [block.copy() for _, block in inverse_rows(inverse, wanted, columns, -2.0)]
+            assert_close(np.hstack(rows), -2 * exact[wanted, :columns], 1e-14)
     assert abs(np.triu(error) if hermitian else error).max() < 1e-14
-    assert_close(np.hstack(rows), -2 * exact[wanted, :columns], 1e-14)
 
 
 STEPS = [A.DENSE, A.BANDED, A.CAPACITANCE] + [

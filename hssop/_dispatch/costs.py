@@ -46,13 +46,13 @@ def circulant_products(length: int, matrices: int, vectors: int, words: int) -> 
 
 def product(n: int, words: int, bandwidth: int | None = None, q: int = 1) -> float:
     """One product by FFT, whose spectra are at hand."""
-    each = 20 if bandwidth is not None and 25 * bandwidth < n else 45
-    return 100_000 + words * n * (each + 5 * (q - 1))
+    each = 13 if bandwidth is not None and 25 * bandwidth < n else 22
+    return 70_000 + words * n * (each + 5 * (q - 1))
 
 
 def inverse_product(n: int, words: int, q: int = 1) -> float:
     """One product with the inverse, by the Gohberg–Semencul formula."""
-    return 200_000 + words * n * (100 + 15 * (q - 1))
+    return 140_000 + words * n * (50 + 15 * (q - 1))
 
 
 def krylov_step(n: int, words: int, hermitian: bool) -> float:
@@ -75,7 +75,7 @@ def levinson(n: int, words: int, q: int = 1) -> tuple[float, float]:
 
 def schur(n: int, words: int, hermitian: bool = True, q: int = 1) -> float:
     """The superfast Schur algorithm, and refining the generators of the inverse."""
-    return 1_500_000 + words * n * (1200 if hermitian else 2400) * q * (1 + (q - 1) / 32)
+    return 1_200_000 + words * n * (600 if hermitian else 1200) * (q + (q - 1) * (1 + q / 16))
 
 
 def block_schur_leaf(q: int) -> int:
@@ -85,7 +85,7 @@ def block_schur_leaf(q: int) -> int:
 
 def pivoted_toeplitz(n: int, words: int, q: int = 1) -> float:
     """The solvers that remain where the Schur algorithm has failed."""
-    return 30 * schur(n, words, q=q)
+    return 45 * schur(n, words, q=q)
 
 
 def dense(n: int, words: int, hermitian: bool) -> Cost:

@@ -55,7 +55,7 @@ _ANY_GAPS, _ANY_SOLVES, _ANY_ORDER = 4096, 8192, 16_384
 # FFT products that it takes to check one.
 _FFT_IS_QUICK = 8192
 # From this order, building a tree of low rank for a single solve beats the Schur algorithm.
-_TREE_BEATS_SCHUR = 24_000
+_TREE_BEATS_SCHUR = 30_000
 # The ranks that the search for a tree may be limited to.
 _RANKS = 1024, 724, 512, 362, 256, 181, 128, 91, 64, 45, 32
 # Up to this order, one dense block is the fastest tree.
@@ -184,7 +184,8 @@ _EXACT_SEARCH, _MOST_SLACK = 10_000, 10.0
 # that remain are about this many times slower.
 _AFTER_LEVINSON = 30
 _MOST_TERMS = 4096  # the roundings in a sum of this many terms cannot add up to 1e-12
-_CIRCULANT_IN_CACHE = 1 << 16  # from this order, one whole circulant falls out of the cache
+# From this order, and this many entries in its vectors, a matrix repays the set-up of its blocks.
+_BLOCKED_ORDER, _BLOCKED_ENTRIES = 1000, 8000
 
 
 class Pattern(NamedTuple):
@@ -1191,7 +1192,7 @@ def one_shot_product(
     by_fft = costs.circulant_products(fft_length, matrices, vectors, words)
     if vectors * costs.direct_sum(rows, columns, words) < by_fft and columns <= _MOST_TERMS:
         step = Algorithm.DIRECT_SUM
-    elif min(rows, columns) < max(_CIRCULANT_IN_CACHE, rows / 2, columns / 2):
+    elif min(rows, columns) < max(_BLOCKED_ORDER, _BLOCKED_ENTRIES / vectors, rows / 2, columns / 2):
         step = Algorithm.CIRCULANT  # blocks need a matrix that is both large and nearly square
     else:
         step = Algorithm.BLOCKED_FFT
@@ -1223,6 +1224,7 @@ def covariance(
         else observed <= margin * _DENSE_LIKELIHOOD
     )
     schur = complete and 0 < densities <= _FEW_DENSITIES and fft_fits(n, float)
+    early = not known_smooth and n < _TREE_BEATS_SCHUR
     levinson = observed <= (_LEVINSON_DENSITIES if schur else _LEVINSON_LIKELIHOOD)
     tree = not complete or _tries_tree_first(Task.COVARIANCE, n, known_smooth)
     return _plan(
@@ -1230,14 +1232,15 @@ def covariance(
         observed,
         not predicting and toeplitz and levinson and Algorithm.LEVINSON,
         small and Algorithm.DENSE,
+        not small and schur and early and Algorithm.SCHUR,
         not small and tree and Algorithm.LOW_RANK_TREE,
-        not small and schur and Algorithm.SCHUR,
+        not small and schur and not early and Algorithm.SCHUR,
         not small and complete and Algorithm.FFT,
     )
 
 
 def covariance_by_tree(n: int, observed: int, rank: int, distinct: float | None) -> Plan:
-    """Plan the work on a tree of that ``rank``, given the share of its leaves that are ``distinct``.
+    """Plan the use of a tree of that ``rank``, given what share of its leaves is ``distinct``.
 
     That is None unless the likelihood of one series is all that is wanted. Whitening takes every
     node to be different, unless all are alike, so the factorization beats it on a long series with

@@ -12,7 +12,7 @@ right-angle convolution of Crandall and Fagin, "Discrete Weighted Transforms and
 Arithmetic", Mathematics of Computation 62 (1994).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class NegacyclicTransform(NamedTuple):
         return self.size // 2 if self.real else self.size
 
 
-def _in_rows(threads: bool, spectra: Array, *arguments: int) -> None:
+def _in_rows(threads: bool, spectra: Array, *arguments: Any) -> None:
     """Call `_transform` on all the rows. The longest table of roots so far is kept."""
     global _roots
     count, length = spectra.shape

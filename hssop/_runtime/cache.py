@@ -37,6 +37,8 @@ def _short_name(*parts: object) -> str:
 # For each loop that others call by symbol, the function that defines the symbol. It must run before
 # a caller of that loop is loaded.
 BINDERS: dict[bytes, Callable[[], None]] = {}
+# Why each loop that this process could not keep was lost, for `python -m hssop compile` to report.
+UNSAVED: list[str] = []
 
 
 class DiskCache:
@@ -77,6 +79,14 @@ class DiskCache:
         variant = _short_name(signature, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
         return f"{self._prefix}.{self._version}.{variant}.nbc"
 
+    def awaits_first_file(self) -> bool:
+        """Return whether a folder can be written, and none has this loop for any types."""
+        with contextlib.suppress(RuntimeError):
+            pattern = f"{self._prefix}.{self._version}.*.nbc"
+            folders = self.cache_path, *self._folders()
+            return not any(any(Path(folder).glob(pattern)) for folder in folders)
+        return False
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         for folder in self._folders():
@@ -101,6 +111,7 @@ class DiskCache:
                 _write_whole(path, _digest(data) + data)
                 _report("data saved to", path)
         except (OSError, RuntimeError) as error:
+            UNSAVED.append(str(error))
             log.debug("%s will be compiled again in the next process: %s", self._prefix, error)
 
     def _remove_other_versions(self, folder: Path) -> None:

@@ -40,10 +40,9 @@ def _describe(item: Any) -> tuple[bytes, list[Any]]:
         argument_types = [each for each in item.__annotations__.values() if _is_ours(each)]
         code = _code(item.__code__, item.__doc__)
         facts = [code, item.__defaults__, item.__kwdefaults__, cells, argument_types]
-        facts.append(_globals_read(item))
+        facts += _globals_read(item), vars(item).get("compiled_with")  # as `jit.subroutine` sets it
     else:  # a wrapper, such as a Numba dispatcher or intrinsic
         facts = [getattr(item, "targetoptions", None), _wrapped(item)]
-        facts.append(vars(item).get("get_call_template"))  # as `jit.subroutine` sets it
     return hashlib.sha256(_text(facts, reached).encode()).digest(), reached
 
 

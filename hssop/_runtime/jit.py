@@ -7,8 +7,11 @@ from typing import Any, TypeVar, cast
 import numba
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.imputils import lower_builtin
+from numba.core.typing.templates import AbstractTemplate, infer_global
 
 from hssop._runtime.cache import DiskCache
+from hssop._runtime.compiler import LoopCompiler, compile_subroutine
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -36,9 +39,29 @@ def jit(function: F) -> F:
     """Compile a loop on its first call, and keep the result on disk."""
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse)
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS, pipeline_class=LoopCompiler)(function)
     dispatcher._cache = DiskCache(function)  # where cache=True would put Numba's own
     return cast(F, dispatcher)
+
+
+def jit_for(*signatures: tuple[Any, ...]) -> Callable[[F], F]:
+    """Do as `jit`, for just these types of argument. Any others are converted to them."""
+
+    def decorate(function: F) -> F:
+        dispatcher: Any = jit(function)
+
+        @global_compiler_lock  # type: ignore[untyped-decorator]
+        def compile_all(*arguments: Any) -> Any:
+            if dispatcher._can_compile:
+                for signature in signatures:
+                    dispatcher.compile(signature)
+                dispatcher.disable_compile()
+            return dispatcher
+
+        dispatcher._compile_for_args = compile_all
+        return cast(F, dispatcher)
+
+    return decorate
 
 
 def subroutine(function: F, inline: bool = False) -> F:
@@ -47,13 +70,26 @@ def subroutine(function: F, inline: bool = False) -> F:
     It is compiled once for each dtype, and not again for each constant or each layout of a matrix.
     Its sums keep their order, since a process may run any caller's copy of it.
     """
-    if numba.config.DISABLE_JIT:
-        return cast(F, _refuse)
-    options = _OPTIONS | {"no_cpython_wrapper": True, "fastmath": {"contract", "nsz"}}
-    dispatcher = numba.njit(**options | {"forceinline": inline})(function)
-    resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(_general, args)), kws)
-    return cast(F, dispatcher)
+    options = _OPTIONS | {"fastmath": {"contract", "nsz"}, "forceinline": inline}
+    versions: dict[tuple[Any, ...], Any] = {}
+
+    def signature_for(template: Any, arguments: Any, keywords: Any) -> Any:
+        if (general := tuple(map(_general, arguments))) not in versions:
+            versions[general] = compile_subroutine(function, general, options)
+        return versions[general].signature
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        compiled = versions[signature.args]
+        context.add_linking_libs([compiled.library])
+        return context.call_internal(builder, compiled.fndesc, signature, values)
+
+    template = type(
+        function.__name__, (AbstractTemplate,), {"key": function, "generic": signature_for}
+    )
+    infer_global(function, types.Function(template))
+    lower_builtin(function, types.VarArg(types.Any))(call)
+    vars(function)["compiled_with"] = options, _general, LoopCompiler  # for its fingerprint
+    return function
 
 
 def inlined(function: F) -> F:

@@ -37,7 +37,7 @@ def band_problem(band: Array, points: Array, diagonal: Array | None, q: int = 1)
     """Describe a band by its first columns, the points that are kept, and an added diagonal."""
     diagonal = np.zeros(1) if diagonal is None else diagonal
     dtype = np.result_type(band, diagonal)
-    by_lag, diagonal = entries_by_lag(band, q).astype(dtype), np.asarray(diagonal, dtype)
+    by_lag, diagonal = entries_by_lag(band, q).astype(dtype), np.require(diagonal, dtype, "W")
     return BandProblem(by_lag, band.shape[1] // q - 1, points, diagonal, _ONE)
 
 

@@ -35,6 +35,7 @@ def solve(diagonals: Array, b: Array, x: Array, failed: Array) -> Array:
         raise AssertionError("the arrays do not fit")
     vectors = np.empty((7, n + 1), b.dtype)
     vectors[-1, :n] = probe_vector(n)[:, 0]
+    b = b if b.flags.writeable else b.copy()  # Numba would compile the loop again for it
     _solve_each(diagonals, b, x, failed, vectors, convolution_workspace(3 * n, b.dtype))
     return vectors[5, :n]
 

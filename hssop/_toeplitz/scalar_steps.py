@@ -15,8 +15,8 @@ from hssop._toeplitz.schur import SchurSteps, initial_series
 
 _DIRECT = 768  # up to this many steps, plain loops beat another level of FFTs
 _MARGIN = 8  # zeros after a series, for the loops to read ahead into
-# This many entries take a group of steps together, so as to stay in L1. No leaf that is replayed has
-# more steps.
+# This many entries take a group of steps together, so as to stay in L1. No leaf that is
+# replayed has more steps.
 IN_CACHE = 1024
 
 

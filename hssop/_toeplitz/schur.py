@@ -40,7 +40,7 @@ class SchurSteps(ABC):
     Attributes
     ----------
     leaf
-        How many steps are run directly, which is a power of two. A group starts at a multiple of it.
+        How many steps are run directly. It is a power of two, and groups start at its multiples.
     pivots
         The ratios of successive leading minors, with one item before the steps and one after each.
     keep

@@ -25,10 +25,12 @@ from hssop._hss.build.profile import OctaveProfile, column_noise
 from hssop._hss.build.rank_test import error_at_rank, lags_to_test
 from hssop._hss.build.scan import scan
 from hssop._native.compression.compressor import RankExceededError
+from hssop._native.compression.node_loop import compress_nodes
 from hssop._native.dense.stacks import matrix_norm
 from hssop._runtime.arrays import Array
 from hssop._runtime.errors import log
 from hssop._runtime.memo import lazy_property
+from hssop._runtime.side_by_side import compiling_beside
 from hssop._structures.hss_matrix import HSSMatrix
 
 USABLE = 1e-5  # a tree worse than this, and than rtol, is of no use
@@ -133,7 +135,17 @@ class TreeSearch:
         if self.entries.n <= self._leaf:
             self._make_one_leaf()
         elif self._may_reach(self.usable if noise_allowed else self.rtol, rank):
-            self._try_goal(self.rtol, self._profile.noise, rank, _QUICK, noise_allowed)
+            with compiling_beside(compress_nodes, self._first_use):
+                self._try_goal(self.rtol, self._profile.noise, rank, _QUICK, noise_allowed)
+
+    def _first_use(self) -> str:
+        """Return a program that multiplies and solves with a like tree, of only one leaf."""
+        lag = 1j if self.entries.dtype.kind == "c" else 1
+        matrix = [3, lag] if self.entries.hermitian else ([3, lag], [3, 0])
+        return (
+            f"import hssop; T = hssop.ToeplitzHSSOperator({matrix}, method='hss')\n"
+            "T.solve(T @ [1, 1])"
+        )
 
     def unchecked(self) -> HSSMatrix | None:
         """Make one attempt at a low rank and do not check it, for use as a preconditioner."""

@@ -35,7 +35,7 @@ from hssop._structures.modified_hss import ModifiedHSS
 from hssop._structures.prepared_system import PreparedSystem
 
 # A growth factor this small costs a solve no more than two roundings.
-_GROWTH = 16
+_GROWTH = 16.0
 # More growth is allowed if its cost stays this many times below the tree's own error.
 _OVERSTATED = 16
 

@@ -173,7 +173,7 @@ def _compare(
             assign(block(right, i, 0, 1, other), 1.0, own)
         if len(U) != k + other or D.shape != (len(U), len(U)):
             raise AssertionError
-        block_diagonal_product(basis, left, right, U)
+        block_diagonal_product(basis, left, right, U, SET)
         transposed = block(stack_item(work, 2), 0, 0, k, columns)
         B = block(stack_item(work, 3), 0, 0, other, k)
         half, scales = block(stack_item(work, 4), 0, 0, other, columns), roots[top:]

@@ -100,7 +100,7 @@ def skeletonize(
     gram, known = block(work, 0, 0, count, count), block(work, 0, count, count, rank)
     transposed = block(work, count, 0, rank, count)
     weighted = block(work, count, count, count, rank)
-    block_diagonal_product(known, first.basis, second.basis, U)
+    block_diagonal_product(known, first.basis, second.basis, U, SET)
     _weight_rows(rows, parent.size, known, weighted, transposed)
     matmul(gram, SET, weighted, transposed)
     choose_pivots(gram, rank, order, transposed, left)

@@ -192,9 +192,7 @@ def product_with_block_diagonal(C: Array, A: Array, first: Array, second: Array)
 
 
 @inlined
-def block_diagonal_product(
-    C: Array, first: Array, second: Array, A: Array, sign: int = SET
-) -> None:
+def block_diagonal_product(C: Array, first: Array, second: Array, A: Array, sign: int) -> None:
     """Do as `matmul`, with ``diag(first, second) A``."""
     columns, (split, depth), (rows, rest) = C.shape[1], first.shape, second.shape
     matmul(block(C, 0, 0, split, columns), sign, first, block(A, 0, 0, depth, columns))

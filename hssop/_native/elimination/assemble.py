@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from hssop._native.dense.small import (
     ADD,
+    SET,
     add,
     assign,
     block_diagonal_product,
@@ -131,7 +132,7 @@ def assemble_own(D: Array, node: NodeBlocks, work: Array) -> None:
     else:
         half = block(work, 0, 0, len(node.own.D), len(D))
         product_with_block_diagonal(half, node.own.D, node.first.V, node.second.V)
-        block_diagonal_product(D, node.first.U, node.second.U, half)
+        block_diagonal_product(D, node.first.U, node.second.U, half, SET)
 
 
 @inlined
@@ -168,7 +169,7 @@ def assemble_rows(U: Array, node: NodeBlocks) -> None:
         assign(U, 1.0, node.own.U)
         scale_rows(U, node.weights)
     else:
-        block_diagonal_product(U, node.first.U, node.second.U, node.own.U)
+        block_diagonal_product(U, node.first.U, node.second.U, node.own.U, SET)
 
 
 @subroutine

@@ -132,7 +132,7 @@ def _eliminate_each(
             assign(block(E, i, 0, 1, size), 1.0, block(P, k + lq_work.order[i], 0, 1, size))
         lapack.solve_lower(L, E)
         if not node.leaf:
-            block_diagonal_product(coupling, node.first.U, node.second.U, node.own.D)
+            block_diagonal_product(coupling, node.first.U, node.second.U, node.own.D, SET)
             assign(coupling, -1 / scale, coupling)
         _of_input(stack_item(out.E, node_class), E, node, coupling, temporary)
         if node_class == start or len(out.V) > 1:

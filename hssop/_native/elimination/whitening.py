@@ -129,7 +129,7 @@ def _parents(
     first_R: Array, first_z: Array, first_start: int,
     second_R: Array, second_z: Array, second_start: int,
 ) -> Sums:  # fmt: skip
-    """A parent's ``[S, U]`` is ``[[I, R₁ B R₂ᵀ, R₁ U₁], [*, I, R₂ U₂]]``, for the coupling ``B``."""
+    """With ``B`` the coupling, ``[S, U]`` is ``[[I, R₁ B R₂ᵀ, R₁ U₁], [*, I, R₂ U₂]]``."""
     (size, rank), split, logdet, squares = U.shape, first_z.shape[1], 0.0, 0.0
     work, generators, bases = as_lanes(floats), size + rank + 1, 2 * size + rank + 1
     _put_generators(block(work, generators, 0, size, size + rank), D, U, unit, False)

@@ -4,6 +4,7 @@ An array *descriptor* is a few fields in a table of integers: the array's addres
 strides. Whoever stores a descriptor must keep the array alive.
 """
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +16,7 @@ from numba.np.arrayobj import populate_array
 from hssop._native.llvm.intrinsics import CACHE_LINE, intrinsic, pointer_at
 from hssop._native.llvm.vectors import INT, Emitter
 from hssop._runtime.arrays import Array
-from hssop._runtime.jit import jit
+from hssop._runtime.jit import jit_for
 
 # The offsets of a descriptor's fields, and its length, which allows for three axes.
 ADDRESS, SHAPE, STRIDES, DESCRIPTOR = 0, 1, 4, 7
@@ -55,7 +56,11 @@ def store_descriptor(context: Any, array: Any, fields: Any, at: Any) -> Any:
     return types.void(array, fields, types.int64), generate
 
 
-@jit
+_DESCRIBED = (types.int64, 1), *itertools.product((types.float64, types.complex128), (2, 3))
+
+
+# Numba would otherwise compile it again for each layout, and for arrays that cannot be written.
+@jit_for(*[(types.Array(*kind, "A", True), types.int64[::1], types.int64) for kind in _DESCRIBED])
 def describe_array(array: Array, fields: Array, at: int) -> None:
     """Store an array's descriptor at ``fields[at]``, from Python."""
     store_descriptor(array, fields, at)

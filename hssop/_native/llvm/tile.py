@@ -14,15 +14,17 @@ from numba.core import cgutils
 
 from hssop._native.hints import optimize_for_size
 from hssop._native.llvm.intrinsics import CACHE_LINE, WORD, floats_at, intrinsic, linked
-from hssop._native.llvm.vectors import INT, LANES, REAL, Emitter, routine
+from hssop._native.llvm.vectors import ARM, INT, LANES, REAL, Emitter, routine
 from hssop._runtime.jit import subroutine
 
-# The main tile. Its twelve vectors of sums fit in the registers of any processor with AVX2.
-TILE_ROWS, TILE_COLUMNS = 4, 3 * LANES
+# The rows in each size of tile, by the number of vectors across it. Twelve vectors of sums fit in
+# the registers of any processor with AVX2. On Arm a vector takes two registers, and eight fit.
+_HEIGHTS = {3: (4, 2, 1), 2: (6, 4, 2, 1), 1: (8, 4, 1)}
+if ARM:
+    _HEIGHTS = {2: (4, 2, 1), 1: (8, 4, 1)}
+TILE_ROWS, TILE_COLUMNS = 4, max(_HEIGHTS) * LANES  # the main tile
 # This stands in for the stride of a matrix that `pack_at` has laid out.
 PACKED = 1
-# The rows in each size of tile, by the number of vectors across it.
-_HEIGHTS = {3: (TILE_ROWS, 2, 1), 2: (6, 4, 2, 1), 1: (8, 4, 1)}
 
 
 # The fields that tell a product what memory to prefetch while it works: the next address, the last
@@ -164,7 +166,7 @@ def sliding_tile(context: Any, a: Any, b: Any, step: Any, depth: Any, c: Any) ->
 
 @subroutine
 def _micropanel_width(left: int) -> int:
-    """Return the width of the next micropanel, so as never to leave a single vector over."""
+    """Return the width of the next micropanel, so as to avoid leaving a single vector over."""
     return (
         left if left <= TILE_COLUMNS else TILE_COLUMNS if left > TILE_COLUMNS + LANES else 2 * LANES
     )

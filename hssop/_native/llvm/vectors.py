@@ -9,13 +9,15 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 
 from hssop._native.llvm.intrinsics import WORD, intrinsic, pointer_at
 
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:
-    _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
+    _FEATURES = get_host_cpu_features()
 
+ARM = llvmlite.binding.get_process_triple().startswith(("aarch64", "arm64"))
 LANES = 8 if "+avx512f" in _FEATURES else 4
 
 INT, REAL = ir.IntType(64), ir.DoubleType()
