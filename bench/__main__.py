@@ -22,14 +22,18 @@ from bench import (
     preconditioning,
     products,
     rectangles,
+    release,
     rough,
     solves,
     structured,
+    summary,
     thresholds,
 )
 from bench.harness import Report
 
+DEFAULT = {"scaling": solves.scaling, "summary": summary.summary}
 PARTS = {
+    "release": release.beside_release,
     "products": products.whole,
     "roofline": products.roofline,
     "partial": products.partial,
@@ -68,7 +72,6 @@ PARTS = {
     "start": footprint.start_up,
     "dask": cluster.distributed,
     "dask-memory": cluster.memory,
-    "scaling": solves.scaling,
     "paper": paper.tables,
     "jax": gradients.gradients,
     "jax-gaps": gradients.with_gaps,
@@ -100,22 +103,25 @@ def processor():
 
 def main():
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)} (default: all)")
+    parts = PARTS | DEFAULT
+    described = f"'all', or any of: {', '.join(parts)} (default: {', '.join(DEFAULT)})"
+    parser.add_argument("parts", nargs="*", help=described)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     parser.add_argument("--output", type=Path, default=Path("bench-output"))
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
+    names = list(parts) if options.parts == ["all"] else options.parts or list(DEFAULT)
+    if unknown := set(names) - set(parts):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     options.output.mkdir(parents=True, exist_ok=True)
 
-    report, names = Report(options.quick, options.output), options.parts or list(PARTS)
+    report = Report(options.quick, options.output)
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     report.say(
         f"{processor()}. {platform.system()}, Python {platform.python_version()}, {versions}."
     )
     for number, name in enumerate(names, 1):
         print(f"\n[{number}/{len(names)}] {name}", flush=True)
-        PARTS[name](report)
+        parts[name](report)
         (options.output / "results.md").write_text("\n".join(report.lines) + "\n", "utf-8")
 
 

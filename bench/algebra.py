@@ -90,7 +90,7 @@ def graded_layers(x):
     return tuple(layers * slope for layers, slope in zip(layered(x), mild(x), strict=True))
 
 
-def _race(report, work, problem, u, steps, target, ahead=0, way=Diffusion.directly):
+def race(report, work, problem, u, steps, target, ahead=0, way=Diffusion.directly):
     circulants = {"Strang": peers.strang, "T. Chan": peers.chan}
     calls = [partial(problem.by_gmres, u, steps, each, ahead) for each in circulants.values()]
     (ours, *times), (x, *results) = report.race(partial(way, problem, u, steps), *calls, budget=1)
@@ -107,15 +107,13 @@ def diffusion(report):
     report.table("Fractional diffusion, directly and by GMRES, set-up included")
     for n in [2**10] if report.quick else [2**14, 2**16, 2**20]:
         problem = Diffusion(n, mild)
-        _race(report, "Mild, one step", problem, noise(n), 1, None)
-        _race(
-            report, "Mild, one step, by means", problem, noise(n), 1, None, way=Diffusion.by_means
-        )
-        _race(report, "Mild, 100 steps", problem, problem.start, 100, 3)
-        _race(report, "Mild, 100 steps, extrapolated", problem, problem.start, 100, 3, ahead=1)
+        race(report, "Mild, one step", problem, noise(n), 1, None)
+        race(report, "Mild, one step, by means", problem, noise(n), 1, None, way=Diffusion.by_means)
+        race(report, "Mild, 100 steps", problem, problem.start, 100, 3)
+        race(report, "Mild, 100 steps, extrapolated", problem, problem.start, 100, 3, ahead=1)
         if n != 2**14:
-            _race(report, "Layers, one step", Diffusion(n, layered), noise(n), 1, 10)
-            _race(report, "Graded layers, one step", Diffusion(n, graded_layers), noise(n), 1, 10)
+            race(report, "Layers, one step", Diffusion(n, layered), noise(n), 1, 10)
+            race(report, "Graded layers, one step", Diffusion(n, graded_layers), noise(n), 1, 10)
 
 
 def deconvolution(report):

@@ -88,14 +88,14 @@ def start_up(report):
         "Import + first solve, n = 10^4", times[0], "importing SciPy and Numba", times[1], within=3
     )
     if not report.quick:
-        report.say(f"\nWith nothing compiled: {_from_nothing(FIRST_SOLVE)} (target 30 s).")
+        report.say(f"\nWith nothing compiled: {seconds(from_nothing(FIRST_SOLVE))}.")
         for name in "solve_toeplitz", "matmul_toeplitz":
             code = f"import hssop; hssop.{name}([2, 1], [1, 1])"
-            report.say(f"With nothing compiled, a small `{name}`: {_from_nothing(code)}.")
+            report.say(f"With nothing compiled, a small `{name}`: {seconds(from_nothing(code))}.")
 
 
-def _from_nothing(code):
+def from_nothing(code, env=os.environ, **options):
     with tempfile.TemporaryDirectory() as empty:
         start = time.perf_counter()
-        in_new_process(code, env=os.environ | {"NUMBA_CACHE_DIR": empty})
-        return seconds(time.perf_counter() - start)
+        in_new_process(code, env=env | {"NUMBA_CACHE_DIR": empty}, **options)
+        return time.perf_counter() - start

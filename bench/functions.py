@@ -19,7 +19,7 @@ def _both(name, *arguments):
     )
 
 
-def _solve(report, work, c, faster=None, allowed=1e-6):
+def one_solve(report, work, c, faster=None, allowed=1e-6):
     b = noise(2, len(c))[1]
     times, results = report.race(*_both("solve_toeplitz", c, b))
     errors = [error(peers.fft_product(c)(x), b, allowed) for x in results]
@@ -30,12 +30,12 @@ def _solve(report, work, c, faster=None, allowed=1e-6):
 def solves(report):
     report.table("solve_toeplitz")
     for n, faster in (16, None), (128, 0.8), (512, 2), (2048, 5), (8192, None), (65_536, None):
-        _solve(report, "measured", measured(report.size(n)), faster)
-    _solve(report, "fgn", peers.column(peers.FGN, report.size(65_536)), 200)
-    _solve(report, "random symmetric", noise(2048))
+        one_solve(report, "measured", measured(report.size(n)), faster)
+    one_solve(report, "fgn", peers.column(peers.FGN, report.size(65_536)), 200)
+    one_solve(report, "random symmetric", noise(2048))
     k = np.arange(512)
     c = np.exp(-(k**2) / 200) + 1e-10 * (k == 0)
-    _solve(report, "Gaussian, condition number 3e11", c, allowed=1e-3)
+    one_solve(report, "Gaussian, condition number 3e11", c, allowed=1e-3)
 
     count = 8 if report.quick else 256
     c = np.array([measured(512 + i)[:512] for i in range(count)])

@@ -5,6 +5,7 @@ import scipy.linalg
 
 from bench import peers
 from bench.harness import error, noise, power
+from bench.rough import measured
 from hssop import ToeplitzHSSOperator, gp, kernels
 
 
@@ -105,14 +106,33 @@ def gradient(report, family, n, length):
     report.compare(work, times[0], "our likelihood", times[1], within=2, errors=errors)
 
 
+def beside_celerite(report):
+    n = report.size(2**20)
+    contest(report, "Matérn-3/2", n, n / 100, False, faster=10)
+    contest(report, "Matérn-3/2", n, n / 100, True, faster=1)
+    contest(report, "Matérn-3/2", report.size(2**14), 2**14 / 100, False, faster=1)
+    contest(report, "Matérn-3/2", 2**12, 2**12 / 100, False)
+
+
+def rough_likelihood(report, n):
+    c, y = measured(n), noise(n)
+
+    def by_operator():
+        T = ToeplitzHSSOperator(c)
+        return log_likelihood(y @ T.solve(y), T.slogdet().logabsdet, n)
+
+    times, values = report.race(lambda: ours(c, 0.0, y), by_operator)
+    work, peer = f"Measured, n = {power(n)}", "our `solve` and `slogdet`"
+    report.compare(work, times[0], peer, times[1], errors=[error(*values)])
+
+
 def likelihoods(report):
     report.table("Gaussian likelihoods")
     short, long = report.size(65_536), report.size(2**20)
     for length in 10, 100, short / 100, short / 10:
         contest(report, "Gaussian", short, length, False, faster=100)
-    contest(report, "Matérn-3/2", long, long / 100, False, faster=10)
-    contest(report, "Matérn-3/2", report.size(2**14), 2**14 / 100, False, within=2)
     contest(report, "Gaussian", short, 100, True, faster=10)
-    contest(report, "Matérn-3/2", long, long / 100, True, within=1.3)
+    beside_celerite(report)
+    rough_likelihood(report, long)
     gradient(report, "Gaussian", short, 100)
     gradient(report, "Matérn-3/2", long, long / 100)

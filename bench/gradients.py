@@ -8,7 +8,8 @@ from bench.rough import measured
 from hssop import kernels
 
 
-def gradients(report):
+def _contestants():
+    """Return each function beside its dense form, and what compiles one into a timed call."""
     import jax  # its threads would disturb the other parts
     import jax.numpy as jnp
 
@@ -40,6 +41,11 @@ def gradients(report):
         jax.block_until_ready(compiled(*arguments))
         return lambda: jax.block_until_ready(compiled(*arguments))
 
+    return functions, call
+
+
+def gradients(report):
+    functions, call = _contestants()
     report.table("Values with gradients in JAX")
     n = report.size(2**16)
     low_rank = kernels.matern(1.5, n / 100) + peers.NUGGET * kernels.white()
@@ -51,9 +57,14 @@ def gradients(report):
             errors = [error(np.asarray(slope) @ c, float(up - down) / 2e-4, 1e-4)]
             work = f"{name}, {family}, n = {power(n)}"
             report.compare(work, times[0], "the value", times[1], within=2.5, errors=errors)
+    beside_dense(report, functions)
+
+
+def beside_dense(report, names):
+    functions, call = _contestants()
     c = peers.column(peers.FGN, 256 if report.quick else 4096)
-    for name, pair in functions.items():
-        times, results = report.race(*(call(function, c) for function in pair))
+    for name in names:
+        times, results = report.race(*(call(function, c) for function in functions[name]))
         errors = [error(*(np.concatenate(slopes) for _, slopes in results))]
         work = f"{name}, fgn, n = {power(len(c))}"
         report.compare(work, times[0], "dense JAX", times[1], faster=100, errors=errors)

@@ -63,9 +63,7 @@ def least_squares(report):
     work = f"{taps:,} taps from {samples:,} samples"
     beside_lsqr(report, work, lambda: lstsq_toeplitz((u, r), y), A, y, 0.0, faster=10)
 
-    samples, taps = (2000, 90) if report.quick else (20_000, 900)
-    pair, y = identification(samples, taps)
-    beside_numpy(report, f"{taps:,} taps from {samples:,} samples", pair, y, faster=30)
+    short_filter(report)
     n = report.size(4 * 4000) // 4
     pair = tuple(np.split(noise(2 * n + 7), [n + 7]))
     beside_numpy(report, f"Nearly square and random, {n + 7:,} × {n:,}", pair, noise(n + 7))
@@ -92,6 +90,12 @@ def least_squares(report):
     beside_lsqr(
         report, f"Deblurring {side}² by a disc, `damp={damp}`", deblur, A, b, damp, faster=3
     )
+
+
+def short_filter(report):
+    samples, taps = (2000, 90) if report.quick else (20_000, 900)
+    pair, y = identification(samples, taps)
+    beside_numpy(report, f"{taps:,} taps from {samples:,} samples", pair, y, faster=30)
 
 
 def beside_numpy(report, work, pair, y, faster=None):

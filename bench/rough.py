@@ -31,8 +31,8 @@ def everything(c, b):
     return T.solve(b), T.slogdet()
 
 
-def solves_and_products(report):
-    report.table("Rough matrices")
+def beside_scipy(report):
+    """Return SciPy's time, which depends on the order alone."""
     n = report.size(65_536)
     c, b = measured(n), noise(n)
     times, (ours, theirs) = report.race(
@@ -46,18 +46,33 @@ def solves_and_products(report):
     times, results = report.race(
         lambda: ToeplitzHSSOperator((c, r)).solve(b), lambda: scipy.linalg.solve_toeplitz((c, r), b)
     )
-    product = peers.circulant(peers.embedding(c, r), n)
-    errors = error(product(results[0]), b), error(product(results[1]), b, np.inf)
+    exact = peers.circulant(peers.embedding(c, r), n)
+    errors = error(exact(results[0]), b), error(exact(results[1]), b, np.inf)
     work = f"Build + solve, random nonsymmetric, n = {power(n)}"
     report.compare(work, times[0], "solve_toeplitz", times[1], faster=3, errors=errors)
+    return times[1]
 
+
+def one_product(report):
+    n = report.size(2**20)
+    c, x = measured(n), noise(n)
+    T, (peer, fastest) = ToeplitzHSSOperator(c), peers.fastest_fft(c)
+    times, results = report.race(lambda: T @ x, lambda: fastest(x))
+    work = f"Measured, n = {power(n)}"
+    report.compare(work, times[0], peer, times[1], faster=1, errors=[error(*results)])
+
+
+def solves_and_products(report):
+    report.table("Rough matrices")
+    scipys, n = beside_scipy(report), report.size(65_536)
+    c = noise(n)
     # Random circulants need the stable elimination, and an FFT gives their determinants.
     for name, column in ("symmetric", c + np.roll(c[::-1], 1)), ("nonsymmetric", c):
         given = column, np.roll(column[::-1], 1)
         (taken,), (ours,) = report.race(lambda given=given: ToeplitzHSSOperator(given).slogdet())
         errors = [error(ours.logabsdet, np.log(np.abs(scipy.fft.fft(column))).sum())]
         work = f"Build + `slogdet`, random {name} circulant, n = {power(n)}"
-        report.compare(work, taken, "solve_toeplitz", times[1], errors=errors)
+        report.compare(work, taken, "solve_toeplitz", scipys, errors=errors)
 
     n = report.size(2**20)
     c, b = measured(n), noise(n)

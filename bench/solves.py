@@ -57,6 +57,10 @@ def direct(report):
     work = "Build + solve, random, n = 500, 500 columns"
     report.compare(work, times[0], "dense solve", times[1], within=3, errors=errors)
 
+    huge_determinant(report)
+
+
+def huge_determinant(report):
     sizes = (2**14, 2**12) if report.quick else (2**40, 2**20)
     times, results = report.race(
         *(lambda n=n: ToeplitzHSSOperator(FGN, n).slogdet() for n in sizes)
@@ -89,7 +93,7 @@ def scaling(report):
     from matplotlib.figure import Figure
 
     curves = {}
-    for n in 2 ** np.arange(8, 13 if report.quick else 23, 2):
+    for n in 2 ** np.arange(8, 13 if report.quick else 21, 2):
         for key, time in _times_at(report, int(n)).items():
             curves.setdefault(key, []).append((n, time))
         print(f"timed n = {power(int(n))}", flush=True)

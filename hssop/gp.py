@@ -56,7 +56,7 @@ def fit(
     """Estimate a covariance's parameters, and a regression for the mean, by maximum likelihood.
 
     It finds the local maximum that ``start`` leads to, by average information and then Newton's
-    method. For three parameters that takes as long as 30 to 45 calls of `log_likelihood`.
+    method. For three parameters that takes as long as 30 to 45 factorizations.
 
     Parameters
     ----------
@@ -115,8 +115,8 @@ def fit(
 def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     """The exact log-density of the observed values, by the cheapest algorithm for one call.
 
-    For a smooth kernel it takes O(n), and little more than a product unless the noise varies or the
-    gaps are scattered. For a rough one it takes O(n log² n).
+    For a smooth kernel it takes O(n), with any gaps and noise. For a rough one it takes
+    O(n log² n).
 
     Parameters
     ----------

@@ -83,8 +83,9 @@ def deep_trees(leaf=12):
     def without_dense(n, given):
         return choose(n, given._replace(dense=Cost(math.inf, 0, math.inf)) if n > leaf else given)
 
-    with mock.patch.multiple(
-        selector, GRID_LEAF=leaf, _DENSE_BEATS_SKELETONS=leaf, grid_tree=without_dense
+    with (
+        mock.patch.multiple(selector, GRID_LEAF=leaf, grid_tree=without_dense),
+        mock.patch.object(selector.grids, "_DENSE_BEATS_SKELETONS", leaf),
     ):
         yield
 

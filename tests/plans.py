@@ -1,7 +1,10 @@
 """What the selector planned and what came of it, read from the data on the log's records."""
 
 import contextlib
+import inspect
 import logging
+
+from hssop._dispatch import selector
 
 
 class Decisions(list):
@@ -36,3 +39,11 @@ def decisions():
     finally:
         log.setLevel(level)
         log.removeHandler(handler)
+
+
+def set_threshold(monkeypatch, name, value):
+    """Change it in every module of the selector that has it."""
+    owners = [m for m in vars(selector).values() if inspect.ismodule(m) and hasattr(m, name)]
+    assert owners
+    for module in owners:
+        monkeypatch.setattr(module, name, value)

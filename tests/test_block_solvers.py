@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from blocks import adjoint, dense, microphones, product, sample_covariance, two_channels
 from oracles import EPS, assert_close, backward_error, draw, norm
-from plans import decisions
+from plans import decisions, set_threshold
 from scipy.linalg import LinAlgError
 
 from hssop import BlockToeplitzOperator, solve_block_toeplitz
@@ -65,7 +65,7 @@ def test_each_stable_solver_takes_a_zero_leading_block(step, dtype, hermitian, r
     monkeypatch.setattr(
         selector, "toeplitz_solve", lambda n, *_, **__: Plan(Task.SOLVE, n, (step,))
     )
-    monkeypatch.setattr(selector, "_DENSE_BEATS_PIVOTED", 0)
+    set_threshold(monkeypatch, "DENSE_BEATS_PIVOTED", 0)
     c, r = draw(rng, dtype, 2, 150, 3, 3)
     c[0] = 0
     given, b = c if hermitian else (c, r), rng.standard_normal(450)

@@ -42,7 +42,7 @@ def test_an_edit_that_no_loop_can_see_recompiles_nothing(package):
     """That is a file with no loop, and a comment or a plain function in the loop's own files."""
     run_in(package, WORK)
     before = cached(package)
-    for name in "_dispatch/selector.py", "_solvers/refinement.py", "_runtime/jit.py":
+    for name in "_dispatch/selector/trees.py", "_solvers/refinement.py", "_runtime/jit.py":
         text = (package / name).read_text().replace("without taking a square root", "rootless")
         (package / name).write_text(f"# A new first line.\n{text}\n\ndef unused():\n    pass\n")
     assert run_in(package, LOGGED + WORK) == "9.0\n"
@@ -63,7 +63,7 @@ for loop in compress_nodes, eliminate_batches, execute:
 @pytest.mark.parametrize(
     ("name", "old", "new", "changed"),
     [
-        ("_dispatch/selector.py", "_LOW_RANK = 128", "_LOW_RANK = 64", []),
+        ("_dispatch/selector/trees.py", "_LOW_RANK = 128", "_LOW_RANK = 64", []),
         ("_native/sweep/panels.py", "_PANEL = 48", "_PANEL = 24", [2]),  # a callee's constant
         ("_native/sweep/program.py", "MOST_STEPS = 17, 13", "MOST_STEPS = 17, 14", [2]),
         ("_native/compression/sample.py", "REACH = 10", "REACH = 9", [0]),
@@ -103,8 +103,10 @@ def test_the_compile_command_fails_if_it_cannot_keep_its_work(package, tmp_path)
         (folder / "__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "cache"))
-    one_family = "import sys, hssop.__main__ as m; m._trees = m._one_shot; sys.argv[1:] = ['compile']"
-    with pytest.raises(AssertionError, match="cannot keep its loops.*NUMBA_CACHE_DIR"):
+    one_family = (
+        "import sys, hssop.__main__ as m; m._trees = m._one_shot; sys.argv[1:] = ['compile']"
+    )
+    with pytest.raises(AssertionError, match=r"cannot keep its loops.*NUMBA_CACHE_DIR"):
         run_in(package, one_family + "; m.main()", **folders)
 
 

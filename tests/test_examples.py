@@ -7,8 +7,10 @@ from pathlib import Path
 
 import pytest
 
+import hssop
+
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page):
@@ -36,6 +38,12 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    documented = re.findall(r"^\.\. auto\w+:: (?:hssop\.)?(\w+)$", text, re.M)
+    assert sorted(documented) == sorted([*hssop.__all__, "jax"])
 
 
 @pytest.mark.slow

@@ -10,10 +10,10 @@ import pytest
 import scipy.linalg
 import scipy.signal
 from oracles import assert_close, sample_autocovariance
+from plans import set_threshold
 from scipy.linalg import LinAlgError, LinAlgWarning
 
 from hssop import AccuracyWarning, ToeplitzHSSOperator, gp, kernels, matmul_toeplitz, solve_toeplitz
-from hssop._dispatch import selector
 from hssop._gp import arguments
 from hssop._runtime import machine
 
@@ -156,7 +156,7 @@ def test_a_trace_whose_formula_cancels_is_found_by_solves(nugget):
 
 @pytest.mark.filterwarnings("ignore::scipy.linalg.LinAlgWarning")
 def test_a_cancelled_trace_that_is_too_large_for_solves_is_loud(monkeypatch):
-    monkeypatch.setattr(selector, "_PATIENCE", 1e9)
+    set_threshold(monkeypatch, "PATIENCE", 1e9)
     A = ToeplitzHSSOperator(-np.ones(1000), t0=-1 - 1e-11, method="fft")
     with pytest.raises((LinAlgError, AccuracyWarning), match="formula cancels"):
         A.trace_solve(A)

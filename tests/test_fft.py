@@ -9,12 +9,11 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import FFTMatrix, assert_close, dense, norm, sample_autocovariance
-from plans import decisions
+from plans import decisions, set_threshold
 from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import floats
 
 from hssop import AccuracyWarning, CompressionError, ToeplitzHSSOperator, kernels
-from hssop._dispatch import selector
 from hssop._dispatch.plan import AccurateTree, Algorithm, Task
 from hssop._runtime import machine
 
@@ -239,7 +238,7 @@ def test_a_vector_diagonal(name, d):
 
 @pytest.mark.parametrize("definite", [True, False])
 def test_a_tree_takes_over_where_iteration_is_slow(definite, monkeypatch, rng):
-    monkeypatch.setattr(selector, "_BRIEF_ITERATION", 1)
+    set_threshold(monkeypatch, "BRIEF_ITERATION", 1)
     n, lags = 24_000, np.arange(24_000)
     c = np.exp(-200 * np.sin(np.pi * (lags % 73) / 73) ** 2) + 1e-6 * (lags == 0)
     c = c if definite else np.exp(-lags / 30) * (lags < 40) + 1e-200

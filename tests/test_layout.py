@@ -21,10 +21,12 @@ def imports_of(module):
     for node in ast.walk(ast.parse(SOURCES[module])):
         if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "hssop":
             names = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
-            found |= {name.removeprefix("hssop.") for name in names}
+            found |= {
+                f"{name}{end}"[len("hssop.") :] for name in names for end in ("", ".__init__")
+            }
         elif isinstance(node, ast.Import):
             assert not any(alias.name.startswith("hssop") for alias in node.names)
-    return found & SOURCES.keys()
+    return found & SOURCES.keys() - {"__init__", module}
 
 
 IMPORTS = {module: imports_of(module) for module in SOURCES}
@@ -77,6 +79,5 @@ def test_no_class_uses_the_memo_of_another():
 
 
 def test_only_the_selector_makes_plans():
-    assert [m for m in SOURCES if re.search(r"(?<!class )\bPlan\(", SOURCES[m])] == [
-        "_dispatch.selector"
-    ]
+    makers = [m for m in SOURCES if re.search(r"(?<!class )\bPlan\(", SOURCES[m])]
+    assert {m.rpartition(".")[0] for m in makers} == {"_dispatch.selector"}

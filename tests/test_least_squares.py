@@ -12,7 +12,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import EPS, assert_close, draw, norm
-from plans import decisions
+from plans import decisions, set_threshold
 from rectangles import made, operators
 from scipy.linalg import LinAlgError, LinAlgWarning
 from strategies import seeds
@@ -25,7 +25,7 @@ from hssop import (
     lstsq_toeplitz,
     solve_toeplitz,
 )
-from hssop._dispatch import costs, selector
+from hssop._dispatch import costs
 from hssop._dispatch.plan import Algorithm, Task
 
 
@@ -254,7 +254,7 @@ def test_past_the_dense_method_an_error_names_damp(shape):
 
 
 def test_an_iteration_that_does_not_converge_says_so(no_dense, monkeypatch, rng):
-    monkeypatch.setattr(selector, "_PATIENCE", 1e7)
+    set_threshold(monkeypatch, "PATIENCE", 1e7)
     A, b = structured("disc", rng) @ structured("streak", rng).H, rng.standard_normal(720)
     with pytest.warns(LinAlgWarning, match=r"has not converged.*Raise damp"):
         x = A.lstsq(b, 1e-7)

@@ -101,7 +101,7 @@ def test_scattered_flags_are_iterated_on(rng):
 
 def test_a_direct_solver_takes_over_once_it_would_have_paid(rng):
     n = 4000
-    c, d, b = sample_autocovariance(n), rng.uniform(1, 2, n), rng.standard_normal((n, 150))
+    c, d, b = sample_autocovariance(n), rng.uniform(1, 2, n), rng.standard_normal((n, 300))
     with decisions() as made:
         x = ToeplitzHSSOperator(c).add_diagonal(d).solve(b)
     first, *_, last = (step for step in made.used(Task.SOLVE) if step is not A.SCHUR)

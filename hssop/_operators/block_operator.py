@@ -40,6 +40,7 @@ class ChannelOperator(LaidOutOperator):
 
     @property
     def channels(self) -> int:
+        """The rows in a block. Entry ``t * channels + a`` is channel ``a`` at time ``t``."""
         return self._layout[1]
 
     def _layout_for(self, matrix: Matrix) -> tuple[int, ...] | None:

@@ -19,18 +19,13 @@ from hssop._structures.modification import UNMODIFIED
 
 
 class GridOperator(LaidOutOperator):
-    """An operator whose rows are points of a grid, which lets it take arrays of the grid's shape.
-
-    Attributes
-    ----------
-    grid : tuple of int
-        The shape of the whole grid, with any points that `restrict` has dropped.
-    """
+    """An operator whose rows are points of a grid, so that it takes arrays of the grid's shape."""
 
     _layout_name = "the grid's shape"
 
     @property
     def grid(self) -> tuple[int, ...]:
+        """The shape of the whole grid, with any points that `restrict` has dropped."""
         return self._layout
 
     def _class_for(self, matrix: Matrix) -> type[ProductOperator]:

@@ -99,6 +99,8 @@ class ShiftInvariantOperator(HSSOperator):
     def generators(self) -> tuple[Generators, ...]:
         """Read-only ``D``, ``U``, ``R`` and ``B`` for each level, from the leaves to the root.
 
+        In the notation of Lepilov and Xia, ``V = conj(U)`` and ``W = conj(R)``.
+
         Examples
         --------
         >>> from hssop import ToeplitzHSSOperator

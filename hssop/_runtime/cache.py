@@ -139,7 +139,7 @@ def _report(event: str, path: Path) -> None:
 @functools.cache
 def _announce() -> None:
     """Say once why the call is slow: on standard error if a person waits, or else in the log."""
-    message = "hssop is compiling its loops, which can take up to a minute the first time."
+    message = "hssop is compiling its loops, which takes some seconds the first time."
     with contextlib.suppress(AttributeError, OSError, ValueError):  # stderr is missing or closed
         watched = "ipykernel" in sys.modules or sys.stderr.isatty()
         if watched and multiprocessing.parent_process() is None:

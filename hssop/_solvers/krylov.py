@@ -20,6 +20,7 @@ from hssop._structures.approximate_inverse import ApproximateInverse, Reducer
 
 # Two reductions of the residual by this factor reach rounding, and one is enough for a probe.
 REDUCTION = 1e-8
+_SHARED_PASS = 4  # a direct solve takes this many columns for about the cost of one
 _RESTART = 60  # the most steps in a cycle of GMRES
 
 Report = Callable[[float], None]  # it takes the factor by which a residual has shrunk
@@ -68,6 +69,7 @@ class Krylov:
     ) -> Array:
         def solve_rows(rows: Array) -> Array:
             solutions = np.zeros_like(rows)
+            direct_each = self._limits.direct_each / min(len(rows) or 1, _SHARED_PASS)
             with serial_blas(), np.errstate(all="ignore"), progress.shown("iterating"):
                 for done, (b, x) in enumerate(zip(rows, solutions, strict=True)):
                     report = partial(_report, done, len(rows), reduction)
@@ -76,7 +78,7 @@ class Krylov:
                     if size := norm2(b):
                         found, steps = solve(b[:, None] / size, reduction, report)
                         x[:] = size * found[:, 0]
-                        self._spent += max(steps - self._limits.direct_each, 0)
+                        self._spent += max(steps - direct_each, 0)
             return solutions
 
         return by_rows(solve_rows, b, self._dtype)
