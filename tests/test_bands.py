@@ -12,7 +12,7 @@ from oracles import FFTMatrix, assert_close, backward_error, dense, draw, norm
 from plans import decisions
 from scipy.linalg import LinAlgError
 
-from hssop import ToeplitzHSSOperator, gp, solve_toeplitz
+from hssop import ToeplitzHSSOperator, gp, kernels, solve_toeplitz
 from hssop._dispatch.plan import Algorithm, Task
 from hssop._toeplitz.banded import band_inverse, band_problem, bandwidth_with_gaps
 from hssop._toeplitz.circulant import least_eigenvalue_bound
@@ -223,3 +223,17 @@ def test_a_band_that_is_no_covariance_is_refused_with_no_dense_attempt(function,
         function(padded(np.ones(40), n), rng.standard_normal(n), noise=rng.random(n))
     assert made.used(Task.SOLVE)[-1] is Algorithm.BANDED
     assert Algorithm.FFT not in made.declined(Task.COVARIANCE)
+
+
+@pytest.mark.parametrize(("least", "refined"), [(1e-2, False), (1e-7, True)])
+def test_only_an_ill_conditioned_tree_with_a_diagonal_is_refined(least, refined, rng):
+    """The mild one is shown to be so without a solve, though its factors' bound is high."""
+    n = 20_000
+    d, x = least * rng.uniform(1, 10, n), rng.standard_normal(n)
+    A = ToeplitzHSSOperator(kernels.gaussian(100), n).add_diagonal(d)
+    with decisions() as made:
+        found = A.solve(A @ x)
+    step = Algorithm.REFINED_TREE_SOLVE if refined else Algorithm.TREE_SOLVE
+    assert made.used(Task.TREE_OR_EXACT) == [step]
+    assert bool(made.used(Task.NORM)) == refined
+    assert np.linalg.norm(found - x) < 1e-9 / least * np.linalg.norm(x)

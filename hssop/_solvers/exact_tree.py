@@ -7,6 +7,7 @@ import numpy as np
 
 from hssop._dispatch import selector
 from hssop._dispatch.plan import Algorithm, Step
+from hssop._hss.factor.factors import eigenvalues_exceed
 from hssop._hss.norm import estimate_norm
 from hssop._matrices.matrix import Matrix
 from hssop._matrices.toeplitz import ToeplitzMatrix
@@ -66,9 +67,12 @@ class ExactTreeFactorization(TreeFactorization):
             found = self.factors.conditioning
             if found.ill_conditioned or not selector.refines_fully(found.condition):
                 return found.condition, not found.ill_conditioned
+            norm, mild = self.matrix.accuracy.norm, selector.ILL_CONDITIONED / 2
             with serial_blas():  # so far it may be only a loose bound
+                if eigenvalues_exceed(self.matrix.data, norm / mild, norm):
+                    return mild, True
                 gain = estimate_norm(self.factors.inverse)
-            return min(found.condition, self.matrix.accuracy.norm * gain), True
+            return min(found.condition, norm * gain), True
 
         return self._cache.get("sharp", estimate)
 

@@ -122,6 +122,23 @@ def factor_hss(matrix: ModifiedHSS, accuracy: Accuracy) -> HSSFactors:
     )
 
 
+def eigenvalues_exceed(matrix: ModifiedHSS, floor: float, norm: float) -> bool:
+    """Return True if a test in polylog time shows that, for a tree with gaps or a diagonal.
+
+    They are at least those of the whole tree, which has that ``norm``, plus the least entry of the
+    diagonal.
+    """
+    if not (matrix.hermitian and matrix.hss.level_shared) or matrix.modification.is_empty:
+        return False
+    least = 0.0 if matrix.added_diagonal is None else float(matrix.added_diagonal.real.min())
+    lowered = with_one_basis(matrix.hss).shifted(least - floor)
+    try:
+        cholesky.inverse(PreparedSystem(lowered, norm), np.inf)
+    except NotDefiniteError:
+        return False
+    return True
+
+
 def hss_square_root(
     matrix: ModifiedHSS, accuracy: Accuracy
 ) -> tuple[ModifiedHSS, Accuracy, HSSFactors]:
