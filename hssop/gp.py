@@ -137,6 +137,8 @@ def log_likelihood(kernel: Any, y: Any, *, noise: Any = 0.0) -> np.float64:
     AccuracyWarning
         If the exact result would take over five seconds, and a rounded kernel is approximated only
         to its own rounding instead.
+    scipy.linalg.LinAlgWarning
+        If the covariance is so ill-conditioned that no digit of the result is assured.
 
     Examples
     --------

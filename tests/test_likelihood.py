@@ -67,7 +67,7 @@ def test_a_pass_without_data_finds_the_least_eigenvalue(n):
 
 @pytest.mark.parametrize("name", SMOOTH)
 @pytest.mark.parametrize("pattern", ["scattered", "uneven noise", "both"])
-@pytest.mark.parametrize("scale", [1.0, 1e-200, 1e200])
+@pytest.mark.parametrize("scale", [1.0, 1e-200, 1e280])
 def test_scattered_gaps_and_uneven_noise_are_whitened(name, pattern, scale, rng):
     n, kernel = 1500, SMOOTH["matern" if name == "short" else name]
     y = rng.standard_normal(n)
@@ -150,3 +150,16 @@ def test_the_schur_form_leaves_an_ill_conditioned_covariance_to_the_solver(rng):
         found = gp.log_likelihood(column, y, noise=1e-11)
     assert Algorithm.SCHUR in made.declined(Task.COVARIANCE)
     assert found == pytest.approx(dense_density(column, y, 1e-11), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "level"),
+    [(kernels.gaussian(89), 1e-6), (kernels.matern(3.3, 200), 1e-5), (kernels.gaussian(89), 1e-3)],
+    ids=str,
+)
+def test_whitening_takes_no_tree_that_a_tighter_one_would_beat(kernel, level, rng):
+    """The first tree would be off by up to 2e-5, and dense Cholesky is within 1e-7."""
+    column, noise = kernel(np.arange(1200)), level * rng.uniform(0.5, 1.5, 1200)
+    K = scipy.linalg.toeplitz(column) + np.diag(noise)
+    y = np.linalg.cholesky(K) @ rng.standard_normal(1200)
+    assert abs(gp.log_likelihood(kernel, y, noise=noise) - dense_density(column, y, noise)) < 7e-7

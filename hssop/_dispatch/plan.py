@@ -38,7 +38,7 @@ class Task(enum.Enum):
     BLOCK = "find a block"
     ONE_SHOT_SOLVE = "solve_toeplitz"
     ONE_SHOT_PRODUCT = "matmul_toeplitz"
-    COVARIANCE = "factor the covariance of the observed values"
+    COVARIANCE = "solve with the covariance of the observed values"
     COVARIANCE_BY_TREE = "use the tree of the covariance"
     VARIANCES = "find the posterior variances"
     ADDED_VARIANCES = "find what the gaps add to the variances"
@@ -64,7 +64,7 @@ class Algorithm(enum.Enum):
 
     # What is done with a tree (_hss/factor/, _hss/apply/, _hss/norm.py).
     HSS_CHOLESKY = "HSS Cholesky factorization"
-    WHITENING = "one pass up the tree that whitens the data, and keeps no factors"
+    WHITENING = "one pass up the tree that whitens the data"  # in _hss/factor/whitening.py
     WOODBURY = "Woodbury's identity, node by node"
     ULV = "ULV factorization"
     TREE_SOLVE = "the factors of the tree"
@@ -79,7 +79,7 @@ class Algorithm(enum.Enum):
     BANDED = "elimination within the band"
     LEVINSON = "Levinson's recursion"
     BLOCK_SCHUR = "the block Schur algorithm, step by step"  # in _native/lattice/systems.py
-    SCHUR = "the superfast Schur algorithm"
+    SCHUR = "the superfast Schur algorithm"  # for a likelihood, in quadratic_form.py
     LATTICE = "CG, preconditioned by the Schur algorithm's Cholesky factor"
     # This step solves nothing, and so always declines. If it finds a null vector, the plan ends.
     NULL_VECTOR_TEST = "a search for a null vector"

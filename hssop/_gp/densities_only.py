@@ -14,6 +14,7 @@ from hssop._gp.solver import CovarianceSolver, Densities, log_densities
 from hssop._hss.factor.whitening import LARGEST_DIAGONAL, whiten
 from hssop._matrices.tree import TreeMatrix
 from hssop._runtime.arrays import EPS, Array
+from hssop._solvers.representation import TIGHTEST_TREE
 from hssop._toeplitz.quadratic_form import logdet_and_forms
 
 
@@ -42,15 +43,17 @@ class WhiteningSolver(CovarianceSolver):
     def densities(self, y: Array) -> Densities:
         model, hss, (norm, error, _) = self._model, self._signal.data.hss, self._signal.accuracy
         noise = model.noise
-        least, most = (noise, noise) if isinstance(noise, float) else (noise.min(), noise.max())
+        ends = (noise, noise) if isinstance(noise, float) else (noise.min(), noise.max())
+        least, most = map(float, ends)
         scale = abs(model.prior) + least
         if not most < LARGEST_DIAGONAL * scale:
             raise Declined("the noise is too uneven")
         # The least eigenvalue is at least that of the signal's whole matrix plus the least noise.
         # So it exceeds this margin if that sum stays definite when it is lowered by as much.
-        margin = (error + 2 * EPS * (norm + least)) / selector.TOLERABLE_FORWARD_ERROR
+        tolerance = selector.whitening_tolerance(tightest=error <= TIGHTEST_TREE * norm)
+        margin = (error + 2 * EPS * (norm + least)) / tolerance
         proven = model.entries.known_semidefinite and least > margin
-        if not (proven or math.isfinite(whiten(hss, scale, float(least - margin))[0])):
+        if not (proven or math.isfinite(whiten(hss, scale, least - margin)[0])):
             raise Declined("the covariance may be ill-conditioned")
         if model.keep is not None:
             noise, y = model.scatter(noise, np.inf), model.scatter(y, 0.0)

@@ -18,7 +18,7 @@ from hssop._runtime.errors import log
 from hssop._structures.first_columns import blocks_by_lag, to_blocks
 
 METHODS = "auto", "hss", "fft"
-_TIGHTEST = 1e-14  # about the least error that a tree of any smooth kernel can reach
+TIGHTEST_TREE = 1e-14  # about the least error that a tree of any smooth kernel can reach
 _NEAR = 8  # the lags that show how large the channels are
 
 
@@ -83,12 +83,12 @@ def low_rank_trees(entries: Entries) -> Iterator[TreeMatrix]:
     one.
     """
     error = RTOL
-    for goal in RTOL, _TIGHTEST:
+    for goal in RTOL, TIGHTEST_TREE:
         with serial_blas():
             search = TreeSearch(entries, TreeOptions(goal))
             search.at_low_rank(noise_allowed=False)
         if not search.error <= error:
             return
         yield TreeMatrix.from_compressed(search.result(), entries, RTOL)
-        if (error := search.error) <= _TIGHTEST:
+        if (error := search.error) <= TIGHTEST_TREE:
             return

@@ -21,6 +21,19 @@ at most a small multiple of what the best choice would have.
 
 There is a module for each family of tasks, with its own thresholds at its top. Callers use all of
 them through this one name.
+
+===============  ===========================================================
+common           the facts, budgets and thresholds that the others share
+representation   tree or FFT
+trees            building and factoring a tree
+toeplitz         solves and determinants of an exact Toeplitz matrix
+gaps             the same with gaps or a diagonal
+grids            grids, and matrices that have only products
+rectangles       least squares and Gram matrices
+operations       eigenvalues, traces, partial products and sums
+one_shot         `solve_toeplitz` and `matmul_toeplitz`
+processes        Gaussian processes
+===============  ===========================================================
 """
 
 # ruff: noqa: F403

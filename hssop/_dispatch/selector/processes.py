@@ -65,9 +65,8 @@ def covariance(
     noise for all. The covariance is ``toeplitz`` if there is one noise and the observed points are
     equally spaced. If only the ``densities`` of some columns are wanted, that is their number.
 
-    The low-rank tree is built again to a tighter tolerance if `needs_tighter_tree` says so. If the
-    series is not complete and there is no such tree, `rough_covariance` takes over. So it does if
-    `band_beats_tree`.
+    A low-rank tree is used by the plan of `covariance_by_tree`. If the series is not complete and
+    there is no such tree, `rough_covariance` takes over. So it does if `band_beats_tree`.
     """
     margin = 1.0 if known_smooth else _MAY_BE_ROUGH
     small = (
@@ -96,7 +95,8 @@ def covariance_by_tree(n: int, observed: int, rank: int, distinct: float | None)
 
     That is None unless the likelihood of one series is all that is wanted. Whitening takes every
     node to be different, unless all are alike, so the factorization beats it on a long series with
-    few gaps. It declines if the covariance may be ill-conditioned.
+    few gaps. It declines if the covariance may be ill-conditioned. A tree that is to be factored
+    is built again to a tighter tolerance if `needs_tighter_tree` says so.
     """
     cost = costs.whitening(n, rank, alike=not distinct)
     pays = distinct is not None and cost.set_up < costs.low_rank_solve(n, observed, rank, distinct)

@@ -20,7 +20,8 @@ from hssop._dispatch.selector.trees import is_one_leaf, low_rank
 from hssop._runtime import checks
 
 # A caller that has no rtol gets a tighter tree if the forward error of a solve may exceed this.
-TOLERABLE_FORWARD_ERROR = 1e-4
+_TOLERABLE_FORWARD_ERROR = 1e-4
+_OVERSTATED = 1000  # about the most by which a factorization's bound on that error is too high
 # Past this bandwidth, eliminating a long band costs about as much as the search for its tree.
 _DEFERRED_BAND = 256
 _THIN = 4  # past this ratio of a rectangle's sides, its FFTs are about as quick as a square's tree
@@ -113,6 +114,14 @@ def temporary_matrix(task: Task, n: int) -> Plan:
 
 def needs_tighter_tree(n: int, forward_error: float) -> bool:
     """Decide whether a caller with no rtol should ask for more than a tree with this bound."""
-    enough = forward_error < TOLERABLE_FORWARD_ERROR
+    enough = forward_error < _TOLERABLE_FORWARD_ERROR
     step = Algorithm.LOW_RANK_TREE if enough else Algorithm.TIGHTER_TREE
     return Plan(Task.BUILD_TREE, n, (step,)).choice() is Algorithm.TIGHTER_TREE
+
+
+def whitening_tolerance(*, tightest: bool) -> float:
+    """Return the forward error that a tree must be shown to stay below, to be used for whitening.
+
+    Unless it is the ``tightest`` there is, it must be one that `needs_tighter_tree` would keep.
+    """
+    return _TOLERABLE_FORWARD_ERROR / (1 if tightest else _OVERSTATED)
