@@ -88,7 +88,7 @@ def start_up(report):
         "Import + first solve, n = 10^4", times[0], "importing SciPy and Numba", times[1], within=3
     )
     if not report.quick:
-        report.say(f"\nWith nothing compiled: {seconds(from_nothing(FIRST_SOLVE))}.")
+        report.say(f"\nWith nothing compiled: {seconds(from_nothing(FIRST_SOLVE))} (target 30 s).")
         for name in "solve_toeplitz", "matmul_toeplitz":
             code = f"import hssop; hssop.{name}([2, 1], [1, 1])"
             report.say(f"With nothing compiled, a small `{name}`: {seconds(from_nothing(code))}.")

@@ -152,7 +152,7 @@ def whitening(n: int, rank: int, *, alike: bool) -> Cost:
 
 
 def low_rank_solve(n: int, observed: int, rank: int, distinct: float) -> float:
-    """What that competes with: `tree_factors` and one solve, fitted to smooth kernels."""
+    """Factoring a smooth kernel's tree and solving once, given the share of distinct leaves."""
     rows = min(n * distinct * (1 - math.log2(distinct or 1) / 4), 20 * observed)
     return (1_700_000 if distinct else 700_000) + n * 2 + rows * (150 + rank**2 / 2)
 

@@ -76,8 +76,8 @@ class Kernel:
         return False
 
     @property
-    def _covariance(self) -> bool:
-        """See `is_covariance`."""
+    def _known_semidefinite(self) -> bool:
+        """See `is_known_semidefinite`."""
         return False
 
     def __add__(self, other: "Function | int") -> "Kernel":
@@ -149,7 +149,7 @@ class Formula(Kernel):
         return not self.oscillates
 
     @property
-    def _covariance(self) -> bool:
+    def _known_semidefinite(self) -> bool:
         return self.semidefinite
 
 
@@ -198,8 +198,8 @@ class _Combination(Kernel):
         return self._exact and all(part._known_smooth for part in self.parts)
 
     @property
-    def _covariance(self) -> bool:
-        return self._exact and all(part._covariance for part in self.parts)
+    def _known_semidefinite(self) -> bool:
+        return self._exact and all(part._known_semidefinite for part in self.parts)
 
     @property
     def _even(self) -> bool:
@@ -308,9 +308,9 @@ def is_known_smooth(function: Function) -> bool:
     return isinstance(function, Kernel) and function._known_smooth
 
 
-def is_covariance(function: Function) -> bool:
+def is_known_semidefinite(function: Function) -> bool:
     """Return whether a kernel's symmetric matrix is known to be positive semidefinite."""
-    return isinstance(function, Kernel) and function._covariance
+    return isinstance(function, Kernel) and function._known_semidefinite
 
 
 def evaluate_exact(kernel: Any, lags: Array) -> Array:

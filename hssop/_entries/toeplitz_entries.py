@@ -8,8 +8,8 @@ from hssop._entries.entries import MAX_N, TABULATED, BlockProducts, Entries
 from hssop._entries.evaluate import evaluate
 from hssop._entries.kernel import (
     evaluate_exact,
-    is_covariance,
     is_exact,
+    is_known_semidefinite,
     is_known_smooth,
     narrow_features,
 )
@@ -40,7 +40,7 @@ class ToeplitzEntries(Entries):
         self.from_arrays = not self._kernels
         self.exact = all(map(is_exact, given.values()))
         self.known_smooth = all(map(is_known_smooth, given.values()))
-        self.known_semidefinite = t0 is None and is_covariance(c_or_cr)
+        self.known_semidefinite = t0 is None and is_known_semidefinite(c_or_cr)
         known = self.n
         if known > TABULATED and not arrays:
             known = 1 + (_TABULATED_IF_SMOOTH if self.known_smooth else TABULATED)

@@ -1,8 +1,9 @@
 """The FFT for products of polynomials modulo ``zᴸ + 1``, where ``L`` is a power of two.
 
-The Schur algorithm picks its own lengths and only multiplies spectra, so it needs them in no
-order. That spares the passes that a general FFT spends on sorting, and on untangling the spectrum
-of real data. This one is several times as quick as SciPy's, at the same accuracy.
+Toeplitz products and the Schur algorithm pick their own lengths and only multiply spectra, so the
+frequencies may come in any order. That spares the passes that a general FFT spends on bit reversal,
+and on untangling the spectrum of real data. This one is several times as quick as SciPy's, at the
+same accuracy.
 
 A *block* is a remainder modulo ``zᵐ − w²``, and ``w`` is its *root*. Butterflies split block ``k``
 into its remainders modulo ``z^(m/2) ∓ w``, which are the blocks ``2k`` and ``2k + 1``. A complex
@@ -23,7 +24,7 @@ from hssop._runtime.arrays import Array
 from hssop._runtime.jit import inlined, jit
 from hssop._runtime.threads import for_each
 
-SHORTEST = 32  # the least length of a transform, on any processor
+_SHORTEST = 32  # the least length of a transform, on any processor
 _IN_CACHE = 1024  # a block with this many values stays in L1
 _THREADED = 1 << 16  # this many values repay waking another thread
 
@@ -42,7 +43,7 @@ class NegacyclicTransform(NamedTuple):
 
     @staticmethod
     def at_least(size: int, real: bool) -> "NegacyclicTransform":
-        return NegacyclicTransform(max(1 << (size - 1).bit_length(), SHORTEST), real)
+        return NegacyclicTransform(max(1 << (size - 1).bit_length(), _SHORTEST), real)
 
     def forward(self, x: Array, threads: bool = True) -> Array:
         """Transform ``x``, after padding it with zeros."""
@@ -68,7 +69,7 @@ class NegacyclicTransform(NamedTuple):
 
     def _checked_length(self) -> int:
         """Return the length of a spectrum."""
-        if self.size < SHORTEST or self.size & (self.size - 1):
+        if self.size < _SHORTEST or self.size & (self.size - 1):
             raise AssertionError("there is no transform of this length")
         return self.size // 2 if self.real else self.size
 

@@ -43,8 +43,8 @@ def compiling_beside(loop: Any, program: Callable[[], str]) -> Iterator[None]:
 def _start(loop: Any, program: Callable[[], str]) -> "subprocess.Popen[bytes] | None":
     # In a frozen or an embedded interpreter, the executable is the application itself.
     plain = Path(sys.executable or "").name.startswith("python")
-    compiles = not numba.config.DISABLE_JIT and loop._cache.awaits_first_file()
-    if plain and compiles and thread_limit() > 1:
+    possible = plain and thread_limit() > 1 and not numba.config.DISABLE_JIT
+    if possible and loop._cache.awaits_first_file():
         code = f"import gc, os\ngc.disable()\n{program()}\nos._exit(0)"
         streams = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
         options: dict[str, Any] = {"env": os.environ | {"PYTHONPATH": _path()}, **streams}

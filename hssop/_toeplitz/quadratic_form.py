@@ -16,6 +16,7 @@ import numpy as np
 from hssop._dispatch.plan import Declined
 from hssop._native.negacyclic import NegacyclicTransform
 from hssop._runtime.arrays import EPS, Array
+from hssop._runtime.norms import norm2
 from hssop._structures.accuracy import SAFE_CONTRACTION, TRUSTED_BACKWARD_ERROR
 from hssop._toeplitz.scalar_steps import schur_recursion
 
@@ -37,7 +38,7 @@ def logdet_and_forms(column: Array, rows: Array) -> tuple[float, Array]:
 
     residual = fft.inverse(symbol * predictor)[:n]
     residual[0] -= pivot
-    error = max((_dot(residual, residual) / _dot(a, a)) ** 0.5, EPS * norm)
+    error = max(norm2(residual) / norm2(a), EPS * norm)
     bound = 2 * np.abs(a).sum() ** 2 / pivot  # on the norm of the inverse
     if not (error <= TRUSTED_BACKWARD_ERROR * norm and error * bound * n**0.5 < SAFE_CONTRACTION):
         raise Declined("the matrix may be ill-conditioned")
@@ -49,12 +50,7 @@ def logdet_and_forms(column: Array, rows: Array) -> tuple[float, Array]:
         first, second = fft.forward(halves)
         x = fft.inverse(first * both[1] - second * both[0])[:n] / pivot
         residual = y - fft.inverse(symbol * fft.forward(x))[:n]
-        forms[i] = _dot(x, y + residual)
-        if not bound * _dot(residual, residual) <= EPS * forms[i] < np.inf:
+        forms[i] = np.einsum("i,i", x, y + residual)  # BLAS would wake its threads
+        if not bound * np.square(norm2(residual)) <= EPS * forms[i] < np.inf:
             raise Declined("the solution needs refining")
     return float(np.log(pivots).sum()), forms
-
-
-def _dot(x: Array, y: Array) -> float:
-    """Return an inner product, without waking the threads of BLAS."""
-    return float(np.einsum("i,i", x, y))

@@ -14,7 +14,8 @@ from hssop._toeplitz import schur
 from hssop._toeplitz.scalar_steps import ScalarSteps
 
 _OTHER = 0.7390851332151607  # a factor that changes every rounding, and no coefficient
-# An FFT loses the growth of the steps before it, which is unbounded here. So leaves are long.
+# Applying steps by FFT multiplies the rounding error by their growth, which is unbounded for an
+# indefinite matrix. So this many are taken directly.
 _DIRECT = 4096
 _TOLERATED = 1e-6  # a larger error, relative to 1 or to the coefficient, comes with a warning
 

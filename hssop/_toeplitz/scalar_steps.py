@@ -137,8 +137,9 @@ def _run_steps(
 def _advance(transfer: Array, pairs: Array, real: bool) -> None:
     """Multiply pairs by a transfer matrix, as spectra of twice its length.
 
-    If there are two transfer matrices, the pairs use them alternately. The delay by the
-    length of one is a factor of ``i``, or of ``-i`` in the second half of a complex spectrum.
+    If there are two transfer matrices, the pairs use them alternately. The second row of a transfer
+    matrix of ``s`` steps has the factor ``zˢ``. That is ``i`` at every frequency, except in the
+    second half of a complex spectrum, where it is ``-i``.
     """
     half = pairs.shape[2] // (1 if real else 2)
     for i in range(len(pairs)):

@@ -26,7 +26,7 @@ from functools import partial
 
 import numpy as np
 
-from hssop._native.negacyclic import SHORTEST, NegacyclicTransform
+from hssop._native.negacyclic import NegacyclicTransform
 from hssop._runtime.arrays import Array
 from hssop._runtime.threads import in_background
 
@@ -128,7 +128,7 @@ def initial_series(first_columns: Array) -> Array:
 
 def power_of_two(steps: int) -> int:
     """Round a number of steps up to one that has a transform."""
-    return max(1 << (steps - 1).bit_length(), SHORTEST // 2)
+    return NegacyclicTransform.at_least(2 * steps, real=True).size // 2
 
 
 def transform_for(steps: int, like: Array) -> NegacyclicTransform:

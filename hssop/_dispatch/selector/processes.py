@@ -75,7 +75,7 @@ def covariance(
         else observed <= margin * _DENSE_LIKELIHOOD
     )
     schur = complete and 0 < densities <= _FEW_DENSITIES and fft_fits(n, float)
-    early = not known_smooth and n < TREE_BEATS_SCHUR
+    schur_first = not known_smooth and n < TREE_BEATS_SCHUR
     levinson = observed <= (_LEVINSON_DENSITIES if schur else _LEVINSON_LIKELIHOOD)
     tree = not complete or tries_tree_first(Task.COVARIANCE, n, known_smooth)
     return plan_of(
@@ -83,9 +83,9 @@ def covariance(
         observed,
         not predicting and toeplitz and levinson and Algorithm.LEVINSON,
         small and Algorithm.DENSE,
-        not small and schur and early and Algorithm.SCHUR,
+        not small and schur and schur_first and Algorithm.SCHUR,
         not small and tree and Algorithm.LOW_RANK_TREE,
-        not small and schur and not early and Algorithm.SCHUR,
+        not small and schur and not schur_first and Algorithm.SCHUR,
         not small and complete and Algorithm.FFT,
     )
 

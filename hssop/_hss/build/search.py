@@ -139,7 +139,7 @@ class TreeSearch:
                 self._try_goal(self.rtol, self._profile.noise, rank, _QUICK, noise_allowed)
 
     def _first_use(self) -> str:
-        """Return a program that multiplies and solves with a like tree, of only one leaf."""
+        """Return a program that multiplies and solves with one leaf of this dtype and symmetry."""
         lag = 1j if self.entries.dtype.kind == "c" else 1
         matrix = [3, lag] if self.entries.hermitian else ([3, lag], [3, 0])
         return (

@@ -123,10 +123,11 @@ def factor_hss(matrix: ModifiedHSS, accuracy: Accuracy) -> HSSFactors:
 
 
 def eigenvalues_exceed(matrix: ModifiedHSS, floor: float, norm: float) -> bool:
-    """Return True if a test in polylog time shows that, for a tree with gaps or a diagonal.
+    """Return True if the eigenvalues of a tree with gaps or a diagonal provably exceed a floor.
 
-    They are at least those of the whole tree, which has that ``norm``, plus the least entry of the
-    diagonal.
+    By interlacing, none is below the least eigenvalue of the whole tree plus the least entry of the
+    diagonal. That is tested by a shifted Cholesky factorization, in polylog time. ``norm`` is that
+    of the whole tree.
     """
     if not (matrix.hermitian and matrix.hss.level_shared) or matrix.modification.is_empty:
         return False
