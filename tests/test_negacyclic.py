@@ -24,9 +24,8 @@ def test_a_product_modulo_the_polynomial(size, real, rng):
 @pytest.mark.parametrize("real", [True, False])
 def test_a_delay_by_half_the_length_is_a_quarter_turn(real):
     delay = np.eye(1, 64, 32, float if real else complex)[0]
-    assert NegacyclicTransform(64, real).forward(delay).tolist() == [1j] * 32 + [-1j] * 32 * (
-        not real
-    )
+    expected = [1j] * 32 if real else [1j] * 32 + [-1j] * 32
+    assert NegacyclicTransform(64, real).forward(delay).tolist() == expected
 
 
 @pytest.mark.parametrize(
